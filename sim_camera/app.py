@@ -8,7 +8,7 @@ import typer
 from sim_camera.bench import app as bench
 from sim_camera.scene import Scene, load_named, scene_of, shipped_path
 from tracker.cli.common import new_app
-from tracker.settings import Settings
+from tracker.config.settings import Settings
 
 app = new_app("A simulated camera, disturbance and delay line for fringe-tracker.")
 app.add_typer(bench.app, name="bench")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tracker.arrays import Array, Floats
-from tracker.config import Config
+from tracker.config.schema import Config
 
 
 class Ccd:

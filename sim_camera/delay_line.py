@@ -4,7 +4,7 @@ import math
 from collections import deque
 
 from sim_camera.scene import Scene
-from tracker.config import Config
+from tracker.config.schema import Config
 
 
 class DelayLine:

@@ -18,9 +18,9 @@ from tracker import plots
 from tracker.arrays import Floats
 from tracker.cli.common import number
 from tracker.client import Commands, Silence, Telemetry
+from tracker.config.settings import Settings
 from tracker.errors import InputError, need_extra
 from tracker.files.disk import create
-from tracker.settings import Settings
 
 _OPEN_S = 2.0
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from sim_camera.scene import Scene
 from tracker.arrays import Floats
+from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.files.columns import read_numbers
-from tracker.settings import Settings
 
 _BLOCK = 2**15
 _APERTURE_HZ = 10.0  # the telescope averages faster piston away

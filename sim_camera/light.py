@@ -9,9 +9,9 @@ from functools import lru_cache
 import numpy as np
 
 from tracker.arrays import Complexes, Floats
+from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.files.curves import read_spectrum, read_throughput
-from tracker.settings import Settings
 
 _PLANCK_NM_K = 6.62607015e-34 * 299792458 / 1.380649e-23 * 1e9  # hc/k
 _ANCHOR_NM = 300.0  # at 450 nm, and in proportion

@@ -13,12 +13,12 @@ import zmq
 from sim_camera.publisher import Publisher, open_sockets
 from sim_camera.scene import Scene
 from sim_camera.testbed import Testbed
-from tracker import wire
-from tracker.addresses import reachable
+from tracker.config.addresses import reachable
+from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.files.disk import create, refuse_existing
+from tracker.protocol import wire
 from tracker.service.sockets import Socket, connect
-from tracker.settings import Settings
 
 _WAIT_S = 180.0  # a tracker's first start compiles its kernels
 

@@ -8,10 +8,10 @@ import zmq
 
 from sim_camera.scene import Scene
 from tracker.arrays import Array
+from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.logs import Throttled
 from tracker.service.sockets import Sockets
-from tracker.settings import Settings
 
 _QUEUE = 20_000
 _BEHIND_S = 0.02

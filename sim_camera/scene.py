@@ -6,9 +6,9 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from tracker import limits
-from tracker.config import Section, key
-from tracker.settings import Settings, load
-from tracker.validation import validate
+from tracker.config.schema import Section, key
+from tracker.config.settings import Settings, load
+from tracker.config.validation import validate
 
 Positive = Annotated[float, Field(gt=0, le=1e9)]
 Triple = Annotated[list[Positive], Field(min_length=3, max_length=3)]

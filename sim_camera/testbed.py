@@ -11,7 +11,7 @@ from sim_camera.disturbance import disturbance
 from sim_camera.light import Light
 from sim_camera.scene import Scene
 from tracker.arrays import Array
-from tracker.settings import Settings
+from tracker.config.settings import Settings
 
 
 class Exposure(NamedTuple):

@@ -7,11 +7,11 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from sim_camera.scene import Scene
-from tracker.config import Config, Curve
+from tracker.config.schema import Config, Curve
+from tracker.config.validation import allowed
 from tracker.control.states import diagram
 from tracker.service.metrics import Metrics
 from tracker.service.status import Status
-from tracker.validation import allowed
 
 DOCS = Path(__file__).parents[1] / "docs"
 _BLOCK = re.compile(r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)", re.S)

@@ -20,7 +20,7 @@ from sim_camera.publisher import pack_frame
 from sim_camera.scene import scene_of
 from sim_camera.testbed import Testbed
 from tracker.client import Commands, Silence
-from tracker.settings import load
+from tracker.config.settings import load
 
 ROOT = Path(__file__).parents[1]
 SAMPLES = ROOT / "tests" / "samples"

@@ -7,7 +7,7 @@ import pytest
 import zmq
 
 from sim_camera.publisher import pack_frame
-from tracker import wire
+from tracker.protocol import wire
 from tracker.service import loop as service
 
 

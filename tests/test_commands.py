@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from sim_camera.processes import Stage, to_toml
 from support import GUIDE, PATIENCE_S, SAMPLES, Rig, cli, eventually
 from tracker.client import ClientKeys, Commands, Corrections, Refused, Silence, Telemetry
-from tracker.curve import make_keys
+from tracker.protocol.keys import make_keys
 from tracker.service.requests import COMMANDS
 
 

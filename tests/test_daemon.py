@@ -13,9 +13,9 @@ import zmq
 from sim_camera.bench.lockstep import rms
 from sim_camera.processes import Stage
 from support import PATIENCE_S, Rig, eventually, frame, next_of
-from tracker import wire
 from tracker.client import Corrections, Silence, Telemetry
-from tracker.settings import read_toml
+from tracker.config.settings import read_toml
+from tracker.protocol import wire
 
 
 @pytest.mark.parametrize(("transport", "rows"), [("tcp", 8), ("ipc", 1), ("ipc", 3)])

@@ -4,8 +4,8 @@ import pytest
 
 from reference import DOCS, regenerated
 from tracker import client
-from tracker.config import Config
-from tracker.counters import REJECTIONS
+from tracker.config.schema import Config
+from tracker.protocol.counters import REJECTIONS
 from tracker.service.requests import COMMANDS
 from tracker.service.status import Status
 

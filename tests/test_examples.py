@@ -6,7 +6,7 @@ import pytest
 from sim_camera.processes import Stage
 from support import PATIENCE_S, ROOT, Rig, eventually
 from tracker.client import Telemetry
-from tracker.settings import read_toml
+from tracker.config.settings import read_toml
 
 EXAMPLES = ROOT / "examples"
 

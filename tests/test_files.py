@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 
 from sim_camera.light import Light
 from support import cli
-from tracker.config import Curve
+from tracker.config.schema import Curve
+from tracker.config.settings import from_dict, load
 from tracker.errors import InputError
 from tracker.files.curves import read_spectrum, read_throughput
 from tracker.files.table import read_table
 from tracker.optics.model import build_model
-from tracker.settings import from_dict, load
 
 BAND = (450.0, 950.0)
 WAVELENGTHS = np.array([400.0, 512.5, 700.0, 825.0, 1000.0])

@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from support import frame
-from tracker.assembler import Assembler
-from tracker.counters import REJECTIONS, Counters
-from tracker.frames import BadFrame, FrameReader
-from tracker.settings import from_dict
+from tracker.config.settings import from_dict
+from tracker.protocol.assembler import Assembler
+from tracker.protocol.counters import REJECTIONS, Counters
+from tracker.protocol.frames import BadFrame, FrameReader
 
 CONFIG = from_dict({"instrument": {"channels": 4}}).config
 COUNTS = np.arange(32).reshape(8, 4)

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 from sim_camera.processes import Stage, to_toml
 from support import GUIDE, PATIENCE_S, SAMPLES, Rig, cli, eventually, frame
+from tracker.config.settings import from_dict
 from tracker.errors import InputError
 from tracker.recording import recorder
 from tracker.recording.export import export
@@ -21,7 +22,6 @@ from tracker.recording.file import RecordingFile
 from tracker.recording.reader import Recording
 from tracker.recording.replay import replay
 from tracker.reduction import reduce
-from tracker.settings import from_dict
 from tracker.stored import StoredStrokes
 
 RELEASED = SAMPLES / "recording-v1.ftr"

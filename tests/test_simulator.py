@@ -21,10 +21,10 @@ from sim_camera.processes import Stage
 from sim_camera.scene import SHIPPED, Scene, load_named, scene_of
 from sim_camera.testbed import Testbed
 from support import BIN, GUIDE, PATIENCE_S, ROOT, cli, eventually
-from tracker.config import Config
+from tracker.config.schema import Config
+from tracker.config.settings import Settings, from_dict
 from tracker.errors import InputError
 from tracker.optics.model import build_model
-from tracker.settings import Settings, from_dict
 
 
 def path(strokes, **scene):

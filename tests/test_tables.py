@@ -6,13 +6,13 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from sim_camera.light import Light
+from tracker.config.settings import from_dict
 from tracker.core import Stroke, Tracker
 from tracker.errors import InputError
 from tracker.optics.model import build_model
 from tracker.optics.response import build_response
 from tracker.optics.spectrum import modelled_channels
 from tracker.optics.tables import coefficient_tables, design_matrix
-from tracker.settings import from_dict
 
 
 def response(**sections):

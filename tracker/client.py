@@ -10,8 +10,8 @@ from typing import Any, Self
 
 import zmq
 
-from tracker import wire
-from tracker.curve import ClientKeys
+from tracker.protocol import wire
+from tracker.protocol.keys import ClientKeys
 
 __all__ = ["ClientKeys", "Commands", "Correction", "Corrections", "Refused", "Silence", "Telemetry"]
 

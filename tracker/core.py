@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tracker import stroke as kernels
-from tracker import wire
 from tracker.arrays import Array
-from tracker.config import Config
+from tracker.config.schema import Config
 from tracker.control.states import NAMES, Reason, State
 from tracker.control.supervisor import Change, Supervisor
 from tracker.errors import InputError
 from tracker.estimation.sums import Window
-from tracker.handle import handle
-from tracker.jit import bind, layout_version, was_compiled
+from tracker.jit.compiler import bind, layout_version, was_compiled
+from tracker.jit.handles import handle
 from tracker.machine import Machine, memory, new_machine
 from tracker.optics.model import Model
+from tracker.protocol import wire
 from tracker.stroke import Strokes
 
 _LAST_STROKE = 2**63 - 1

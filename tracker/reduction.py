@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from tracker.config.settings import Settings
 from tracker.core import Tracker
 from tracker.errors import InputError
 from tracker.estimation.average import finish
 from tracker.estimation.sums import Window
 from tracker.optics.model import build_model
-from tracker.settings import Settings
 from tracker.stored import StoredStrokes
 from tracker.stroke import Strokes
 

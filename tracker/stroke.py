@@ -16,8 +16,8 @@ from tracker.estimation.light import follow_level, is_glare, judge_light, learn_
 from tracker.estimation.lock import SURE, is_proven, judge, looks_ordinary, measure, snap, weigh_evidence
 from tracker.estimation.look import add_to_block, continue_look, show
 from tracker.estimation.phasors import apply_tables, learn_visibility, load, weigh
-from tracker.jit import entry, kernel, long_entry
-from tracker.linear import copy
+from tracker.jit.compiler import entry, kernel, long_entry
+from tracker.jit.linear import copy
 from tracker.machine import Machine
 
 # Events that the kernels report to the supervisor, as bits.

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from http.server import BaseHTTPRequestHandler
 from typing import Any
 
-from tracker.addresses import host_and_port, is_loopback
+from tracker.config.addresses import host_and_port, is_loopback
 from tracker.errors import InputError
 
 Response = tuple[int, str, bytes]  # status, content type, body

@@ -12,9 +12,9 @@ from sim_camera.processes import Sections, Stage
 from sim_camera.publisher import pack_frame
 from sim_camera.scene import LAB
 from sim_camera.testbed import Exposure
-from tracker import wire
 from tracker.arrays import Array, Floats
 from tracker.errors import InputError
+from tracker.protocol import wire
 
 DETECTOR: Sections = {"detector": {"bias_adu": 200, "gain_e_per_adu": 0.25}}
 

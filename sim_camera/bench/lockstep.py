@@ -13,11 +13,11 @@ from sim_camera.processes import Sections, merged
 from sim_camera.scene import Scene
 from sim_camera.testbed import Exposure, Testbed
 from tracker.arrays import Array, Flags, Floats
+from tracker.config.settings import from_dict
 from tracker.core import Stroke, Tracker
 from tracker.estimation.average import finish
-from tracker.frames import full_scale
 from tracker.optics.model import build_model
-from tracker.settings import from_dict
+from tracker.protocol.frames import full_scale
 
 OFF_FRINGE_NM = 300.0  # half a wavelength
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import zmq
 
-from tracker import wire
+from tracker.config.settings import load
+from tracker.protocol import wire
 from tracker.service.realtime import apply_realtime
-from tracker.settings import load
 
 
 def main() -> None:

@@ -6,11 +6,11 @@ from typing import Annotated
 import typer
 
 from tracker import __version__
-from tracker.addresses import reachable
 from tracker.cli import calibrate, ctl, offline
 from tracker.cli.common import ConfigOption, KeyOption, ServerKeyOption, client_keys, new_app
-from tracker.curve import make_keys
-from tracker.settings import load
+from tracker.config.addresses import reachable
+from tracker.config.settings import load
+from tracker.protocol.keys import make_keys
 
 app = new_app("Track white-light fringes: photon counts in, delay-line setpoints out.")
 
@@ -72,12 +72,12 @@ def keygen(stem: Annotated[Path, typer.Argument(help="For example keys/tracker."
 @app.command()
 def prepare() -> None:
     """Compile the kernels into the cache, so that the daemon starts at once."""
-    from tracker.assembler import Assembler
     from tracker.core import Tracker
-    from tracker.counters import Counters
     from tracker.errors import InputError
-    from tracker.jit import cache_folder
+    from tracker.jit.compiler import cache_folder
     from tracker.optics.model import build_model
+    from tracker.protocol.assembler import Assembler
+    from tracker.protocol.counters import Counters
 
     if cache_folder() is None:
         raise InputError("there is no folder to cache the kernels in: set NUMBA_CACHE_DIR to a writable one")

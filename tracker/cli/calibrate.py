@@ -8,9 +8,9 @@ from typing import Annotated, Any, Literal
 import typer
 
 from tracker.cli.common import ConfigOption, new_app, print_table, warn
+from tracker.config.settings import load
 from tracker.errors import InputError
 from tracker.files.disk import open_regular, refuse_existing
-from tracker.settings import load
 
 app = new_app("Measure the detector or the channels' responses.")
 OutputOption = Annotated[Path, typer.Option("--output", "-o", help="The new calibration file (.npz).")]

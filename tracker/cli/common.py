@@ -7,9 +7,9 @@ from typing import Annotated
 
 import typer
 
-from tracker.curve import ClientKeys, read_key
+from tracker.config.settings import Settings
 from tracker.errors import InputError
-from tracker.settings import Settings
+from tracker.protocol.keys import ClientKeys, read_key
 
 ConfigOption = Annotated[Path | None, typer.Option("--config", "-c", help="The TOML configuration.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, one object a line.")]

@@ -7,11 +7,11 @@ from typing import Annotated, Any
 
 import typer
 
-from tracker.addresses import reachable
 from tracker.cli.common import ConfigOption, JsonOption, KeyOption, ServerKeyOption, client_keys
 from tracker.client import Commands, Refused, Silence
+from tracker.config.addresses import reachable
+from tracker.config.settings import load
 from tracker.errors import InputError
-from tracker.settings import load
 
 _USAGE = """Command a running daemon.
 

@@ -10,8 +10,8 @@ from typing import Annotated
 import typer
 
 from tracker.cli.common import ConfigOption, JsonOption, number, print_table, warn
+from tracker.config.settings import load
 from tracker.errors import InputError
-from tracker.settings import load
 
 RecordingArgument = Annotated[Path, typer.Argument(help="A recording.")]
 

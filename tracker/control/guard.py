@@ -10,7 +10,7 @@ from tracker.arrays import Scalars
 from tracker.control.learner import forget
 from tracker.control.line import Line, assume_response
 from tracker.control.predictor import FIRST_CAUTION, Predictor
-from tracker.jit import kernel
+from tracker.jit.compiler import kernel
 
 _LAGS = (0.0, 1.0, 2.0, 3.0)  # strokes, tried in turn
 _RELAXING = 1 - 1 / 800  # of the caution, each stroke

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tracker.arrays import Floats, Scalars
-from tracker.jit import kernel
-from tracker.linear import back_substitute, cholesky_row, copy, dot
+from tracker.jit.compiler import kernel
+from tracker.jit.linear import back_substitute, cholesky_row, copy, dot
 
 ORDER = 96
 _MEMORY = 5000.0  # strokes

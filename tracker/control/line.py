@@ -7,8 +7,8 @@ import numpy as np
 
 from tracker import limits
 from tracker.arrays import Floats, Scalars
-from tracker.jit import kernel
-from tracker.linear import accumulate, back_substitute, cholesky_row, copy, dot, push
+from tracker.jit.compiler import kernel
+from tracker.jit.linear import accumulate, back_substitute, cholesky_row, copy, dot, push
 
 TAPS = limits.DELAY_STROKES + 5
 _FIT_EVERY = 128  # strokes

@@ -11,8 +11,8 @@ import numpy as np
 from tracker import limits
 from tracker.arrays import Floats, Scalars
 from tracker.control.learner import ORDER, Learner, add_row, continue_fit, new_learner
-from tracker.jit import kernel
-from tracker.linear import copy, dot, push
+from tracker.jit.compiler import kernel
+from tracker.jit.linear import copy, dot, push
 
 HORIZON = limits.DELAY_STROKES + 8
 GAINS = 9  # integrators, each with 0.6 of the gain of the one before

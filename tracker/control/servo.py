@@ -5,7 +5,7 @@ import math
 from tracker.arrays import Scalars
 from tracker.control.line import Line
 from tracker.control.predictor import Predictor, model_ahead
-from tracker.jit import kernel
+from tracker.jit.compiler import kernel
 
 _OFFSET_SLEW_NM = 20.0  # a stroke: slow enough for the lock to follow
 

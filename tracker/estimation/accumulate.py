@@ -3,7 +3,7 @@
 from tracker.estimation.lock import LockState
 from tracker.estimation.phasors import Phasors
 from tracker.estimation.sums import Sums
-from tracker.jit import kernel
+from tracker.jit.compiler import kernel
 from tracker.optics.model import Camera
 
 

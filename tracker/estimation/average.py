@@ -9,7 +9,7 @@ from tracker.arrays import Floats
 from tracker.estimation.fit import Fit, converge, find_fringe, fit_at, mean_flux, shrink, window_means
 from tracker.estimation.sums import Window
 from tracker.optics.model import Model
-from tracker.wire import finite
+from tracker.protocol.wire import finite
 
 
 def finish(model: Model, window: Window) -> dict[str, Any]:

@@ -2,8 +2,8 @@
 
 from tracker.estimation.light import Light
 from tracker.estimation.phasors import Phasors
-from tracker.jit import kernel
-from tracker.linear import dot
+from tracker.jit.compiler import kernel
+from tracker.jit.linear import dot
 from tracker.optics.model import Camera
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from tracker.arrays import Complexes, Floats, Scalars, Singles
 from tracker.estimation.light import Light
 from tracker.estimation.phasors import Phasors
-from tracker.jit import kernel
-from tracker.linear import dot
+from tracker.jit.compiler import kernel
+from tracker.jit.linear import dot
 from tracker.optics.model import Camera
 from tracker.optics.templates import FEATURE_CUT, MOST_VISIBILITY, Templates
 

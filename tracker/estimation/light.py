@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tracker.arrays import Floats, Scalars
-from tracker.jit import kernel
+from tracker.jit.compiler import kernel
 from tracker.optics.model import Camera
 
 FAINTEST_SNR = 0.4  # less light than would give this at full visibility counts as none

@@ -10,7 +10,7 @@ from tracker.arrays import Floats, Scalars
 from tracker.estimation.group_delay import Filter, best_crest, credible, power, strength, trial_nm
 from tracker.estimation.light import Light
 from tracker.estimation.phasors import Phasors, apply_tables, weigh
-from tracker.jit import kernel
+from tracker.jit.compiler import kernel
 from tracker.optics.model import Camera
 from tracker.optics.templates import RIVALS, Templates
 

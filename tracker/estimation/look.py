@@ -7,7 +7,7 @@ import numpy as np
 
 from tracker.arrays import Floats, Scalars, Singles
 from tracker.estimation.group_delay import Filter, best_crest, credible, power, trial_nm
-from tracker.jit import kernel
+from tracker.jit.compiler import kernel
 from tracker.optics.templates import Templates
 
 _LONGEST_BLOCK = 8  # strokes over which a fringe is taken to stand still

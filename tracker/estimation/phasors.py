@@ -7,8 +7,8 @@ import numpy as np
 
 from tracker.arrays import Floats, Scalars
 from tracker.estimation.light import Light
-from tracker.jit import kernel
-from tracker.linear import dot
+from tracker.jit.compiler import kernel
+from tracker.jit.linear import dot
 from tracker.optics.model import Camera
 from tracker.optics.tables import SINGULAR
 

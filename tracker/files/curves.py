@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tracker.arrays import Floats
-from tracker.config import Curve
+from tracker.config.schema import Curve
 from tracker.errors import InputError
 from tracker.files.table import Table, read_table
 

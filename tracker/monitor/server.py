@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from tracker.client import ClientKeys, Silence, Telemetry
-from tracker.config import Realtime
+from tracker.config.schema import Realtime
 from tracker.errors import InputError, need_extra
 from tracker.monitor.view import View
 from tracker.service.realtime import yield_to_the_loop

@@ -11,10 +11,10 @@ import numpy as np
 
 from tracker import __version__, limits
 from tracker.arrays import Array, Floats
+from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.files.disk import create
 from tracker.optics.spectrum import Channel
-from tracker.settings import Settings
 
 FORMAT = "fringe-tracker calibration"
 VERSION = 1

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from tracker.arrays import Floats
+from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.optics.calibration import load_dark, load_responses
 from tracker.optics.response import Response, build_response
 from tracker.optics.spectrum import modelled_channels, passbands_k
 from tracker.optics.tables import noise_factor
 from tracker.optics.templates import Templates, build_templates, trial_grid
-from tracker.settings import Settings
 
 WORST_NOISE_FACTOR = 300.0
 VARIANCE_FLOOR = 1e-4  # e², so that a noiseless detector in the dark has finite weights

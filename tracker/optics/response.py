@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tracker.arrays import Complexes, Floats
-from tracker.config import Modulation
+from tracker.config.schema import Modulation
 from tracker.optics.spectrum import Channel
 
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tracker.arrays import Complexes, Floats
-from tracker.config import Instrument
+from tracker.config.schema import Instrument
+from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.files.curves import Samples, read_spectrum, read_throughput
-from tracker.settings import Settings
 
 SECOND_RADIATION_NM_K = 1.438776877e7
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from tracker import wire
 from tracker.control.states import NAMES
 from tracker.core import Stroke
 from tracker.errors import InputError, need_extra
 from tracker.files.disk import create, refuse_existing
+from tracker.protocol import wire
 from tracker.recording.reader import Recording
 from tracker.recording.replay import entries_with_strokes
 

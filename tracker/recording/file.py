@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from itertools import count
 from pathlib import Path
 
-from tracker import wire
+from tracker.protocol import wire
 from tracker.recording.format import SUFFIX, Entry, count_strokes, shed
 
 _ROOM = 4096  # bytes kept free after the last entry, so that a gap can be marked on a full disk

@@ -6,11 +6,12 @@ from typing import Any
 
 import msgpack
 
-from tracker import limits, wire
+from tracker import limits
+from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.files.disk import open_regular
+from tracker.protocol import wire
 from tracker.recording.format import FORMAT, VERSION, Entry
-from tracker.settings import Settings
 
 _NIL = type(None)
 _FIELDS: dict[str, dict[str, Any]] = {

@@ -7,11 +7,11 @@ import threading
 from collections import deque
 from typing import Any
 
+from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.logs import Throttled
 from tracker.recording.file import RecordingFile
 from tracker.recording.format import Entry, checksum, count_strokes, header, shed
-from tracker.settings import Settings
 
 QUEUE_BYTES = 64 * 2**20
 _HISTORY_BYTES = 128 * 2**20  # before a loss of lock

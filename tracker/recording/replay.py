@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from tracker.assembler import Assembler
+from tracker.config.settings import Settings
 from tracker.core import Stroke, Tracker
-from tracker.counters import Counters
-from tracker.frames import BadFrame
 from tracker.optics.model import build_model
+from tracker.protocol.assembler import Assembler
+from tracker.protocol.counters import Counters
+from tracker.protocol.frames import BadFrame
 from tracker.recording.format import Entry, checksum
 from tracker.recording.reader import Recording
-from tracker.settings import Settings
 
 
 def entries_with_strokes(recording: Recording) -> Iterator[tuple[Entry, Stroke | None, Settings]]:

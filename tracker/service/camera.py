@@ -5,8 +5,8 @@ import contextlib
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
+from tracker.config.settings import Settings
 from tracker.service.sockets import Sockets, connect
-from tracker.settings import Settings
 
 _QUEUE = 20_000  # messages: over two seconds of single bins at 1 kHz
 # Far above the frame limit, since ZeroMQ drops the connection at this size, and good frames with it.

@@ -8,17 +8,18 @@ from typing import Any, NamedTuple
 
 import zmq
 
-from tracker import limits, wire
-from tracker.config import Config
+from tracker import limits
+from tracker.config.schema import Config
+from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.logs import Throttled, log
 from tracker.optics.model import Model, build_model
+from tracker.protocol import wire
 from tracker.recording.format import Entry
 from tracker.recording.recorder import Recorder
 from tracker.service import reload, requests
 from tracker.service.sockets import Sockets
 from tracker.service.status import Status
-from tracker.settings import Settings
 
 _QUEUE = 16  # requests a peer
 _STARTING_S = 3.0  # how long a request waits for a daemon that is starting

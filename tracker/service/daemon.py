@@ -8,6 +8,7 @@ from typing import NoReturn
 
 import zmq
 
+from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.logs import log
 from tracker.optics.model import Model, build_model
@@ -16,7 +17,6 @@ from tracker.service.realtime import apply_realtime
 from tracker.service.sockets import Sockets
 from tracker.service.state_file import read_state, shared_setpoint
 from tracker.service.systemd import Notifier
-from tracker.settings import Settings
 
 # SIGHUP too, unless nohup has turned it off.
 _SIGNALS = (signal.SIGTERM, signal.SIGINT) + (signal.SIGHUP,) * (signal.getsignal(signal.SIGHUP) != signal.SIG_IGN)

@@ -12,12 +12,13 @@ import numpy as np
 import zmq
 from prometheus_client import CollectorRegistry, generate_latest
 
-from tracker import wire
+from tracker.config.settings import Settings
 from tracker.control.states import NAMES
 from tracker.estimation.average import finish
 from tracker.estimation.sums import Window
 from tracker.logs import Throttled
 from tracker.optics.model import Model
+from tracker.protocol import wire
 from tracker.recording.recorder import Recorder
 from tracker.samples import SAMPLE
 from tracker.service.commands import CommandServer, Request
@@ -27,7 +28,6 @@ from tracker.service.realtime import yield_to_the_loop
 from tracker.service.sockets import Sockets
 from tracker.service.state_file import StateWriter
 from tracker.service.status import Status, is_lock_loss
-from tracker.settings import Settings
 from tracker.web import Response, WebServer
 
 _TELEMETRY_QUEUE = 2000

@@ -8,8 +8,8 @@ from collections import deque
 from typing import Any, NamedTuple
 
 from tracker.arrays import Array
-from tracker.counters import Counters
 from tracker.estimation.sums import Window
+from tracker.protocol.counters import Counters
 from tracker.recording.format import Entry
 
 _LENGTH = struct.Struct("<Q")

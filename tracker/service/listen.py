@@ -3,14 +3,14 @@
 import time
 from collections.abc import Iterator
 
-from tracker.assembler import Assembler
+from tracker.config.settings import Settings
 from tracker.core import Stroke
-from tracker.counters import Counters
 from tracker.errors import InputError
-from tracker.frames import BadFrame
+from tracker.protocol.assembler import Assembler
+from tracker.protocol.counters import Counters
+from tracker.protocol.frames import BadFrame
 from tracker.service.camera import FrameSocket
 from tracker.service.sockets import Sockets
-from tracker.settings import Settings
 
 
 def live_strokes(settings: Settings, count: int, timeout_s: float) -> Iterator[Stroke]:

@@ -9,14 +9,14 @@ import msgpack
 import zmq
 from zmq.backend import Socket as RawSocket
 
-from tracker import wire
-from tracker.assembler import Assembler
-from tracker.config import Config
+from tracker.config.schema import Config
 from tracker.core import Stroke, Tracker
-from tracker.counters import Counters
 from tracker.errors import InputError
-from tracker.frames import BadFrame, furthest_metrology_nm
 from tracker.optics.model import Model
+from tracker.protocol import wire
+from tracker.protocol.assembler import Assembler
+from tracker.protocol.counters import Counters
+from tracker.protocol.frames import BadFrame, furthest_metrology_nm
 from tracker.recording.format import Entry, shed
 from tracker.service.camera import FrameSocket
 from tracker.service.link import Batch, Link

@@ -4,7 +4,7 @@ import ctypes
 import os
 from collections.abc import Callable
 
-from tracker.config import Realtime
+from tracker.config.schema import Realtime
 from tracker.logs import log
 
 _MCL_CURRENT, _MCL_ONFAULT = 1, 4

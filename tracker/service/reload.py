@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from tracker import limits
-from tracker.config import Config
+from tracker.config.schema import Config
+from tracker.config.settings import Settings, load
+from tracker.config.validation import validate
 from tracker.errors import InputError
 from tracker.files.disk import read_bytes
 from tracker.optics.calibration import is_dark
-from tracker.settings import Settings, load
-from tracker.validation import validate
 
 _SETTABLE = ("kind", "gain", "delay_strokes", "limit_nm", "max_step_nm")
 _FIXED = ("endpoints", "access", "realtime", "service")

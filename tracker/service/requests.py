@@ -4,9 +4,10 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from tracker import limits, wire
+from tracker import limits
+from tracker.config.validation import validate
 from tracker.errors import InputError
-from tracker.validation import validate
+from tracker.protocol import wire
 
 
 class Arguments(BaseModel):

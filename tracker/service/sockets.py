@@ -10,9 +10,9 @@ from typing import Any
 import zmq
 from zmq.utils import z85
 
-from tracker.curve import ClientKeys, read_key
+from tracker.config.settings import Settings
 from tracker.errors import InputError
-from tracker.settings import Settings
+from tracker.protocol.keys import ClientKeys, read_key
 
 Socket = zmq.Socket[bytes]
 _DOMAIN = "fringe"

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from tracker import __version__, wire
+from tracker import __version__
 from tracker.arrays import Array
-from tracker.config import Config
+from tracker.config.schema import Config
 from tracker.control.states import NAMES, Reason, State
-from tracker.counters import Counters
 from tracker.estimation.average import band_means
+from tracker.protocol import wire
+from tracker.protocol.counters import Counters
 from tracker.service.link import Batch
 
 LATENCY_BOUNDS_S = (10e-6, 20e-6, 35e-6, 50e-6, 75e-6, 100e-6, 200e-6, 500e-6, 1e-3, 2e-3, 10e-3, 0.1)

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from tracker import limits
-from tracker.addresses import host_and_port, is_local
+from tracker.config.addresses import host_and_port, is_local
 
 Wavelength = Annotated[float, Field(ge=10, le=1e6)]
 Band = Annotated[list[Wavelength], Field(min_length=2, max_length=2)]

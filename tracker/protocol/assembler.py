@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from tracker.config import Config
+from tracker.config.schema import Config
 from tracker.core import Stroke
-from tracker.counters import Counters
-from tracker.frames import BadFrame, FrameReader
+from tracker.protocol.counters import Counters
+from tracker.protocol.frames import BadFrame, FrameReader
 
 
 class Assembler:

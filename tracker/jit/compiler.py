@@ -23,7 +23,7 @@ _OPTIONS: dict[str, Any] = {
 # Modules with no kernels of their own, whose constants or types are compiled into others.
 _READ_BY_KERNELS = (
     "arrays",
-    "handle",
+    "handles",
     "limits",
     "machine",
     "model",
@@ -82,7 +82,7 @@ def _compiled(function: Any, signature: tuple[Any, ...]) -> Any:
 def layout_version() -> str:
     """A digest of the kernels' source."""
     digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         source = path.read_bytes()
         if b"@kernel" in source or b"@entry" in source or path.stem in _READ_BY_KERNELS:
             digest.update(source)

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from tracker import limits
-from tracker.config import Config
+from tracker.config.schema import Config
+from tracker.config.validation import validate
 from tracker.errors import InputError
 from tracker.files.disk import read_bytes
 from tracker.files.text import decode
 from tracker.logs import log
-from tracker.validation import validate
 
 Reader = Callable[[Path, int], bytes]
 

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from tracker import limits, wire
+from tracker import limits
 from tracker.arrays import Array, Floats
-from tracker.config import Config
-from tracker.frame_layout import DEFAULTS, Layout
-from tracker.jit import bind, entry
+from tracker.config.schema import Config
+from tracker.jit.compiler import bind, entry
+from tracker.protocol import wire
+from tracker.protocol.frame_layout import DEFAULTS, Layout
 
 _LAST_STROKE = 2**62
 _LAYOUTS = 16

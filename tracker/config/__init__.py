@@ -1,0 +1,1 @@
+"""The configuration: its keys, loading it, and messages for mistakes."""

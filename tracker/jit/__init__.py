@@ -1,0 +1,1 @@
+"""All that knows Numba: compiling, caching, and passing state to kernels."""

@@ -1,0 +1,1 @@
+"""Frames, messages and keys, as they cross the wire."""
