@@ -14,8 +14,8 @@ from rich.text import Text
 from sim_camera.processes import Sections, Stage, free_addresses
 from sim_camera.scene import scene_of
 from sim_camera.testbed import Testbed
-from tracker import plots
 from tracker.arrays import Floats
+from tracker.calibration import plots
 from tracker.cli.common import number
 from tracker.client import Commands, Silence, Telemetry
 from tracker.config.settings import Settings

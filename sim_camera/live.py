@@ -69,7 +69,7 @@ def _follow(corrections: Socket, testbed: Testbed) -> None:
 
 def play(path: Path, settings: Settings | None, scene: Scene, stroke_hz: float | None) -> list[str]:
     """Publish stored strokes once a tracker has subscribed, and return a summary."""
-    from tracker.stored import StoredStrokes
+    from tracker.recording.stored import StoredStrokes
 
     stored = StoredStrokes(path, settings)
     strokes = iter(stored)

@@ -7,9 +7,9 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from sim_camera.scene import Scene
+from tracker.acquisition.states import diagram
 from tracker.config.schema import Config, Curve
 from tracker.config.validation import allowed
-from tracker.control.states import diagram
 from tracker.service.metrics import Metrics
 from tracker.service.status import Status
 

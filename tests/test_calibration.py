@@ -7,10 +7,10 @@ from sim_camera.bench import measured
 from sim_camera.bench.lockstep import Bench
 from sim_camera.processes import Stage, merged, to_toml
 from support import SAMPLES, cli
+from tracker.calibration.scan import analyse_scan
 from tracker.config.settings import from_dict, load
 from tracker.errors import InputError
 from tracker.optics.model import build_model
-from tracker.optics.scan import analyse_scan
 
 GUIDE = {"instrument": {"channels": 4}}
 UNKNOWN = {"instrument": {"leakage": 0.05, "dispersion": [0.9, 0, 6e4]}, "source": {"temperature_k": 4000}}

@@ -20,9 +20,9 @@ from tracker.recording import recorder
 from tracker.recording.export import export
 from tracker.recording.file import RecordingFile
 from tracker.recording.reader import Recording
+from tracker.recording.reduction import reduce
 from tracker.recording.replay import replay
-from tracker.reduction import reduce
-from tracker.stored import StoredStrokes
+from tracker.recording.stored import StoredStrokes
 
 RELEASED = SAMPLES / "recording-v1.ftr"
 

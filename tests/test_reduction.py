@@ -5,12 +5,12 @@ import pytest
 from astropy.io import fits
 
 from sim_camera.scene import LAB
-from tracker.core import Stroke
+from tracker.averaging.average import finish
+from tracker.core.stroke import Strokes
+from tracker.core.tracker import Stroke
 from tracker.errors import InputError
-from tracker.estimation.average import finish
-from tracker.reduction import reduce
-from tracker.stored import StoredStrokes
-from tracker.stroke import Strokes
+from tracker.recording.reduction import reduce
+from tracker.recording.stored import StoredStrokes
 
 
 def exposures(bench, strokes):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from sim_camera.light import Light
 from tracker.config.settings import from_dict
-from tracker.core import Stroke, Tracker
+from tracker.core.tracker import Stroke, Tracker
 from tracker.errors import InputError
 from tracker.optics.model import build_model
 from tracker.optics.response import build_response

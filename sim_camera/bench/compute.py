@@ -13,10 +13,10 @@ from sim_camera.bench.report import Row
 from sim_camera.ccd import Ccd
 from sim_camera.scene import LAB
 from sim_camera.testbed import Exposure
-from tracker.core import Stroke
-from tracker.machine import memory
-from tracker.reduction import reduce
-from tracker.stored import StoredStrokes
+from tracker.core.machine import memory
+from tracker.core.tracker import Stroke
+from tracker.recording.reduction import reduce
+from tracker.recording.stored import StoredStrokes
 
 
 def rows(quick: bool) -> Iterator[Row]:

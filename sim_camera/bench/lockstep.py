@@ -13,9 +13,9 @@ from sim_camera.processes import Sections, merged
 from sim_camera.scene import Scene
 from sim_camera.testbed import Exposure, Testbed
 from tracker.arrays import Array, Flags, Floats
+from tracker.averaging.average import finish
 from tracker.config.settings import from_dict
-from tracker.core import Stroke, Tracker
-from tracker.estimation.average import finish
+from tracker.core.tracker import Stroke, Tracker
 from tracker.optics.model import build_model
 from tracker.protocol.frames import full_scale
 

@@ -11,11 +11,11 @@ from sim_camera.bench.report import Row
 from sim_camera.disturbance import oscillator
 from sim_camera.scene import DRIFT
 from tracker.arrays import Floats
+from tracker.calibration.scan import analyse_scan
 from tracker.config.settings import from_dict
-from tracker.core import Stroke, Tracker
-from tracker.optics.calibration import save_responses
+from tracker.core.tracker import Stroke, Tracker
+from tracker.optics.measured import save_responses
 from tracker.optics.model import build_model
-from tracker.optics.scan import analyse_scan
 
 _LED_STEP_NM, _MIRAU_STEP_NM = 21.8, 40.0
 

@@ -72,7 +72,7 @@ def keygen(stem: Annotated[Path, typer.Argument(help="For example keys/tracker."
 @app.command()
 def prepare() -> None:
     """Compile the kernels into the cache, so that the daemon starts at once."""
-    from tracker.core import Tracker
+    from tracker.core.tracker import Tracker
     from tracker.errors import InputError
     from tracker.jit.compiler import cache_folder
     from tracker.optics.model import build_model

@@ -30,11 +30,11 @@ def scan(
     """Measure each channel's response from a long scan through the white-light fringe."""
     import numpy as np
 
-    from tracker import plots
+    from tracker.calibration import plots
+    from tracker.calibration.scan import analyse_scan
     from tracker.files.columns import read_numbers
-    from tracker.optics.calibration import check_band, save_responses
+    from tracker.optics.measured import check_band, save_responses
     from tracker.optics.model import detector_arrays
-    from tracker.optics.scan import analyse_scan
 
     refuse_existing(output)
     plots.check(plot)
@@ -110,11 +110,11 @@ def dark(
     """Measure bias and read noise, with the shutter closed."""
     import numpy as np
 
-    from tracker import plots
-    from tracker.optics.calibration import save_dark
-    from tracker.optics.dark import measure_dark
+    from tracker.calibration import plots
+    from tracker.calibration.dark import measure_dark
+    from tracker.optics.measured import save_dark
+    from tracker.recording.stored import StoredStrokes
     from tracker.service.listen import live_strokes
-    from tracker.stored import StoredStrokes
 
     refuse_existing(output)
     plots.check(plot)

@@ -75,8 +75,8 @@ def reduce(
     from rich.console import Console
     from rich.progress import Progress
 
-    from tracker import reduction, stored
-    from tracker.estimation.average import band_means
+    from tracker.averaging.average import band_means
+    from tracker.recording import reduction, stored
 
     strokes = stored.StoredStrokes(file, load(config) if config else None)
     row = "{:>12} {:>8} {:>13} {:>10} {:>14} {:>14} {:>11} {:>8}".format

@@ -1,1 +1,1 @@
-"""From OPDs to setpoints."""
+"""One line a delay line: a disturbance in, setpoints out."""

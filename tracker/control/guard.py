@@ -8,8 +8,8 @@ does not help, the line is taken to lag more.
 
 from tracker.arrays import Scalars
 from tracker.control.learner import forget
-from tracker.control.line import Line, assume_response
 from tracker.control.predictor import FIRST_CAUTION, Predictor
+from tracker.control.response import Line, assume_response
 from tracker.jit.compiler import kernel
 
 _LAGS = (0.0, 1.0, 2.0, 3.0)  # strokes, tried in turn

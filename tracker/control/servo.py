@@ -3,8 +3,8 @@
 import math
 
 from tracker.arrays import Scalars
-from tracker.control.line import Line
 from tracker.control.predictor import Predictor, model_ahead
+from tracker.control.response import Line
 from tracker.jit.compiler import kernel
 
 _OFFSET_SLEW_NM = 20.0  # a stroke: slow enough for the lock to follow

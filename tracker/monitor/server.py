@@ -12,7 +12,7 @@ from tracker.config.schema import Realtime
 from tracker.errors import InputError, need_extra
 from tracker.monitor.view import View
 from tracker.service.realtime import yield_to_the_loop
-from tracker.web import Response, WebServer
+from tracker.service.web import Response, WebServer
 
 _PAGE = Path(__file__).parent / "page"
 _TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}

@@ -8,7 +8,7 @@ import numpy as np
 from tracker.arrays import Floats
 from tracker.config.settings import Settings
 from tracker.errors import InputError
-from tracker.optics.calibration import load_dark, load_responses
+from tracker.optics.measured import load_dark, load_responses
 from tracker.optics.response import Response, build_response
 from tracker.optics.spectrum import modelled_channels, passbands_k
 from tracker.optics.tables import noise_factor

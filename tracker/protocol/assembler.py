@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from tracker.config.schema import Config
-from tracker.core import Stroke
+from tracker.core.tracker import Stroke
 from tracker.protocol.counters import Counters
 from tracker.protocol.frames import BadFrame, FrameReader
 

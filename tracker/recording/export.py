@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from tracker.control.states import NAMES
-from tracker.core import Stroke
+from tracker.acquisition.states import NAMES
+from tracker.core.tracker import Stroke
 from tracker.errors import InputError, need_extra
 from tracker.files.disk import create, refuse_existing
 from tracker.protocol import wire

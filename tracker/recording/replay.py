@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from tracker.config.settings import Settings
-from tracker.core import Stroke, Tracker
+from tracker.core.tracker import Stroke, Tracker
 from tracker.optics.model import build_model
 from tracker.protocol.assembler import Assembler
 from tracker.protocol.counters import Counters

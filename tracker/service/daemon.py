@@ -68,7 +68,7 @@ def _track(settings: Settings, model: Model, link: Link, setpoint: "memoryview[f
     sockets = Sockets.for_daemon(settings)
     try:
         corrections = sockets.bind(zmq.PUB, config.endpoints.corrections, _CORRECTION_QUEUE)
-        from tracker.core import Tracker
+        from tracker.core.tracker import Tracker
         from tracker.service.camera import FrameSocket
         from tracker.service.loop import REPORT_S, Loop
 

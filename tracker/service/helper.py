@@ -12,15 +12,15 @@ import numpy as np
 import zmq
 from prometheus_client import CollectorRegistry, generate_latest
 
+from tracker.acquisition.states import NAMES
+from tracker.averaging.average import finish
+from tracker.averaging.sums import Window
 from tracker.config.settings import Settings
-from tracker.control.states import NAMES
-from tracker.estimation.average import finish
-from tracker.estimation.sums import Window
+from tracker.core.samples import SAMPLE
 from tracker.logs import Throttled
 from tracker.optics.model import Model
 from tracker.protocol import wire
 from tracker.recording.recorder import Recorder
-from tracker.samples import SAMPLE
 from tracker.service.commands import CommandServer, Request
 from tracker.service.link import Batch, Link
 from tracker.service.metrics import Metrics
@@ -28,7 +28,7 @@ from tracker.service.realtime import yield_to_the_loop
 from tracker.service.sockets import Sockets
 from tracker.service.state_file import StateWriter
 from tracker.service.status import Status, is_lock_loss
-from tracker.web import Response, WebServer
+from tracker.service.web import Response, WebServer
 
 _TELEMETRY_QUEUE = 2000
 _HEARTBEAT_S = 0.2

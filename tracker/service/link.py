@@ -8,7 +8,7 @@ from collections import deque
 from typing import Any, NamedTuple
 
 from tracker.arrays import Array
-from tracker.estimation.sums import Window
+from tracker.averaging.sums import Window
 from tracker.protocol.counters import Counters
 from tracker.recording.format import Entry
 

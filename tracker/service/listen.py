@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator
 
 from tracker.config.settings import Settings
-from tracker.core import Stroke
+from tracker.core.tracker import Stroke
 from tracker.errors import InputError
 from tracker.protocol.assembler import Assembler
 from tracker.protocol.counters import Counters

@@ -10,7 +10,7 @@ import zmq
 from zmq.backend import Socket as RawSocket
 
 from tracker.config.schema import Config
-from tracker.core import Stroke, Tracker
+from tracker.core.tracker import Stroke, Tracker
 from tracker.errors import InputError
 from tracker.optics.model import Model
 from tracker.protocol import wire

@@ -7,7 +7,7 @@ from itertools import accumulate
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from tracker.control.states import NAMES
+from tracker.acquisition.states import NAMES
 from tracker.service.status import LATENCY_BOUNDS_S, Status
 
 NM = 1e-9

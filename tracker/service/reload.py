@@ -11,7 +11,7 @@ from tracker.config.settings import Settings, load
 from tracker.config.validation import validate
 from tracker.errors import InputError
 from tracker.files.disk import read_bytes
-from tracker.optics.calibration import is_dark
+from tracker.optics.measured import is_dark
 
 _SETTABLE = ("kind", "gain", "delay_strokes", "limit_nm", "max_step_nm")
 _FIXED = ("endpoints", "access", "realtime", "service")

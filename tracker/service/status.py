@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from tracker import __version__
+from tracker.acquisition.states import NAMES, Reason, State
 from tracker.arrays import Array
+from tracker.averaging.average import band_means
 from tracker.config.schema import Config
-from tracker.control.states import NAMES, Reason, State
-from tracker.estimation.average import band_means
 from tracker.protocol import wire
 from tracker.protocol.counters import Counters
 from tracker.service.link import Batch

@@ -7,13 +7,13 @@ import numpy as np
 
 from tracker import limits
 from tracker.config.settings import Settings
-from tracker.core import Stroke, stroke_at
+from tracker.core.stroke import Strokes
+from tracker.core.tracker import Stroke, stroke_at
 from tracker.errors import InputError
 from tracker.files.cubes import Cube
 from tracker.protocol.frames import full_scale
 from tracker.recording.reader import Recording, is_recording
 from tracker.recording.replay import located_strokes
-from tracker.stroke import Strokes
 
 
 class StoredStrokes:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from tracker.arrays import Floats
+from tracker.calibration.scan import ScanResult
 from tracker.errors import InputError, need_extra
 from tracker.files.disk import create, refuse_existing
-from tracker.optics.scan import ScanResult
 
 
 def check(path: Path | None) -> None:

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from tracker.averaging.average import finish
+from tracker.averaging.sums import Window
 from tracker.config.settings import Settings
-from tracker.core import Tracker
+from tracker.core.stroke import Strokes
+from tracker.core.tracker import Tracker
 from tracker.errors import InputError
-from tracker.estimation.average import finish
-from tracker.estimation.sums import Window
 from tracker.optics.model import build_model
-from tracker.stored import StoredStrokes
-from tracker.stroke import Strokes
+from tracker.recording.stored import StoredStrokes
 
 Averages = Iterator[dict[str, Any]]
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tracker.arrays import Complexes, Floats
-from tracker.estimation.sums import Window
+from tracker.averaging.sums import Window
 from tracker.optics.model import Model
 from tracker.optics.tables import Tables, coefficient_tables
 from tracker.optics.templates import MOST_VISIBILITY

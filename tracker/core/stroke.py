@@ -3,22 +3,22 @@
 import math
 from typing import NamedTuple
 
+from tracker.acquisition.states import State
 from tracker.arrays import Array, Floats
+from tracker.averaging.accumulate import add_stroke
 from tracker.control import predictor as prediction
 from tracker.control.guard import stand_down, watch
-from tracker.control.line import assume_response, command, expected_nm, identify, locate
+from tracker.control.response import assume_response, command, expected_nm, identify, locate
 from tracker.control.servo import move, steer
-from tracker.control.states import State
-from tracker.estimation.accumulate import add_stroke
-from tracker.estimation.cosmic_rays import mask_hits
-from tracker.estimation.group_delay import extract_features, leftover
-from tracker.estimation.light import follow_level, is_glare, judge_light, learn_noise, learn_profile
-from tracker.estimation.lock import SURE, is_proven, judge, looks_ordinary, measure, snap, weigh_evidence
-from tracker.estimation.look import add_to_block, continue_look, show
-from tracker.estimation.phasors import apply_tables, learn_visibility, load, weigh
+from tracker.core.machine import Machine
 from tracker.jit.compiler import entry, kernel, long_entry
 from tracker.jit.linear import copy
-from tracker.machine import Machine
+from tracker.sensing.cosmic_rays import mask_hits
+from tracker.sensing.group_delay import extract_features, leftover
+from tracker.sensing.light import follow_level, is_glare, judge_light, learn_noise, learn_profile
+from tracker.sensing.lock import SURE, is_proven, judge, looks_ordinary, measure, snap, weigh_evidence
+from tracker.sensing.look import add_to_block, continue_look, show
+from tracker.sensing.phasors import apply_tables, learn_visibility, load, weigh
 
 # Events that the kernels report to the supervisor, as bits.
 DARK, LIT, LOOKED, LOST, PROVEN, SLIPPED, DISPLACED, WINDOW = (1 << bit for bit in range(8))

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from tracker.arrays import Floats
-from tracker.estimation.fit import Fit, converge, find_fringe, fit_at, mean_flux, shrink, window_means
-from tracker.estimation.sums import Window
+from tracker.averaging.fit import Fit, converge, find_fringe, fit_at, mean_flux, shrink, window_means
+from tracker.averaging.sums import Window
 from tracker.optics.model import Model
 from tracker.protocol.wire import finite
 

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
-from tracker import stroke
-from tracker.control.search import FIRST_VISIBILITY, Candidate, Search, Sighting
-from tracker.control.states import NAMES, Reason, State, next_state
-from tracker.machine import Machine
+from tracker.acquisition.search import FIRST_VISIBILITY, Candidate, Search, Sighting
+from tracker.acquisition.states import NAMES, Reason, State, next_state
+from tracker.core import stroke
+from tracker.core.machine import Machine
 
 _SETTLE_STROKES = 4  # beyond the delay, for a line with no metrology
 _APPROACHES = 3

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from tracker.arrays import Complexes, Floats, Scalars, Singles
-from tracker.estimation.light import Light
-from tracker.estimation.phasors import Phasors
 from tracker.jit.compiler import kernel
 from tracker.jit.linear import dot
 from tracker.optics.model import Camera
 from tracker.optics.templates import FEATURE_CUT, MOST_VISIBILITY, Templates
+from tracker.sensing.light import Light
+from tracker.sensing.phasors import Phasors
 
 
 class FilterState(Scalars):

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from tracker.arrays import Floats, Scalars
-from tracker.estimation.light import Light
 from tracker.jit.compiler import kernel
 from tracker.jit.linear import dot
 from tracker.optics.model import Camera
 from tracker.optics.tables import SINGULAR
+from tracker.sensing.light import Light
 
 
 class PhasorState(Scalars):

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tracker.arrays import Floats, Scalars, Singles
-from tracker.estimation.group_delay import Filter, best_crest, credible, power, trial_nm
 from tracker.jit.compiler import kernel
 from tracker.optics.templates import Templates
+from tracker.sensing.group_delay import Filter, best_crest, credible, power, trial_nm
 
 _LONGEST_BLOCK = 8  # strokes over which a fringe is taken to stand still
 _LONGEST_LOOK = 2000

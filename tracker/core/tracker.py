@@ -6,19 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tracker import stroke as kernels
+from tracker.acquisition.states import NAMES, Reason, State
+from tracker.acquisition.supervisor import Change, Supervisor
 from tracker.arrays import Array
+from tracker.averaging.sums import Window
 from tracker.config.schema import Config
-from tracker.control.states import NAMES, Reason, State
-from tracker.control.supervisor import Change, Supervisor
+from tracker.core import stroke as kernels
+from tracker.core.machine import Machine, memory, new_machine
+from tracker.core.stroke import Strokes
 from tracker.errors import InputError
-from tracker.estimation.sums import Window
 from tracker.jit.compiler import bind, layout_version, was_compiled
 from tracker.jit.handles import handle
-from tracker.machine import Machine, memory, new_machine
 from tracker.optics.model import Model
 from tracker.protocol import wire
-from tracker.stroke import Strokes
 
 _LAST_STROKE = 2**63 - 1
 # What stays true when the optics change: it describes the delay line and the disturbance.

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from tracker.arrays import Floats, Scalars
-from tracker.estimation.group_delay import Filter, best_crest, credible, power, strength, trial_nm
-from tracker.estimation.light import Light
-from tracker.estimation.phasors import Phasors, apply_tables, weigh
 from tracker.jit.compiler import kernel
 from tracker.optics.model import Camera
 from tracker.optics.templates import RIVALS, Templates
+from tracker.sensing.group_delay import Filter, best_crest, credible, power, strength, trial_nm
+from tracker.sensing.light import Light
+from tracker.sensing.phasors import Phasors, apply_tables, weigh
 
 SURE = 20.0  # nats of evidence: wrong about once in 5e8
 _LIKELY = 5.0  # enough to leave a fringe that was never proven

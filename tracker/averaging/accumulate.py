@@ -1,10 +1,10 @@
 """Adding a stroke to a window."""
 
-from tracker.estimation.lock import LockState
-from tracker.estimation.phasors import Phasors
-from tracker.estimation.sums import Sums
+from tracker.averaging.sums import Sums
 from tracker.jit.compiler import kernel
 from tracker.optics.model import Camera
+from tracker.sensing.lock import LockState
+from tracker.sensing.phasors import Phasors
 
 
 @kernel

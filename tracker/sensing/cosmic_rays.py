@@ -1,10 +1,10 @@
 """Finding the samples that a cosmic ray hit."""
 
-from tracker.estimation.light import Light
-from tracker.estimation.phasors import Phasors
 from tracker.jit.compiler import kernel
 from tracker.jit.linear import dot
 from tracker.optics.model import Camera
+from tracker.sensing.light import Light
+from tracker.sensing.phasors import Phasors
 
 
 @kernel

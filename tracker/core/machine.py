@@ -6,19 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tracker.arrays import Array, Floats, Scalars
+from tracker.averaging.sums import Sums, new_sums
 from tracker.control.guard import Guard
-from tracker.control.line import Line, new_line
 from tracker.control.predictor import Predictor, new_predictor
+from tracker.control.response import Line, new_line
 from tracker.control.servo import Servo
-from tracker.estimation.group_delay import Filter, new_filter
-from tracker.estimation.light import Light, new_light
-from tracker.estimation.lock import Lock, new_lock
-from tracker.estimation.look import Look, new_look
-from tracker.estimation.phasors import Phasors, new_phasors
-from tracker.estimation.sums import Sums, new_sums
+from tracker.core.samples import SAMPLE, SAMPLES_KEPT
 from tracker.optics.model import Camera, Model
 from tracker.optics.templates import Templates
-from tracker.samples import SAMPLE, SAMPLES_KEPT
+from tracker.sensing.group_delay import Filter, new_filter
+from tracker.sensing.light import Light, new_light
+from tracker.sensing.lock import Lock, new_lock
+from tracker.sensing.look import Look, new_look
+from tracker.sensing.phasors import Phasors, new_phasors
 
 
 class Progress(Scalars):

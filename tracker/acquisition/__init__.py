@@ -1,0 +1,1 @@
+"""States and the search: reads the parts' reports, and gives them orders."""

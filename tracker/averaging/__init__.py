@@ -1,0 +1,1 @@
+"""A window's sums, and the average that is fitted to them."""

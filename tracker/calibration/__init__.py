@@ -1,0 +1,1 @@
+"""Measuring the instrument: darks, scans and sweeps."""

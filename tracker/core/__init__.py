@@ -1,0 +1,1 @@
+"""Wires sensing, control, averaging and acquisition together, once a stroke. No sockets, clocks, threads or files."""
