@@ -13,8 +13,7 @@ from sim_camera.bench.report import Row
 from sim_camera.ccd import Ccd
 from sim_camera.scene import LAB
 from sim_camera.testbed import Exposure
-from tracker.core.machine import memory
-from tracker.core.tracker import Stroke
+from tracker.protocol.strokes import Stroke
 from tracker.recording.reduction import reduce
 from tracker.recording.stored import StoredStrokes
 
@@ -61,7 +60,7 @@ def stroke_cost_us(bench: Bench, visibility: float, strokes: int) -> float:
 
 def _array_megabytes(bench: Bench) -> float:
     tables = [*bench.model.camera, *bench.model.templates, bench.model.response.weight]
-    state = memory(bench.tracker().machine).values()
+    state = dict(bench.tracker().machine.memory()).values()
     return float(sum(getattr(array, "nbytes", 0) for array in [*tables, *state]) / 1e6)
 
 

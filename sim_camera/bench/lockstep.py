@@ -15,9 +15,10 @@ from sim_camera.testbed import Exposure, Testbed
 from tracker.arrays import Array, Flags, Floats
 from tracker.averaging.average import finish
 from tracker.config.settings import from_dict
-from tracker.core.tracker import Stroke, Tracker
+from tracker.core.tracker import Tracker
 from tracker.optics.model import build_model
 from tracker.protocol.frames import full_scale
+from tracker.protocol.strokes import Stroke
 
 OFF_FRINGE_NM = 300.0  # half a wavelength
 

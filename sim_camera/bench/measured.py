@@ -13,9 +13,10 @@ from sim_camera.scene import DRIFT
 from tracker.arrays import Floats
 from tracker.calibration.scan import analyse_scan
 from tracker.config.settings import from_dict
-from tracker.core.tracker import Stroke, Tracker
+from tracker.core.tracker import Tracker
 from tracker.optics.measured import save_responses
 from tracker.optics.model import build_model
+from tracker.protocol.strokes import Stroke
 
 _LED_STEP_NM, _MIRAU_STEP_NM = 21.8, 40.0
 

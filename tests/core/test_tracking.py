@@ -10,8 +10,8 @@ from sim_camera.bench.bounds import MIDDLE_K, kalman_limit_nm
 from sim_camera.bench.lockstep import Bench, rms
 from sim_camera.scene import DRIFT, LAB, SKY
 from tracker.averaging.average import finish
-from tracker.core.tracker import Stroke
 from tracker.errors import InputError
+from tracker.protocol.strokes import Stroke
 
 both = pytest.mark.parametrize("channels", [4, 80])
 OTHER = [[0.5, 1.2, 700.0], [33.0, 0.004, 50.0], [71.0, 0.002, 35.0], [140.0, 0.001, 15.0]]

@@ -7,12 +7,13 @@ from hypothesis import strategies as st
 
 from sim_camera.light import Light
 from tracker.config.settings import from_dict
-from tracker.core.tracker import Stroke, Tracker
+from tracker.core.tracker import Tracker
 from tracker.errors import InputError
 from tracker.optics.model import build_model
 from tracker.optics.response import build_response
 from tracker.optics.spectrum import modelled_channels
 from tracker.optics.tables import coefficient_tables, design_matrix
+from tracker.protocol.strokes import Stroke
 
 
 def response(**sections):
@@ -123,9 +124,11 @@ def test_the_kernels_tables_equal_the_readable_ones():
     tracker = Tracker(loaded.config, build_model(loaded))
     for number in range(20):
         tracker.step(Stroke(number, Light(loaded).mean(640.0, 1e4, 0.9)))
-    ours, phasors = tracker.model.response, tracker.machine.phasors
-    assert phasors.s.reference_nm == pytest.approx(640, abs=1)
-    expected = coefficient_tables(ours.fringe(np.array([phasors.s.reference_nm]))[0], ours.exposure, phasors.weight)
+    ours, phasors = tracker.model.response, tracker.baseline.sensor.phasors
+    assert phasors.reference_nm == pytest.approx(640, abs=1)
+    expected = coefficient_tables(
+        ours.fringe(np.array([phasors.reference_nm]))[0], ours.exposure, phasors.weight / ours.exposure[:, None]
+    )
     np.testing.assert_allclose(phasors.rows.transpose(2, 0, 1), expected.rows, atol=1e-4)
 
 

@@ -6,9 +6,8 @@ from astropy.io import fits
 
 from sim_camera.scene import LAB
 from tracker.averaging.average import finish
-from tracker.core.stroke import Strokes
-from tracker.core.tracker import Stroke
 from tracker.errors import InputError
+from tracker.protocol.strokes import Stroke, Strokes
 from tracker.recording.reduction import reduce
 from tracker.recording.stored import StoredStrokes
 

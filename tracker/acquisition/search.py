@@ -6,9 +6,19 @@ from typing import NamedTuple
 from tracker.optics.templates import Templates
 
 FIRST_VISIBILITY = 0.55  # the first sweep is quick, and each later one goes deeper
-_DEEPEST = 6
+DEEPER = 0.7  # of the visibility: each level of depth takes two to four times as long
+_DEEPEST = 6  # levels, down to a visibility of 0.06
+_STRAIGHT_SWEEPS = 3  # that each go deeper, before quick ones come between
 _MOST_KEPT = 200  # sightings
-_FLANK = (2.0, 4.5)  # in reaches of the filter
+_FLANK = (2.0, 4.5)  # in reaches of the filter: clear of the fringe itself, and wide enough for two looks
+_FLANK_DEPTH = 0.5  # of a sighting's visibility: what looks on its flanks must be able to detect
+_FLANK_MARGIN = 1.15  # a flank must be this far under halfway from a sidelobe to the fringe
+_SIDELOBE_MARGIN = 1.3  # over the modelled sidelobes, since real passbands have sharper edges
+_NOISE_MARGIN = 1.2  # over that floor, for the noise in one look's visibility
+_LEAST_KEPT = 0.4  # of its visibility: what a bright candidate must still show once it is centred
+_LEAST_KEPT_FAINT = 0.45  # and one that has only its flanks to vouch for it
+_DRIFT_NM = 500.0  # of the fringe between two looks
+_OVERLAP = 0.95  # of the filter's reach, between looks
 
 
 class Sighting(NamedTuple):
@@ -41,11 +51,15 @@ class Search:
 
     def least_visibility(self, position_nm: float, templates: Templates) -> float:
         """What a look must be able to detect. Deep sweeps alternate with quick ones after the first few."""
-        depth = self.sweeps if self.sweeps < 3 else (self.sweeps % 2) * (1 + (self.sweeps // 2 + 1) % _DEEPEST)
-        least = self.visibility * 0.7**depth
+        depth = (
+            self.sweeps
+            if self.sweeps < _STRAIGHT_SWEEPS
+            else (self.sweeps % 2) * (1 + (self.sweeps // 2 + 1) % _DEEPEST)
+        )
+        least = self.visibility * DEEPER**depth
         best = self._best()
         if best and abs(position_nm - best.fringe_nm) < _FLANK[1] * templates.reach_nm:
-            return min(least, max(0.5 * best.visibility, 0.5 * templates.sidelobe))  # enough to judge its flanks
+            return min(least, _FLANK_DEPTH * max(best.visibility, templates.sidelobe))
         return least
 
     def _best(self) -> Sighting | None:
@@ -75,9 +89,11 @@ class Search:
         self.sightings.append(sighting)
         if len(self.sightings) > _MOST_KEPT:  # a wide range must not make each look slower
             self.sightings.pop(int(self.sightings[0] is self._best()))
-        floor = 1.3 * templates.sidelobe
-        if self._is_open(sighting, templates) and sighting.visibility > 1.2 * floor:
-            return Candidate(sighting.fringe_nm, sighting.visibility, max(floor, 0.4 * min(sighting.visibility, 1)))
+        floor = _SIDELOBE_MARGIN * templates.sidelobe
+        if self._is_open(sighting, templates) and sighting.visibility > _NOISE_MARGIN * floor:
+            return Candidate(
+                sighting.fringe_nm, sighting.visibility, max(floor, _LEAST_KEPT * min(sighting.visibility, 1))
+            )
         best = self._best()
         if best is None or not self._is_open(best, templates):
             return None
@@ -85,9 +101,9 @@ class Search:
         for side in (1, -1):
             distances = [(side * (s.look_nm - best.fringe_nm), s.visibility) for s in self.sightings]
             flank = [visibility for distance, visibility in distances if near < distance < far]
-            if len(flank) < 2 or max(flank) > (1 + templates.sidelobe) / 2.3 * best.visibility:
+            if len(flank) < 2 or max(flank) > (1 + templates.sidelobe) / 2 / _FLANK_MARGIN * best.visibility:
                 return None
-        return Candidate(best.fringe_nm, best.visibility, 0.45 * best.visibility)
+        return Candidate(best.fringe_nm, best.visibility, _LEAST_KEPT_FAINT * best.visibility)
 
     def reject(self, candidate: Candidate, for_certain: bool, templates: Templates) -> float:
         """Returns where to look next. A faint fringe can fail by chance, so it gets a second try."""
@@ -98,7 +114,7 @@ class Search:
 
     def _is_open(self, sighting: Sighting, templates: Templates) -> bool:
         """Whether it is within the range and has not been tried. The range allows for drift."""
-        margin = 2 * templates.step_nm + 500
+        margin = 2 * templates.step_nm + _DRIFT_NM
         return (
             sighting.found
             and self.low_nm - margin <= sighting.fringe_nm <= self.high_nm + margin
@@ -108,4 +124,4 @@ class Search:
 
 def look_spacing_nm(templates: Templates) -> float:
     """Close enough that any fringe is well inside some look. A laser's is everywhere."""
-    return 0.95 * templates.reach_nm if len(templates.energy) > 1 else float("inf")
+    return _OVERLAP * templates.reach_nm if len(templates.energy) > 1 else float("inf")

@@ -1,17 +1,22 @@
-"""Acquisition: turns the kernels' events into state changes, looks and locks."""
+"""Acquisition: turns a baseline's reports into changes of state, and orders to its sensor and line."""
 
 import math
 from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
-from tracker.acquisition.search import FIRST_VISIBILITY, Candidate, Search, Sighting
+from tracker.acquisition import reports
+from tracker.acquisition.search import DEEPER, FIRST_VISIBILITY, Candidate, Search, Sighting
 from tracker.acquisition.states import NAMES, Reason, State, next_state
-from tracker.core import stroke
-from tracker.core.machine import Machine
+from tracker.control.line import Line
+from tracker.optics.templates import Templates
+from tracker.sensing.sensor import SEEK, TRACK, VERIFY, WATCH, Sensor
 
-_SETTLE_STROKES = 4  # beyond the delay, for a line with no metrology
-_APPROACHES = 3
+_DUTIES = {State.OPEN: WATCH, State.VERIFYING: VERIFY, State.TRACKING: TRACK}
+_APPROACHES = 3  # moves toward a candidate, before it counts as running away
+_EXPECTED_SHARE = 0.6  # of a visibility that was seen before: what a look must be able to detect
+_FIRST_LOOK_SHARE = 0.8  # the first look is the likeliest, so it goes deeper
+_FAINTEST_VISIBILITY = 0.03  # open-loop looks start again from the top after this
 
 
 class Change(NamedTuple):
@@ -22,9 +27,11 @@ class Change(NamedTuple):
 
 
 class Supervisor:
-    def __init__(self, machine: Machine, begin_lock: Callable[[float, float, float], None]) -> None:
-        self.machine, self.begin_lock = machine, begin_lock
+    def __init__(self, line: Line, sensor: Sensor, begin_lock: Callable[[float, float, float], None]) -> None:
+        """`begin_lock` takes the fringe's OPD, its contrast, and the least that a central fringe may have."""
+        self.line, self.sensor, self.begin_lock = line, sensor, begin_lock
         self.range_nm = 0.0
+        self.stroke = 0  # the newest, for the changes
         self.state = State.OPEN
         self.changes: list[Change] = []
         self.search: Search | None = None  # None: the next look starts one
@@ -33,32 +40,36 @@ class Supervisor:
         self.last_good_nm: float | None = None
         self.last_visibility = FIRST_VISIBILITY
 
+    @property
+    def _templates(self) -> Templates:
+        return self.sensor.matched.templates
+
     def start(self, closed: bool) -> None:
-        self.machine.s.state = self.state = State.HOLDING if closed else State.OPEN
+        self._assign(State.HOLDING if closed else State.OPEN)
         self._look(None)
 
     def handle(self, events: int) -> None:
-        if events & stroke.DARK:
+        if events & reports.DARK:
             self._darken()
-        if events & stroke.LIT:
+        if events & reports.LIT:
             self._brighten()
-        if events & stroke.SLIPPED:
+        if events & reports.SLIPPED:
             self._enter(Reason.SLIPPED)
-        if events & stroke.DISPLACED:
+        if events & reports.DISPLACED:
             self._enter(Reason.DISPLACED)
-        if events & stroke.LOST:
+        if events & reports.LOST:
             self.lose(Reason.LOST if self.state == State.TRACKING else Reason.REJECTED)
-        if events & stroke.PROVEN:
+        if events & reports.PROVEN:
             self._enter(Reason.PROVEN)
             self.search = self.candidate = None
-        if events & stroke.LOOKED:
-            self._review_look()
+        if events & reports.LOOKED:
+            self._review_open_look() if self.state == State.OPEN else self._review_look()
 
     def open(self) -> None:
         self._enter(Reason.OPENED)
         self.search = self.candidate = self.last_good_nm = None
-        self.machine.servo.target_nm = self.machine.servo.setpoint_nm
-        if not self.machine.lock.s.active:
+        self.line.stay()
+        if not self.sensor.lock.active:
             self._look(None)
 
     def close(self) -> None:
@@ -67,55 +78,68 @@ class Supervisor:
 
     def begin_search(self, reason: Reason, from_nm: float | None) -> None:
         """Search afresh from a position, or from where the line is."""
-        machine = self.machine
-        was_open = self.state == State.OPEN
+        response = self.line.response
+        if from_nm is None and self.state == State.OPEN and response.has_metrology:
+            from_nm = response.position_nm - response.trim_nm
         self._enter(reason)
-        machine.lock.s.active, machine.light.s.at_lock = False, 0.0
-        if from_nm is None and was_open and machine.line.s.has_metrology:
-            from_nm = machine.line.s.position_nm - machine.line.s.trim_nm
+        self._let_go()
+        self.sensor.forget_star()
         self.search, self.candidate, self.last_good_nm = None, None, from_nm
         self.last_visibility = FIRST_VISIBILITY
-        if machine.light.s.lit:
+        if self.sensor.light.lit:
             self._look(from_nm)
         else:
             self._darken()
 
     def lose(self, reason: Reason) -> None:
         """Give up the lock or the candidate."""
-        machine = self.machine
-        was_locked = bool(machine.lock.s.active)
+        lock, servo = self.sensor.lock, self.line.servo
+        was_locked = lock.active
         if was_locked and self.candidate is None and self.state != State.OPEN:
-            self.last_good_nm = machine.servo.setpoint_nm + machine.servo.slewed_offset_nm
-            self.last_visibility = min(FIRST_VISIBILITY, 0.6 * machine.lock.s.contrast)
-        machine.lock.s.active = False
-        machine.servo.target_nm = machine.servo.setpoint_nm
+            self.last_good_nm = servo.setpoint_nm + servo.slewed_offset_nm
+            self.last_visibility = min(FIRST_VISIBILITY, _EXPECTED_SHARE * lock.contrast)
+        self._let_go()
         self._enter(reason)
         candidate, self.candidate = self.candidate, None
         if self.state == State.OPEN:
             self._look(None)
         elif self.state == State.SEARCHING and self.search and candidate:
-            self._look(self.search.reject(candidate, not was_locked, machine.templates))
+            self._look(self.search.reject(candidate, not was_locked, self._templates))
         elif self.state == State.SEARCHING:
             self._look(self.last_good_nm)
 
+    def change_sensor(self, sensor: Sensor, same_camera: bool) -> None:
+        self.sensor = sensor
+        self._assign(self.state)
+        if not same_camera and self.state == State.OPEN:
+            self.lose(Reason.INTERRUPTED)
+        elif not same_camera:
+            self.begin_search(Reason.INTERRUPTED, None)
+
+    def _let_go(self) -> None:
+        self.sensor.drop_lock()
+        self.line.let_go()
+
     def _enter(self, reason: Reason) -> None:
         if (state := next_state(self.state, reason)) != self.state:
-            self.changes.append(Change(int(self.machine.s.stroke), NAMES[self.state], NAMES[state], reason.value))
-            self.machine.s.state = self.state = state
-            self.machine.look.s.waited = 0
+            self.changes.append(Change(self.stroke, NAMES[self.state], NAMES[state], reason.value))
+            self._assign(state)
+
+    def _assign(self, state: State) -> None:
+        self.state = state
+        self.sensor.assign(_DUTIES.get(state, SEEK))
+        self.line.assign(closed=state != State.OPEN, tracking=state == State.TRACKING)
 
     def _darken(self) -> None:
         self._enter(Reason.DARK)
         if self.state == State.HOLDING:
-            self.machine.look.s.active = False
-            self.machine.servo.target_nm = self.machine.servo.setpoint_nm
+            self.sensor.look.stop()
+            self.line.stay()
 
     def _brighten(self) -> None:
-        machine = self.machine
-        if machine.lock.s.active:
+        if self.sensor.lock.active:
             self._enter(Reason.RESUMED)
-            machine.lock.s.presence = 0.0
-            machine.lock.lead[:] = 0.0
+            self.sensor.lock.doubt()
             return
         self._enter(Reason.LIT)
         self.candidate = None
@@ -123,71 +147,59 @@ class Supervisor:
 
     def _look(self, position_nm: float | None) -> None:
         """Go to a position, or stay, and integrate once the line has settled."""
-        servo, look, line = self.machine.servo, self.machine.look.s, self.machine.line
-        target = servo.setpoint_nm if position_nm is None else position_nm
-        servo.target_nm = min(max(target, -servo.limit_nm), servo.limit_nm)
-        at_rest = bool((line.setpoints == servo.target_nm).all())
-        look.wait = 0 if at_rest else math.ceil(line.s.delay) + (0 if line.s.has_metrology else _SETTLE_STROKES)
-        look.active, look.strokes, look.waited = True, 0, 0
-        look.least_visibility = (
-            self.search.least_visibility(float(servo.target_nm), self.machine.templates)
-            if self.search
-            else 0.8 * self.last_visibility
-        )
-        if self.candidate:
-            look.least_visibility = min(look.least_visibility, 0.6 * self.candidate.visibility)
+        servo = self.line.servo
+        self.line.go_to(servo.setpoint_nm if position_nm is None else position_nm)
+        least = _FIRST_LOOK_SHARE * self.last_visibility
+        if self.search:
+            least = self.search.least_visibility(servo.target_nm, self._templates)
+        self.sensor.look.start(min(least, _EXPECTED_SHARE * self.candidate.visibility) if self.candidate else least)
 
     def _review_look(self) -> None:
-        machine, look = self.machine, self.machine.look.s
-        fringe_nm = float(look.position_nm + look.opd_nm)
-        if self.state == State.OPEN:
-            self._review_open_look(fringe_nm)
-            return
-        here, limit = float(machine.servo.target_nm), float(machine.servo.limit_nm)
-        sighting = Sighting(here, fringe_nm - float(machine.line.s.trim_nm), float(look.visibility), bool(look.found))
+        look, line, here_nm = self.sensor.look, self.line, self.line.servo.target_nm
+        fringe_nm = line.response.position_nm - line.response.trim_nm + look.opd_nm
+        sighting = Sighting(here_nm, fringe_nm, look.visibility, look.found)
         if self.search is None:
-            self.search = Search(
-                here, max(here - self.range_nm, -limit), min(here + self.range_nm, limit), float(self.last_visibility)
-            )
+            low_nm, high_nm = line.reachable(here_nm - self.range_nm), line.reachable(here_nm + self.range_nm)
+            self.search = Search(here_nm, low_nm, high_nm, self.last_visibility)
         if self.candidate is None:
-            self.candidate, self.approaches = self.search.consider(sighting, machine.templates), 0
+            self.candidate, self.approaches = self.search.consider(sighting, self._templates), 0
             if self.candidate is None:
-                self._look(self.search.next_position(machine.templates))
+                self._look(self.search.next_position(self._templates))
                 return
             self._enter(Reason.FOUND)
-            target = self.candidate.fringe_nm
+            target_nm = self.candidate.fringe_nm
         elif sighting.found and sighting.visibility > self.candidate.floor and self.approaches < _APPROACHES:
-            target = sighting.fringe_nm
+            target_nm = fringe_nm
         else:
             self.lose(Reason.REJECTED)
             return
-        if target == sighting.fringe_nm and abs(look.opd_nm) * machine.templates.carrier_k < 2 * math.pi:
-            self.begin_lock(fringe_nm, sighting.visibility, self.candidate.floor)
+        if target_nm == fringe_nm and abs(look.opd_nm) * self._templates.carrier_k < 2 * math.pi:
+            self.begin_lock(look.opd_nm, look.visibility, self.candidate.floor)
         else:
             self.approaches += 1
-            self._look(target)
+            self._look(target_nm)
 
-    def _review_open_look(self, fringe_nm: float) -> None:
+    def _review_open_look(self) -> None:
         """With the loop open, looks go deeper in place until there is a fringe to follow."""
-        look = self.machine.look.s
+        look = self.sensor.look
         if look.found:
-            self.begin_lock(fringe_nm, float(look.visibility), 0.0)
+            self.begin_lock(look.opd_nm, look.visibility, 0.0)
         else:
-            deeper = 0.7 * look.least_visibility
-            self._look(None)
-            look.least_visibility = deeper if deeper > 0.03 else FIRST_VISIBILITY
+            deeper = DEEPER * look.least_visibility
+            look.start(deeper if deeper > _FAINTEST_VISIBILITY else FIRST_VISIBILITY)
 
-    def snapshot(self) -> dict[str, Any]:
+    def save(self) -> dict[str, Any]:
         return {
+            "state": int(self.state),
             "search": self.search and asdict(self.search),
             "candidate": self.candidate,
             "approaches": self.approaches,
-            "last_visibility": float(self.last_visibility),
-            "last_good_nm": None if self.last_good_nm is None else float(self.last_good_nm),
+            "last_visibility": self.last_visibility,
+            "last_good_nm": self.last_good_nm,
         }
 
     def restore(self, saved: dict[str, Any]) -> None:
-        self.state = State(int(self.machine.s.state))
+        self.state = State(saved["state"])
         self.search = saved["search"] and Search(**saved["search"])
         if self.search:
             self.search.sightings = [Sighting(*values) for values in self.search.sightings]

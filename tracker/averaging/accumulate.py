@@ -1,37 +1,44 @@
 """Adding a stroke to a window."""
 
-from tracker.averaging.sums import Sums
+from tracker.averaging.sums import Averager
 from tracker.jit.compiler import kernel
-from tracker.optics.model import Camera
-from tracker.sensing.lock import LockState
-from tracker.sensing.phasors import Phasors
+from tracker.sensing.phasors import FLUX_FLUX, IMAG, REAL
+from tracker.sensing.sensor import Sensor
 
 
 @kernel
-def add_stroke(camera: Camera, sums: Sums, p: Phasors, lock: LockState, position_nm: float, noise_scale: float) -> None:
-    s, (bins, channels) = sums.s, p.electrons.shape
-    s.strokes += 1
-    s.position_nm += position_nm
-    s.flux += p.s.flux
-    s.flux_squared += p.s.flux**2 - (p.s.flux_variance if p.s.amplitude > 0 else 0.0)
-    s.noise_scale += noise_scale
-    if lock.measured:
-        s.measured += 1
-        s.opd_nm += lock.opd_nm
-        s.opd_squared += lock.opd_nm**2
-        s.opd_variance += lock.sigma_nm**2
+def add_stroke(averager: Averager, sensor: Sensor, locked: bool, position_nm: float, moving: bool) -> None:
+    sums, phasors, measurement = (
+        averager.locked if locked else averager.unlocked,
+        sensor.phasors,
+        sensor.lock.measurement,
+    )
+    camera, (bins, channels) = phasors.camera, phasors.electrons.shape
+    sums.strokes += 1
+    sums.moving += moving
+    sums.position_nm += position_nm
+    sums.flux += phasors.flux
+    sums.flux_squared += phasors.flux**2 - (phasors.flux_variance if phasors.amplitude > 0 else 0.0)
+    sums.noise_scale += sensor.light.noise_scale
+    if measurement.valid:
+        sums.measured += 1
+        sums.opd_nm += measurement.opd_nm
+        sums.opd_squared += measurement.opd_nm**2
+        sums.opd_variance += measurement.sigma_nm**2
 
-    power, count = sums.power[int(lock.measured)], sums.power_count[int(lock.measured)]
-    real, imag, inverse, excess, read_variance = (p.fit[1], p.fit[2], p.normal[0], camera.excess, camera.read_variance)
+    power, count = sums.power[int(measurement.valid)], sums.power_count[int(measurement.valid)]
+    real, imag, solved = phasors.fit[REAL], phasors.fit[IMAG], phasors.covariance[FLUX_FLUX]
+    excess, read_variance = camera.excess, camera.read_variance
     for c in range(channels):
         power[c] += real[c] ** 2 + imag[c] ** 2
-        count[c] += inverse[c] > 0
+        count[c] += solved[c] > 0
     for i in range(bins):
-        electrons, valid, total, b, d = (p.electrons[i], p.valid[i], sums.electrons[i], p.rows[1, i], p.rows[2, i])
+        electrons, valid, total = phasors.electrons[i], phasors.valid[i], sums.electrons[i]
+        to_real, to_imag = phasors.rows[REAL, i], phasors.rows[IMAG, i]
         for c in range(channels):
             total[c] += electrons[c] * valid[c]
         for c in range(channels):
-            power[c] -= (b[c] ** 2 + d[c] ** 2) * (excess[c] * electrons[c] + read_variance[c])
-        if p.s.masked:
+            power[c] -= (to_real[c] ** 2 + to_imag[c] ** 2) * (excess[c] * electrons[c] + read_variance[c])
+        if phasors.masked:
             for c in range(channels):
                 sums.missing[i, c] += camera.usable[c] - valid[c]

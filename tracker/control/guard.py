@@ -6,25 +6,36 @@ residual is compared with the integrator's. If the model proves worse it keeps m
 does not help, the line is taken to lag more.
 """
 
-from tracker.arrays import Scalars
 from tracker.control.learner import forget
 from tracker.control.predictor import FIRST_CAUTION, Predictor
-from tracker.control.response import Line, assume_response
+from tracker.control.response import Response, assume_response
 from tracker.jit.compiler import kernel
+from tracker.jit.parts import Part
 
 _LAGS = (0.0, 1.0, 2.0, 3.0)  # strokes, tried in turn
-_RELAXING = 1 - 1 / 800  # of the caution, each stroke
-_TRIAL = 200  # strokes
+_RELAXING = 1 - 1 / 800  # of the caution, each stroke: slower than an instability shows
+_LEAST_CAUTION = 1e-9
+_RETREAT, _LEAST_RETREAT = 8.0, 0.01  # the caution after a failure: as it was 1,700 strokes before, and not negligible
+_RINGING = 32  # strokes for a new lock or an oscillation to die away
+_TRIAL = 200  # strokes for which the integrator is measured, to a tenth
 _PROBATION = 3000  # strokes
+_LONG_REST, _MOST_DOUBLINGS = 30_000, 8  # strokes, when nothing has helped
+# Mean squares over a few strokes, tens and hundreds. Each alarms at a ratio to the integrator's beyond chance.
+_SUDDEN_MEMORY, _RECENT_MEMORY, _SETTLED_MEMORY = 3, 32, 500
+_SUDDEN_RATIO, _RECENT_RATIO, _SETTLED_RATIO = 9.0, 3.0, 1.5
+_NEAR_LOSS_RAD, _NEAR_LOSS_RATIO = 0.6, 2.0  # with a residual this large, a slip is near
+_LEAP_RATIO, _CALM_RATIO = 30.0, 2.0  # no oscillation grows this much in one stroke, from this near the integrator's
+_DEAF_STROKES = 24  # for the loop to take out a step
+_GUILTY_RATIO = 0.7  # the integrator must do this much better for the model to be at fault
 
 
-class Guard(Scalars):
+class Guard(Part):
     failures: int
     deaf: int  # strokes left to ignore
     least_caution: float
     integrator: float  # the mean square OPD while the integrator drives
     integrator_strokes: int
-    sudden: float  # the same while the model drives, over a few strokes, tens and hundreds
+    sudden: float  # the same while the model drives
     recent: float
     settled: float
     accused: float  # what the model had reached when it was stood down
@@ -33,67 +44,76 @@ class Guard(Scalars):
 
 
 @kernel
-def watch(g: Guard, predictor: Predictor, line: Line, delay_strokes: int, error_nm: float, radian_nm: float) -> None:
-    s, square = predictor.s, error_nm**2
+def watch(
+    guard: Guard, predictor: Predictor, response: Response, delay_strokes: int, error_nm: float, radian_nm: float
+) -> None:
+    square = error_nm**2
     # An oscillation builds up. A leap out of calm is a step in the disturbance, and says nothing of the model.
-    if square > 30 * g.sudden and square > 9 * g.integrator > 0 and g.sudden < 2 * g.integrator and not g.deaf:
-        g.deaf = 24 + 2 * delay_strokes
-    g.deaf = max(g.deaf - 1, 0)
-    if s.strokes < 32 or g.deaf:
+    leaps = square > _LEAP_RATIO * guard.sudden and square > _SUDDEN_RATIO * guard.integrator > 0
+    if leaps and guard.sudden < _CALM_RATIO * guard.integrator and not guard.deaf:
+        guard.deaf = _DEAF_STROKES + 2 * delay_strokes
+    guard.deaf = max(guard.deaf - 1, 0)
+    if predictor.strokes < _RINGING or guard.deaf:
         return
-    if s.mix == 0:
-        g.integrator_strokes += 1
-        if g.integrator_strokes > 32:  # once any ringing has died away
-            g.integrator += (square - g.integrator) / min(g.integrator_strokes - 32, 500)
-        g.sudden = g.recent = g.settled = g.integrator
-    else:
-        g.sudden += (square - g.sudden) / 3
-        g.recent += (square - g.recent) / 32
-        g.settled += (square - g.settled) / 500
-        g.probation = max(g.probation - 1, 0)
-        s.caution = max(_RELAXING * s.caution, g.least_caution, 1e-9)
-    near_loss = g.recent - s.noise > (0.6 * radian_nm) ** 2
-    if g.rest:
-        g.rest -= 1
-        if g.accused and g.integrator_strokes >= _TRIAL:
-            _judge(g, predictor, line, delay_strokes)
-        s.allowed = g.rest == 0
-    elif (
-        g.sudden > 9 * g.integrator
-        or g.settled > 1.5 * g.integrator
-        or g.recent > (2 if near_loss else 3) * g.integrator
+    _add_square(guard, predictor, square)
+    if guard.rest:
+        guard.rest -= 1
+        if guard.accused and guard.integrator_strokes >= _TRIAL:
+            _apportion_blame(guard, predictor, response, delay_strokes)
+        predictor.allowed = guard.rest == 0
+        return
+    near_loss = guard.recent - predictor.noise > (_NEAR_LOSS_RAD * radian_nm) ** 2
+    recent_ratio = _NEAR_LOSS_RATIO if near_loss else _RECENT_RATIO
+    if (
+        max(guard.sudden / _SUDDEN_RATIO, guard.recent / recent_ratio, guard.settled / _SETTLED_RATIO)
+        > guard.integrator
     ):
-        stand_down(g, predictor, max(g.sudden / 2, g.recent, g.settled))
+        stand_down(guard, predictor, max(guard.sudden / 2, guard.recent, guard.settled))
 
 
 @kernel
-def stand_down(g: Guard, predictor: Predictor, accused: float) -> None:
+def _add_square(guard: Guard, predictor: Predictor, square: float) -> None:
+    if predictor.mix == 0:
+        guard.integrator_strokes += 1
+        if guard.integrator_strokes > _RINGING:
+            guard.integrator += (square - guard.integrator) / min(guard.integrator_strokes - _RINGING, _SETTLED_MEMORY)
+        guard.sudden = guard.recent = guard.settled = guard.integrator
+    else:
+        guard.sudden += (square - guard.sudden) / _SUDDEN_MEMORY
+        guard.recent += (square - guard.recent) / _RECENT_MEMORY
+        guard.settled += (square - guard.settled) / _SETTLED_MEMORY
+        guard.probation = max(guard.probation - 1, 0)
+        predictor.caution = max(_RELAXING * predictor.caution, guard.least_caution, _LEAST_CAUTION)
+
+
+@kernel
+def stand_down(guard: Guard, predictor: Predictor, accused: float) -> None:
     """At once, since an oscillation grows faster than a change-over."""
-    if predictor.s.mix > 0 and not g.deaf:
-        g.accused, g.rest, g.integrator_strokes = accused, _TRIAL + 8, 0
-        predictor.s.allowed, predictor.s.mix = False, 0.0
+    if predictor.mix > 0 and not guard.deaf:
+        guard.accused, guard.rest, guard.integrator_strokes = accused, _TRIAL + 1, 0
+        predictor.allowed, predictor.mix = False, 0.0
 
 
 @kernel
-def _judge(g: Guard, predictor: Predictor, line: Line, delay_strokes: int) -> None:
+def _apportion_blame(guard: Guard, predictor: Predictor, response: Response, delay_strokes: int) -> None:
     """If the integrator now does no better, the disturbance had grown, and the model was not at fault."""
-    if g.integrator < 0.7 * g.accused:
-        caution = predictor.s.caution = max(8 * predictor.s.caution, 0.01)
-        if g.probation:
-            g.least_caution = caution
+    if guard.integrator < _GUILTY_RATIO * guard.accused:
+        caution = predictor.caution = max(_RETREAT * predictor.caution, _LEAST_RETREAT)
+        if guard.probation:
+            guard.least_caution = caution
         if caution > 2 * FIRST_CAUTION:
-            predictor.s.caution, g.least_caution = FIRST_CAUTION, 0.0
-            if g.probation:
-                _assume_more_lag(g, predictor, line, delay_strokes)
-        g.probation = _PROBATION
-    g.accused = 0.0
+            predictor.caution, guard.least_caution = FIRST_CAUTION, 0.0
+            if guard.probation:
+                _assume_more_lag(guard, predictor, response, delay_strokes)
+        guard.probation = _PROBATION
+    guard.accused = 0.0
 
 
 @kernel
-def _assume_more_lag(g: Guard, predictor: Predictor, line: Line, delay_strokes: int) -> None:
-    g.failures += 1
-    rounds, rung = divmod(g.failures, len(_LAGS))
-    assume_response(line, delay_strokes, _LAGS[rung])
+def _assume_more_lag(guard: Guard, predictor: Predictor, response: Response, delay_strokes: int) -> None:
+    guard.failures += 1
+    rounds, rung = divmod(guard.failures, len(_LAGS))
+    assume_response(response, delay_strokes, _LAGS[rung])
     forget(predictor.learner)
     if rung == 0:  # none of them helped, so leave it to the integrator for a while
-        g.rest = 30_000 << min(rounds, 8)
+        guard.rest = _LONG_REST << min(rounds, _MOST_DOUBLINGS)

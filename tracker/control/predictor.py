@@ -4,207 +4,223 @@ A learned autoregressive model competes with integrators of several gains, and t
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from tracker import limits
-from tracker.arrays import Floats, Scalars
-from tracker.control.learner import ORDER, Learner, add_row, continue_fit, new_learner
+from tracker.arrays import Floats
+from tracker.control.learner import ORDER, Learner, add_row, continue_fit
 from tracker.jit.compiler import kernel
-from tracker.jit.linear import copy, dot, push
+from tracker.jit.linear import TINY, clamp, copy, dot, push
+from tracker.jit.parts import Part
 
-HORIZON = limits.DELAY_STROKES + 8
-GAINS = 9  # integrators, each with 0.6 of the gain of the one before
-FIRST_CAUTION = 1.0
-_RATIO = 0.6
-_SCORE_MEMORY = 1000.0
-_CHANGE_OVER = 32  # strokes
+HORIZON = limits.DELAY_STROKES + 8  # strokes: room for a line's lag
+FIRST_CAUTION = 1.0  # as much noise again as the steps have, which makes the model about as gentle as an integrator
+_GAINS = 9  # integrators
+_MODEL = _GAINS  # its place among the candidates
+_GAIN_RATIO = 0.6  # between neighbours: the best one is then within 2% of the optimum's residual
+_SCORE_MEMORIES = (150.0, 1000.0)  # strokes, for a bright and a faint star
+_SCORE_DELAY = 8  # strokes of a new lock whose predictions say nothing of a candidate
+_CHANGE_OVER = 32  # strokes, so that it gives no bump
+_VARIANCE_MEMORY, _NOISE_MEMORY = 100, 300  # strokes
+_VARIANCE_PRIOR = 4  # strokes for which a new lock's assumed variance counts
+_LEAST_VARIANCE = 1e-6  # nm², for noise-free input
+_MOST_NOISE_CHANGE = 10.0  # one odd stroke must not set the usual noise
+_OUTLIER_SIGMAS = 5.0  # noise alone goes this far once in two million strokes
+_OUTLIER_WIDENING = 1.2  # of the variance, in case it was real
+_STEP_SIGMAS = 2.5  # after a gap or an outlier, a larger error is a step
+_COAST_STROKES, _COAST_FADE = 24, 0.8  # the model is followed this long with no measurement, and then comes to rest
+# Until there are scores.
+_ASSUMED_DRIFT_NM = 12.0  # a stroke: a Kalman filter's gain is then this over the noise
+_ASSUMED_STROKES = 50  # for which that guess counts
+_ASSUMED_LOSS, _MODEL_HANDICAP = 0.1, 0.2  # of the noise's variance: for a gain that is off by e, and for the model
 
 
-class PredictorState(Scalars):
-    level_nm: float  # the newest disturbance
-    smooth_nm: float  # the driving integrator's estimate of it
-    gain: float  # that integrator's gain
+class Predictor(Part):
+    learner: Learner
     top_gain: float
-    mix: float  # the model's share of the prediction
     allowed: bool  # whether the model may drive
     caution: float
+    # The state of the disturbance.
+    level_nm: float  # its newest value
+    steps: Floats  # [HORIZON forecast, then ORDER + 1 past], newest first
+    forecast: Floats  # [strokes ahead]: the model's, from now
+    smooth_nm: float  # the driving integrator's estimate
+    gain: float  # that integrator's
+    mix: float  # the model's share of the prediction
     next_nm: float  # the prediction for the coming stroke
     variance: float  # of the error in such predictions
     noise: float  # the usual variance of a measurement
     strokes: int  # measured since the lock began
-    scored: int
     missed: int  # strokes since the last measurement
     doubted: bool  # the last measurement was an outlier, and was not believed
-    step_nm: float  # the newest step, and how it is to be learned from
-    step_error_nm: float
-    step_weight: float
+    step_error_nm: float  # of the newest step
+    step_weight: float  # with which it is learned
+    # The contest.
+    smoothed: Floats  # [integrator]
+    issued: Floats  # [candidate, strokes ago]: predictions for the loop's horizon
+    score: Floats  # [candidate]: their mean square error
+    scored: int
 
-
-class Predictor(NamedTuple):
-    s: PredictorState
-    learner: Learner
-    steps: Floats  # [HORIZON forecast, then ORDER + 1 past], newest first
-    forecast: Floats  # [strokes ahead]: the model's disturbance, from now
-    smoothed: Floats  # [gain]
-    issued: Floats  # [gains and then the model, strokes ago]: predictions for the loop's horizon
-    score: Floats  # [gains and then the model]: their mean square error
-
-
-def new_predictor() -> Predictor:
-    return Predictor(
-        PredictorState.new(allowed=True, caution=FIRST_CAUTION),
-        new_learner(),
-        np.zeros(HORIZON + ORDER + 1),
-        np.zeros(HORIZON + 1),
-        np.zeros(GAINS),
-        np.zeros((GAINS + 1, HORIZON)),
-        np.zeros(GAINS + 1),
-    )
+    def __init__(self) -> None:
+        self.learner, self.allowed, self.caution = Learner(), True, FIRST_CAUTION
+        self.steps, self.forecast = np.zeros(HORIZON + ORDER + 1), np.zeros(HORIZON + 1)
+        self.smoothed, self.issued, self.score = np.zeros(_GAINS), np.zeros((_GAINS + 1, HORIZON)), np.zeros(_GAINS + 1)
 
 
 @kernel
-def restart(p: Predictor, disturbance_nm: float, uncertainty_nm: float) -> None:
+def restart(predictor: Predictor, disturbance_nm: float, uncertainty_nm: float) -> None:
     """Begin a new lock. What was learned stays."""
-    s = p.s
-    s.level_nm = s.smooth_nm = s.next_nm = disturbance_nm
-    s.variance, s.mix, s.strokes, s.missed, s.doubted, s.step_weight = (uncertainty_nm**2, 0.0, 0, 0, False, 0.0)
-    p.steps.fill(0.0)
-    p.forecast.fill(disturbance_nm)
-    p.smoothed.fill(disturbance_nm)
-    p.issued.fill(disturbance_nm)
+    predictor.level_nm = predictor.smooth_nm = predictor.next_nm = disturbance_nm
+    predictor.variance, predictor.mix, predictor.step_weight = uncertainty_nm**2, 0.0, 0.0
+    predictor.strokes, predictor.missed, predictor.doubted = 0, 0, False
+    predictor.steps.fill(0.0)
+    predictor.forecast.fill(disturbance_nm)
+    predictor.smoothed.fill(disturbance_nm)
+    predictor.issued.fill(disturbance_nm)
 
 
 @kernel
-def shift(p: Predictor, by_nm: float) -> None:
+def shift(predictor: Predictor, by_nm: float) -> None:
     """Move the whole history, so that a step is not mistaken for a motion that will go on."""
-    s = p.s
-    s.level_nm, s.smooth_nm, s.next_nm = s.level_nm + by_nm, s.smooth_nm + by_nm, s.next_nm + by_nm
-    for h in range(HORIZON + 1):
-        p.forecast[h] += by_nm
-    for j in range(GAINS + 1):
-        for h in range(HORIZON):
-            p.issued[j, h] += by_nm
-    for j in range(GAINS):
-        p.smoothed[j] += by_nm
+    predictor.level_nm += by_nm
+    predictor.smooth_nm += by_nm
+    predictor.next_nm += by_nm
+    _add(predictor.forecast, by_nm)
+    _add(predictor.smoothed, by_nm)
+    for candidate in range(len(predictor.issued)):
+        _add(predictor.issued[candidate], by_nm)
 
 
 @kernel
-def uncertainty(p: Predictor) -> float:
+def _add(values: Floats, amount: float) -> None:
+    for n in range(len(values)):
+        values[n] += amount
+
+
+@kernel
+def uncertainty(predictor: Predictor) -> float:
     """The variance of the coming stroke's prediction, which grows while coasting."""
-    return p.s.variance * (1 + p.s.missed) ** 2 + 1e-6
+    return predictor.variance * (1 + predictor.missed) ** 2 + _LEAST_VARIANCE
 
 
 @kernel
-def coast(p: Predictor, ahead: int) -> None:
+def coast(predictor: Predictor, ahead: int) -> None:
     """Pass a stroke with no measurement."""
-    s = p.s
-    s.missed += 1
-    s.step_weight = 0.0
-    fade = 1.0 if s.missed < 24 else 0.8  # come to rest rather than trust the model for long
-    _advance(p, s.level_nm + fade * s.mix * (p.forecast[1] - s.level_nm), ahead)
+    predictor.missed += 1
+    predictor.step_weight = 0.0
+    share = predictor.mix * (1.0 if predictor.missed < _COAST_STROKES else _COAST_FADE)
+    _advance(predictor, predictor.level_nm + share * (predictor.forecast[1] - predictor.level_nm), ahead)
 
 
 @kernel
-def observe(p: Predictor, disturbance_nm: float, sigma_nm: float, ahead: int) -> None:
+def observe(predictor: Predictor, disturbance_nm: float, sigma_nm: float, ahead: int) -> None:
     """Take a measurement, weighted by its noise. `ahead` is how far the forecast must reach."""
-    s, noise = p.s, sigma_nm**2
-    if s.strokes == 0:
-        s.noise = noise
-        s.variance = max(s.variance, noise)
-    surplus = max(noise - s.noise, 0.0)
-    error = disturbance_nm - s.next_nm
-    is_outlier = error**2 > 25 * (uncertainty(p) + surplus)
-    if is_outlier and not s.doubted:
-        s.doubted = True
-        s.variance *= 1.2
-        coast(p, ahead)
+    noise = sigma_nm**2
+    if predictor.strokes == 0:
+        predictor.noise, predictor.variance = noise, max(predictor.variance, noise)
+    surplus, error_nm = max(noise - predictor.noise, 0.0), disturbance_nm - predictor.next_nm
+    is_outlier = error_nm**2 > _OUTLIER_SIGMAS**2 * (uncertainty(predictor) + surplus)
+    if is_outlier and not predictor.doubted:
+        predictor.doubted = True
+        predictor.variance *= _OUTLIER_WIDENING
+        coast(predictor, ahead)
         return
-    trust = uncertainty(p) / (uncertainty(p) + surplus)
-    ordinary = 2.5 * math.sqrt(s.variance + surplus)
-    if (s.missed or is_outlier) and abs(error) > ordinary:
-        shift(p, trust * (error - math.copysign(ordinary / 2.5, error)))
-        error = disturbance_nm - s.next_nm
-    value = s.next_nm + trust * error
+    trust, usual_nm = (
+        uncertainty(predictor) / (uncertainty(predictor) + surplus),
+        math.sqrt(predictor.variance + surplus),
+    )
+    if (predictor.missed or is_outlier) and abs(error_nm) > _STEP_SIGMAS * usual_nm:
+        shift(predictor, trust * (error_nm - math.copysign(usual_nm, error_nm)))
+        error_nm = disturbance_nm - predictor.next_nm
+    value_nm = predictor.next_nm + trust * error_nm
 
-    s.strokes += 1
-    s.variance += max(1 / 100, 1 / (s.strokes + 4)) * (trust * error**2 - s.variance)
-    s.noise *= min(max(noise / s.noise, 0.1), 10.0) ** max(1 / 300, 1 / s.strokes)
-    s.step_error_nm, s.step_weight = value - p.forecast[1], trust * (s.missed == 0 and s.strokes > ORDER)
-    s.missed, s.doubted = 0, False
-    if s.scored == 0:
-        _assume_slow_drift(p, sigma_nm)
-    early = 1 / (s.strokes + 1)
-    s.smooth_nm += max(s.gain, min(early, s.top_gain)) * (value - s.smooth_nm)
-    _advance(p, value, ahead)
-
-
-@kernel
-def _assume_slow_drift(p: Predictor, sigma_nm: float) -> None:
-    """Until there are scores, favour the gain that suits a few nm of drift a stroke at this noise."""
-    p.s.gain, p.s.scored = min(p.s.top_gain, 12 / sigma_nm), 50
-    for j in range(GAINS):
-        p.score[j] = sigma_nm**2 * (1 + 0.1 * math.log(p.s.top_gain * _RATIO**j / p.s.gain) ** 2)
-    p.score[GAINS] = 1.2 * sigma_nm**2
+    strokes = predictor.strokes = predictor.strokes + 1
+    predictor.variance += (trust * error_nm**2 - predictor.variance) / min(strokes + _VARIANCE_PRIOR, _VARIANCE_MEMORY)
+    change = clamp(noise / predictor.noise, 1 / _MOST_NOISE_CHANGE, _MOST_NOISE_CHANGE)
+    predictor.noise *= change ** (1 / min(strokes, _NOISE_MEMORY))
+    predictor.step_error_nm = value_nm - predictor.forecast[1]
+    predictor.step_weight = trust * (predictor.missed == 0 and strokes > ORDER)
+    predictor.missed, predictor.doubted = 0, False
+    if predictor.scored == 0:
+        _assume_slow_drift(predictor, sigma_nm)
+    predictor.smooth_nm += _starting_gain(predictor, predictor.gain) * (value_nm - predictor.smooth_nm)
+    _advance(predictor, value_nm, ahead)
 
 
 @kernel
-def _advance(p: Predictor, value_nm: float, ahead: int) -> None:
-    s, steps = p.s, p.steps
-    push(steps[HORIZON:], value_nm - s.level_nm)
-    s.level_nm = p.forecast[0] = value_nm
-    for h in range(1, ahead + 1):
-        steps[HORIZON - h] = dot(p.learner.coefficients, steps[HORIZON - h + 1 :])
-        p.forecast[h] = p.forecast[h - 1] + steps[HORIZON - h]
-    s.next_nm = s.mix * p.forecast[1] + (1 - s.mix) * s.smooth_nm
+def _starting_gain(predictor: Predictor, gain: float) -> float:
+    """A new lock's integrators begin as a plain mean."""
+    return max(gain, min(1 / (predictor.strokes + 1), predictor.top_gain))
 
 
 @kernel
-def model_ahead(p: Predictor, strokes: float, spread: float) -> float:
-    """The model's disturbance at a fractional horizon, sharpened for a delay line that spreads it."""
+def _assume_slow_drift(predictor: Predictor, sigma_nm: float) -> None:
+    predictor.gain, predictor.scored = min(predictor.top_gain, _ASSUMED_DRIFT_NM / sigma_nm), _ASSUMED_STROKES
+    for n in range(_GAINS):
+        mismatch = math.log(predictor.top_gain * _GAIN_RATIO**n / predictor.gain)
+        predictor.score[n] = sigma_nm**2 * (1 + _ASSUMED_LOSS * mismatch**2)
+    predictor.score[_MODEL] = sigma_nm**2 * (1 + _MODEL_HANDICAP)
+
+
+@kernel
+def _advance(predictor: Predictor, value_nm: float, ahead: int) -> None:
+    steps, forecast = predictor.steps, predictor.forecast
+    push(steps[HORIZON:], value_nm - predictor.level_nm)
+    predictor.level_nm = forecast[0] = value_nm
+    for n in range(1, ahead + 1):
+        steps[HORIZON - n] = dot(predictor.learner.coefficients, steps[HORIZON - n + 1 :])
+        forecast[n] = forecast[n - 1] + steps[HORIZON - n]
+    predictor.next_nm = _blend(predictor, forecast[1])
+
+
+@kernel
+def _blend(predictor: Predictor, modelled_nm: float) -> float:
+    return predictor.mix * modelled_nm + (1 - predictor.mix) * predictor.smooth_nm
+
+
+@kernel
+def disturbance_ahead(predictor: Predictor, strokes: float, spread: float) -> float:
+    """At a fractional horizon, by a parabola, and sharpened for a delay line that spreads it by that variance."""
     middle = int(strokes + 0.5)
     part = strokes - middle
-    before, at, after = p.forecast[middle - 1], p.forecast[middle], p.forecast[middle + 1]
-    return float(at + part * (after - before) / 2 + (part**2 - spread) * (after - 2 * at + before) / 2)
+    before, at, after = predictor.forecast[middle - 1], predictor.forecast[middle], predictor.forecast[middle + 1]
+    return _blend(predictor, at + part * (after - before) / 2 + (part**2 - spread) * (after - 2 * at + before) / 2)
 
 
 @kernel
-def learn(p: Predictor, horizon: int) -> None:
+def learn(predictor: Predictor, horizon: int) -> None:
     """After the correction is out: score the candidates, choose among them, and train the model."""
-    s, learner = p.s, p.learner
-    if s.missed == 0:
-        _score(p, horizon)
-    for j in range(GAINS):
-        push(p.issued[j], p.smoothed[j])
-    # An untrained model stands level with the integrator, and must earn its lead.
-    trained = learner.s.fits > 0 and s.strokes > ORDER // 2
-    push(p.issued[GAINS], p.forecast[horizon] if trained else s.smooth_nm)
+    learner, score = predictor.learner, predictor.score
+    if predictor.missed == 0:
+        _score(predictor, horizon)
     best = 0
-    for j in range(GAINS):
-        if p.score[j] < p.score[best]:
-            best = j
-    s.gain = s.top_gain * _RATIO**best
-    wins = trained and s.allowed and p.score[GAINS] < p.score[best]
-    s.mix = min(max(s.mix + (1 if wins else -1) / _CHANGE_OVER, 0.0), 1.0)
-    s.next_nm = s.mix * p.forecast[1] + (1 - s.mix) * s.smooth_nm
-    if s.step_weight > 0:
-        copy(p.steps[HORIZON + 1 :], learner.row[:ORDER])
-        learner.row[ORDER] = p.steps[HORIZON]
-        add_row(learner, s.step_weight, s.step_error_nm)
-    continue_fit(learner, s.caution)
+    for n in range(_GAINS):
+        push(predictor.issued[n], predictor.smoothed[n])
+        if score[n] < score[best]:
+            best = n
+    # An untrained model stands level with the integrator, and must earn its lead.
+    trained = learner.fits > 0 and predictor.strokes > ORDER // 2
+    push(predictor.issued[_MODEL], predictor.forecast[horizon] if trained else predictor.smooth_nm)
+    predictor.gain = predictor.top_gain * _GAIN_RATIO**best
+    wins = trained and predictor.allowed and score[_MODEL] < score[best]
+    predictor.mix = clamp(predictor.mix + (1 if wins else -1) / _CHANGE_OVER, 0.0, 1.0)
+    predictor.next_nm = _blend(predictor, predictor.forecast[1])
+    if predictor.step_weight > 0:
+        copy(predictor.steps[HORIZON + 1 :], learner.row[:ORDER])
+        learner.row[ORDER] = predictor.steps[HORIZON]
+        add_row(learner, predictor.step_weight, predictor.step_error_nm)
+    continue_fit(learner, predictor.caution)
 
 
 @kernel
-def _score(p: Predictor, horizon: int) -> None:
-    s = p.s
-    s.scored += 1
+def _score(predictor: Predictor, horizon: int) -> None:
+    score, smoothed, level_nm = predictor.score, predictor.smoothed, predictor.level_nm
+    predictor.scored += 1
     # Scores share the measurement's noise, so they need a long memory only when it dominates them.
-    memory = min(max(_SCORE_MEMORY * s.noise / (s.variance + 1e-12), 150.0), _SCORE_MEMORY)
-    rate = max(1 / memory, 1 / s.scored)
-    for j in range(GAINS + 1):
-        if s.strokes > 8 + horizon:
-            p.score[j] += rate * ((s.level_nm - p.issued[j, horizon - 1]) ** 2 - p.score[j])
-    for j in range(GAINS):
-        gain = max(s.top_gain * _RATIO**j, min(1 / (s.strokes + 1), s.top_gain))
-        p.smoothed[j] += gain * (s.level_nm - p.smoothed[j])
+    shortest, longest = _SCORE_MEMORIES
+    memory = min(clamp(longest * predictor.noise / (predictor.variance + TINY), shortest, longest), predictor.scored)
+    for n in range(len(score) if predictor.strokes > _SCORE_DELAY + horizon else 0):
+        score[n] += ((level_nm - predictor.issued[n, horizon - 1]) ** 2 - score[n]) / memory
+    for n in range(_GAINS):
+        smoothed[n] += _starting_gain(predictor, predictor.top_gain * _GAIN_RATIO**n) * (level_nm - smoothed[n])

@@ -3,11 +3,11 @@
 import re
 import unicodedata
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from tracker.arrays import Floats
-from tracker.config.schema import Curve
 from tracker.errors import InputError
 from tracker.files.table import Table, read_table
 
@@ -18,6 +18,21 @@ _UNIT_WORDS = {
     "angstrom": r"å|aa|(?<=[(\[_/])a|[aå]ngstr(o|ö|oe)ms?|ang",
 }
 _WAVELENGTH = re.compile(r"(?i)wave|lambda|λ|\bwl\b|wellenl|longueur")
+
+
+class Curve(Protocol):
+    """A file's name, and the settings that settle an ambiguous one."""
+
+    @property
+    def file(self) -> str: ...
+    @property
+    def column(self) -> int | str | None: ...
+    @property
+    def wavelength_column(self) -> int | str | None: ...
+    @property
+    def wavelength_unit(self) -> str | None: ...
+    @property
+    def decimal(self) -> str | None: ...
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,9 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from tracker.jit.handles import handle
+from tracker.jit.parts import Part
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered so that they vectorise. NaN and infinity keep their meaning.
@@ -21,18 +24,8 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 # Modules with no kernels of their own, whose constants or types are compiled into others.
-_READ_BY_KERNELS = (
-    "arrays",
-    "handles",
-    "limits",
-    "machine",
-    "model",
-    "samples",
-    "states",
-    "sums",
-    "tables",
-    "templates",
-)
+_READ_BY_KERNELS = ("handles", "parts", "limits", "model", "samples", "states", "strokes", "tables", "templates")
+_BOUND: dict[Any, Any] = {}
 
 
 def kernel(function: Function) -> Function:
@@ -62,6 +55,15 @@ def bind(function: Function, *examples: Any) -> Function:
     return cast(Function, _compiled(function, tuple(numba.typeof(value) for value in examples)))
 
 
+def call(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call an entry with parts. For each stroke's calls, `bind` is quicker."""
+    shared = [handle(value) if isinstance(value, Part) else value for value in arguments]
+    key = function, *map(type, arguments)
+    if key not in _BOUND:
+        _BOUND[key] = bind(function, *shared)
+    return _BOUND[key](*shared)
+
+
 def was_compiled(function: Any) -> bool:
     """Whether this process compiled an entry, rather than found it in the cache."""
     return not numba.config.DISABLE_JIT and bool(function.stats.cache_misses)
@@ -84,7 +86,7 @@ def layout_version() -> str:
     digest = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         source = path.read_bytes()
-        if b"@kernel" in source or b"@entry" in source or path.stem in _READ_BY_KERNELS:
+        if b"@kernel" in source or b"entry\n" in source or b"(Part)" in source or path.stem in _READ_BY_KERNELS:
             digest.update(source)
     return digest.hexdigest()[:16]
 

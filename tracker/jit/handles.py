@@ -1,19 +1,22 @@
-"""Passing a tree of named tuples to kernels by reference.
+"""Passing parts to kernels by reference.
 
-Numba passes a tuple by value and counts a reference to each array in it. With some seventy arrays, that
-costs more than the arithmetic, and slows compiling too. A handle is one pointer to a table
-of addresses and shapes, from which a kernel loads only the fields that it uses.
+Numba passes a tuple by value, and counts a reference to each array in it. With a hundred arrays that costs
+more than the arithmetic. A handle is one pointer to a table of addresses and shapes, from which a kernel
+loads only what it uses. Word 0 of a part's table points to its scalars, and word 0 of a list's is its length.
 """
 
-from typing import Any, TypeVar, cast
+import operator
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import cgutils, types
-from numba.core.typing.templates import AttributeTemplate
+from numba.core.imputils import lower_setattr_generic
+from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_global, signature
 from numba.extending import (
     NativeValue,
     infer_getattr,
+    lower_builtin,
     lower_getattr_generic,
     models,
     register_model,
@@ -22,18 +25,31 @@ from numba.extending import (
 )
 from numba.np.arrayobj import populate_array
 
-Tree = TypeVar("Tree", bound=tuple[Any, ...])
+from tracker.jit.parts import Part
+
+Shared = TypeVar("Shared")
+_SCALAR_TYPES = {float: types.float64, int: types.int64, bool: types.boolean}
+
+
+class _Field(NamedTuple):
+    name: str
+    kind: Any
+    word: int  # its first, in the table or among the scalars
+    changes: bool  # whether it is among the scalars
 
 
 class HandleType(types.Type):
-    def __init__(self, name: str, fields: tuple[tuple[str, Any, int], ...]) -> None:
-        """Each field has a name, a type, and the index of its first word in the table."""
-        self.fields = fields
+    def __init__(self, name: str, fields: tuple[_Field, ...] = (), item: Any = None) -> None:
+        """A list has the type of its `item`, and no fields."""
+        self.fields, self.item = fields, item
         super().__init__(name)
+
+    def field(self, name: str) -> _Field | None:
+        return next((field for field in self.fields if field.name == name), None)
 
     @property
     def key(self) -> Any:
-        return self.name, self.fields
+        return self.name, self.fields, self.item
 
     def __hash__(self) -> int:
         return hash(self.name)  # the whole key takes a millisecond
@@ -43,39 +59,52 @@ _TYPES: dict[Any, HandleType] = {}
 
 
 class Handle(int):
-    """The table's address. It keeps the table and the tree alive."""
+    """The table's address. It keeps the table, and all that it points to, alive."""
 
     kind: HandleType
     owned: Any
 
 
-def handle(tree: Tree) -> Tree:
-    """Kernels use the result as they would the tree. Arrays must be C-contiguous."""
+def handle(shared: Shared) -> Shared:
+    """What to give a kernel in place of a part, a list of parts or a named tuple."""
     if numba.config.DISABLE_JIT:
-        return tree
-    words: list[int] = []
-    firsts, owned = [], []
-    for member in tree:
-        value: Any = handle(member) if isinstance(member, tuple) else member
+        return shared
+    if isinstance(shared, list):
+        items: list[Any] = [handle(item) for item in shared]
+        return cast(Shared, _wrap([len(items), *items], HandleType(f"{items[0].kind}s", item=items[0].kind), items))
+    if isinstance(shared, Part):
+        if "_handle" not in vars(shared):
+            vars(shared)["_handle"] = _table(shared, shared.members, shared.scalars, shared.cells)
+        return cast(Shared, vars(shared)["_handle"])
+    return cast(Shared, _table(shared, cast(Any, shared)._fields, {}, np.zeros(1, np.int64)))
+
+
+def _table(shared: Any, names: tuple[str, ...], scalars: dict[str, type], cells: Any) -> Handle:
+    words, firsts, values = [cells.ctypes.data], [], []
+    for name in names:
+        member = getattr(shared, name)
+        value: Any = handle(member) if isinstance(member, tuple | list | Part) else member
         firsts.append(len(words))
-        owned.append(value)
+        values.append(value)
         if isinstance(value, np.ndarray):
             if not value.flags.c_contiguous:
-                raise ValueError(f"an array in {type(tree).__name__} is not C-contiguous")
+                raise ValueError(f"{type(shared).__name__}.{name} is not C-contiguous")
             words += [value.ctypes.data, *value.shape]
-        elif isinstance(value, np.void):
-            words.append(cast(Any, value.base).ctypes.data)
         else:
             words.append(int(np.float64(value).view(np.int64)) if isinstance(value, float) else int(value))
-    # Typing is slow, and new optics are taken on between two strokes, so it is done once for each kind of tree.
-    key = type(tree), *((type(v), getattr(v, "dtype", getattr(v, "kind", None)), getattr(v, "ndim", 0)) for v in owned)
-    if key not in _TYPES:
-        fields = zip(cast(Any, tree)._fields, map(numba.typeof, owned), firsts, strict=True)
-        _TYPES[key] = HandleType(type(tree).__name__, tuple(fields))
+    # Typing is slow, and new optics are taken on between two strokes, so it is done once for each class.
+    if type(shared) not in _TYPES:
+        fields = [_Field(name, _SCALAR_TYPES[kind], word, True) for word, (name, kind) in enumerate(scalars.items())]
+        fields += [_Field(*row, False) for row in zip(names, map(numba.typeof, values), firsts, strict=True)]
+        _TYPES[type(shared)] = HandleType(type(shared).__name__, tuple(fields))
+    return _wrap(words, _TYPES[type(shared)], (values, cells))
+
+
+def _wrap(words: list[int], kind: HandleType, owned: Any) -> Handle:
     table = np.array(words, np.int64)
     result = Handle(table.ctypes.data)
-    result.kind, result.owned = _TYPES[key], (table, owned)
-    return cast(Tree, result)
+    result.kind, result.owned = kind, (table, owned)
+    return result
 
 
 class _Model(models.PrimitiveModel):  # type: ignore[misc]
@@ -87,21 +116,36 @@ class _Fields(AttributeTemplate):  # type: ignore[misc]
     key = HandleType
 
     def generic_resolve(self, kind: HandleType, name: str) -> Any:
-        return next((member for field, member, _ in kind.fields if field == name), None)
+        field = kind.field(name)
+        return field and field.kind
 
 
 def _unbox(_kind: HandleType, value: Any, c: Any) -> Any:
     return NativeValue(c.pyapi.long_as_longlong(value))
 
 
+def _word(builder: Any, address: Any, index: Any) -> Any:
+    loaded = builder.load(builder.gep(builder.inttoptr(address, cgutils.intp_t.as_pointer()), [index]))
+    loaded.set_metadata("invariant.load", builder.module.add_metadata([]))  # so that loops can hoist it
+    return loaded
+
+
+def _cell(context: Any, builder: Any, address: Any, field: _Field) -> tuple[Any, Any]:
+    """Where a scalar is, and the type that it is stored as."""
+    stored = types.float64 if field.kind == types.float64 else types.int64
+    cells = builder.inttoptr(_word(builder, address, cgutils.intp_t(0)), context.get_value_type(stored).as_pointer())
+    return builder.gep(cells, [cgutils.intp_t(field.word)]), stored
+
+
 def _load_field(context: Any, builder: Any, kind: HandleType, address: Any, name: str) -> Any:
-    member, first = next((member, first) for field, member, first in kind.fields if field == name)
-    table = builder.inttoptr(address, cgutils.intp_t.as_pointer())
+    field = cast(_Field, kind.field(name))
+    member = field.kind
+    if field.changes:
+        pointer, stored = _cell(context, builder, address, field)
+        return context.cast(builder, builder.load(pointer), stored, member)
 
     def word(index: int) -> Any:
-        loaded = builder.load(builder.gep(table, [cgutils.intp_t(first + index)]))
-        loaded.set_metadata("invariant.load", builder.module.add_metadata([]))  # so that loops can hoist it
-        return loaded
+        return _word(builder, address, cgutils.intp_t(field.word + index))
 
     if isinstance(member, types.Array):
         array = context.make_array(member)(context, builder)
@@ -111,11 +155,36 @@ def _load_field(context: Any, builder: Any, kind: HandleType, address: Any, name
             strides.insert(0, builder.mul(strides[0], length))
         populate_array(array, builder.inttoptr(word(0), array.data.type), shape, strides, strides[-1], meminfo=None)
         return array._getvalue()
-    if isinstance(member, types.Record):
-        return builder.inttoptr(word(0), context.get_value_type(member))
     if isinstance(member, types.Float):
         return builder.bitcast(word(0), context.get_value_type(member))
     return word(0) if isinstance(member, HandleType) else context.cast(builder, word(0), types.int64, member)
+
+
+def _store_field(context: Any, builder: Any, call: Any, arguments: Any, name: str) -> None:
+    field = call.args[0].field(name)
+    if not field.changes:
+        raise TypeError(f"{call.args[0]}.{name} cannot be assigned")
+    pointer, stored = _cell(context, builder, arguments[0], field)
+    builder.store(context.cast(builder, arguments[1], call.args[1], stored), pointer)
+
+
+class _Length(AbstractTemplate):  # type: ignore[misc]
+    def generic(self, arguments: Any, _options: Any) -> Any:
+        return types.int64(*arguments) if isinstance(arguments[0], HandleType) and arguments[0].item else None
+
+
+class _Item(AbstractTemplate):  # type: ignore[misc]
+    def generic(self, arguments: Any, _options: Any) -> Any:
+        parts = arguments[0]
+        return signature(parts.item, parts, types.int64) if isinstance(parts, HandleType) and parts.item else None
+
+
+def _load_length(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+    return _word(builder, arguments[0], cgutils.intp_t(0))
+
+
+def _load_item(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+    return _word(builder, arguments[0], builder.add(arguments[1], cgutils.intp_t(1)))
 
 
 typeof_impl.register(Handle)(lambda value, _context: value.kind)
@@ -123,3 +192,8 @@ register_model(HandleType)(_Model)
 infer_getattr(_Fields)
 unbox(HandleType)(_unbox)
 lower_getattr_generic(HandleType)(_load_field)
+lower_setattr_generic(HandleType)(_store_field)
+infer_global(len)(_Length)
+infer_global(operator.getitem)(_Item)
+lower_builtin(len, HandleType)(_load_length)
+lower_builtin(operator.getitem, HandleType, types.Integer)(_load_item)

@@ -5,6 +5,13 @@ import math
 from tracker.arrays import Floats
 from tracker.jit.compiler import kernel
 
+TINY = 1e-300  # keeps a divisor from zero, and changes no real result
+
+
+@kernel
+def clamp(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)
+
 
 @kernel
 def dot(a: Floats, b: Floats) -> float:
@@ -58,3 +65,18 @@ def back_substitute(factor: Floats) -> None:
         value = solution[i] = solution[i] / line[i]
         for j in range(i):
             solution[j] -= value * line[j]
+
+
+@kernel
+def invert(matrix: Floats) -> None:
+    """A small positive-definite matrix in place, by Gauss-Jordan elimination."""
+    size = len(matrix)
+    for i in range(size):
+        scale, matrix[i, i] = 1 / matrix[i, i], 1.0
+        for j in range(size):
+            matrix[i, j] *= scale
+        for other in range(size):
+            if other != i:
+                share, matrix[other, i] = matrix[other, i], 0.0
+                for j in range(size):
+                    matrix[other, j] -= share * matrix[i, j]

@@ -30,7 +30,7 @@ class Camera(NamedTuple):
     share: Floats  # the expected flux, with a mean of 1 over usable channels
     visibility: Floats  # the expected visibility, relative
     k: Floats
-    exposure: Floats  # [bin]
+    exposure: Floats  # [bin, channel]: each sample's share of its channel's light, with a mean of 1
     envelope: Floats  # P as [opd, real and imaginary, bin, channel], centred on zero OPD
     envelope_step_nm: float
     middle_k: float
@@ -115,7 +115,7 @@ def build_model(settings: Settings) -> Model:
         share,
         visibility,
         response.mean_k,
-        response.exposure,
+        np.repeat(response.exposure[:, None], len(bias), axis=1),
         np.ascontiguousarray(np.stack([envelope.real, envelope.imag], axis=1)),
         float(reach_nm / nodes),
         float(middle_k),

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from tracker.config.schema import Config
-from tracker.core.tracker import Stroke
 from tracker.protocol.counters import Counters
 from tracker.protocol.frames import BadFrame, FrameReader
+from tracker.protocol.strokes import Stroke
 
 
 class Assembler:

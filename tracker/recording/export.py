@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from tracker.acquisition.states import NAMES
-from tracker.core.tracker import Stroke
 from tracker.errors import InputError, need_extra
 from tracker.files.disk import create, refuse_existing
 from tracker.protocol import wire
+from tracker.protocol.strokes import Stroke
 from tracker.recording.reader import Recording
 from tracker.recording.replay import entries_with_strokes
 

@@ -9,10 +9,10 @@ import numpy as np
 from tracker.averaging.average import finish
 from tracker.averaging.sums import Window
 from tracker.config.settings import Settings
-from tracker.core.stroke import Strokes
 from tracker.core.tracker import Tracker
 from tracker.errors import InputError
 from tracker.optics.model import build_model
+from tracker.protocol.strokes import Strokes
 from tracker.recording.stored import StoredStrokes
 
 Averages = Iterator[dict[str, Any]]

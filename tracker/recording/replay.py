@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from tracker.config.settings import Settings
-from tracker.core.tracker import Stroke, Tracker
+from tracker.core.tracker import Tracker
 from tracker.optics.model import build_model
 from tracker.protocol.assembler import Assembler
 from tracker.protocol.counters import Counters
 from tracker.protocol.frames import BadFrame
+from tracker.protocol.strokes import Stroke
 from tracker.recording.format import Entry, checksum
 from tracker.recording.reader import Recording
 

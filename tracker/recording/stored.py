@@ -7,11 +7,10 @@ import numpy as np
 
 from tracker import limits
 from tracker.config.settings import Settings
-from tracker.core.stroke import Strokes
-from tracker.core.tracker import Stroke, stroke_at
 from tracker.errors import InputError
 from tracker.files.cubes import Cube
 from tracker.protocol.frames import full_scale
+from tracker.protocol.strokes import Stroke, Strokes
 from tracker.recording.reader import Recording, is_recording
 from tracker.recording.replay import located_strokes
 
@@ -38,7 +37,7 @@ class StoredStrokes:
             return
         for piece in self.pieces():
             for row in range(len(piece.numbers)):
-                yield stroke_at(piece, row)
+                yield piece.at(row)
 
     @property
     def is_cube(self) -> bool:

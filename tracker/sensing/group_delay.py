@@ -2,63 +2,59 @@
 
 import cmath
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from tracker.arrays import Complexes, Floats, Scalars, Singles
+from tracker.arrays import Complexes, Floats, Singles
 from tracker.jit.compiler import kernel
-from tracker.jit.linear import dot
-from tracker.optics.model import Camera
+from tracker.jit.linear import clamp
+from tracker.jit.parts import Part
 from tracker.optics.templates import FEATURE_CUT, MOST_VISIBILITY, Templates
 from tracker.sensing.light import Light
-from tracker.sensing.phasors import Phasors
+from tracker.sensing.phasors import COSINE, FLUX, FLUX_FLUX, IMAG, REAL, SINE, Phasors
+
+_CREST_HALF_FRINGES = 4  # to each side of an envelope's peak, which noise moves by a fringe or two
+# Near ties between crests go to the one nearest that peak.
+_CREST_PENALTY_NATS = 0.5  # for each fringe of distance
+_CREST_PENALTY_SHARE = 0.005  # likewise, of the evidence: the model is not exact
+_LEAST_MERIT_NATS = -10.0  # under that of any crest within reach
+_LEAST_ENERGY = 1e-3  # of a template's, at a phase to which the bins are blind
 
 
-class FilterState(Scalars):
-    scale: float  # a template's expected multiple at full visibility
-    stamp: int  # counts inputs, so that each score is computed once
+class MatchedFilter(Part):
+    templates: Templates
     threshold: float  # in nats, from the false-alarm rate
-
-
-class Filter(NamedTuple):
-    s: FilterState
-    sums: Floats  # [channel]: scratch
-    explained: Floats  # [channel]: the features' summed squares, in e²
     features: Singles  # [feature × channel]: unit variance where there is no fringe
+    explained: Floats  # [channel]: the features' summed squares, in e²
+    scale: float  # a template's expected multiple at full visibility
     scores: Complexes  # [trial]
+    stamp: int  # counts inputs, so that each score is computed once
     stamps: Floats  # [trial]
+    scratch: Floats  # [2, channel]
 
-
-def new_filter(templates: Templates) -> Filter:
-    trials, _, features = templates.bank.shape
-    return Filter(
-        FilterState.new(),
-        np.zeros(len(templates.gain)),
-        np.zeros(len(templates.gain)),
-        np.zeros(features, np.float32),
-        np.zeros(trials, complex),
-        np.zeros(trials),
-    )
+    def __init__(self, templates: Templates) -> None:
+        (trials, _, features), channels = templates.bank.shape, len(templates.gain)
+        self.templates, self.features = templates, np.zeros(features, np.float32)
+        self.explained, self.scratch = np.zeros(channels), np.zeros((2, channels))
+        self.scores, self.stamps = np.zeros(trials, complex), np.zeros(trials)
 
 
 @kernel
-def extract_features(camera: Camera, t: Templates, f: Filter, p: Phasors, light: Light) -> None:
-    count, bins, channels = t.basis.shape
-    level, profile, sums = max(light.s.level, 0.0), light.profile, f.sums
-    excess, read_variance, usable, gain = camera.excess, camera.read_variance, camera.usable, t.gain
-    noise_scale = light.s.noise_scale
-    if p.s.masked:
-        _fill_masked(camera, p, light)
-    explained = f.explained
+def extract_features(matched: MatchedFilter, phasors: Phasors, light: Light) -> None:
+    camera, templates, sums, explained = phasors.camera, matched.templates, matched.scratch[0], matched.explained
+    count, bins, channels = templates.basis.shape
+    level, profile, noise_scale = max(light.level, 0.0), light.profile, light.noise_scale
+    excess, read_variance, usable, gain = camera.excess, camera.read_variance, camera.usable, templates.gain
+    if phasors.masked:
+        _fill_masked(phasors)
     explained.fill(0.0)
     for n in range(count):
         sums.fill(0.0)
         for i in range(bins):
-            basis, electrons = t.basis[n, i], p.electrons[i]
+            basis, electrons = templates.basis[n, i], phasors.electrons[i]
             for c in range(channels):
                 sums[c] += basis[c] * electrons[c]
-        features, exposure = f.features[n * channels :], t.basis_exposure[n]
+        features, exposure = matched.features[n * channels :], templates.basis_exposure[n]
         for c in range(channels):
             variance = noise_scale * (excess[c] * level * profile[c] * exposure[c] + read_variance[c])
             features[c] = usable[c] * sums[c] / math.sqrt(variance)
@@ -68,114 +64,125 @@ def extract_features(camera: Camera, t: Templates, f: Filter, p: Phasors, light:
         flux = level * profile[c]
         signal += gain[c] * flux * camera.visibility[c] / math.sqrt(noise_scale * (excess[c] * flux + read_variance[c]))
         norm += gain[c] * gain[c]
-    f.s.scale = signal / norm
-    f.s.stamp += 1
+    matched.scale = signal / norm
+    matched.stamp += 1
 
 
 @kernel
-def leftover(camera: Camera, t: Templates, f: Filter, p: Phasors, light: Light) -> tuple[float, float]:
+def leftover(matched: MatchedFilter, phasors: Phasors, light: Light) -> tuple[float, float]:
     """χ² and its degrees of freedom, for the part of the counts that no flux or fringe could make."""
-    count, bins, channels = t.basis.shape
-    along, explained, profile, level = f.sums, f.explained, light.profile, max(light.s.level, 0.0)
-    along.fill(0.0)
+    camera, (count, bins, channels) = phasors.camera, matched.templates.basis.shape
+    along, length, explained, level = matched.scratch[0], matched.scratch[1], matched.explained, max(light.level, 0.0)
+    matched.scratch.fill(0.0)
     for i in range(bins):
-        exposure, electrons = camera.exposure[i], p.electrons[i]
+        exposure, electrons = camera.exposure[i], phasors.electrons[i]
         for c in range(channels):
-            along[c] += exposure * electrons[c]
+            along[c] += exposure[c] * electrons[c]
+            length[c] += exposure[c] ** 2
+        for c in range(channels):
             explained[c] -= electrons[c] ** 2 / (1 + FEATURE_CUT**2)
-    length = dot(camera.exposure, camera.exposure)
     chi_square = used = 0.0
     for c in range(channels):
-        left = -(1 + FEATURE_CUT**2) * explained[c] - along[c] ** 2 / length
-        chi_square += camera.usable[c] * left / (camera.excess[c] * level * profile[c] + camera.read_variance[c])
+        left = -(1 + FEATURE_CUT**2) * explained[c] - along[c] ** 2 / length[c]
+        variance = camera.excess[c] * level * light.profile[c] + camera.read_variance[c]
+        chi_square += camera.usable[c] * left / variance
         used += camera.usable[c]
     return max(chi_square, 0.0), used * (bins - 1 - count)
 
 
 @kernel
-def _fill_masked(camera: Camera, p: Phasors, light: Light) -> None:
+def _fill_masked(phasors: Phasors) -> None:
     """Stand the channel's own fit in for a sample with no weight, since templates have no gaps."""
-    for c in range(len(camera.k)):
-        solved = p.normal[0, c] > 0
-        for i in range(len(camera.exposure)):
-            fitted = p.fit[0, c] + p.fit[1, c] * p.fringe[0, i, c] + p.fit[2, c] * p.fringe[1, i, c]
-            if not solved:
-                p.electrons[i, c] *= p.valid[i, c]
-            elif not p.valid[i, c]:
-                p.electrons[i, c] = camera.exposure[i] * fitted
+    (bins, channels), fit, fringe = phasors.electrons.shape, phasors.fit, phasors.fringe
+    for c in range(channels):
+        for i in range(bins):
+            if not phasors.covariance[FLUX_FLUX, c] > 0:
+                phasors.electrons[i, c] *= phasors.valid[i, c]
+            elif not phasors.valid[i, c]:
+                fitted = fit[FLUX, c] + fit[REAL, c] * fringe[SINE, i, c] + fit[IMAG, c] * fringe[COSINE, i, c]
+                phasors.electrons[i, c] = phasors.camera.exposure[i, c] * fitted
 
 
 @kernel
-def score(t: Templates, f: Filter, trial: int) -> complex:
-    if f.stamps[trial] != f.s.stamp:
-        features, real_part, imag_part = f.features, t.bank[trial, 0], t.bank[trial, 1]
+def _score(matched: MatchedFilter, trial: int) -> complex:
+    if matched.stamps[trial] != matched.stamp:
+        features, bank = matched.features, matched.templates.bank
+        real_part, imag_part = bank[trial, 0], bank[trial, 1]
         real = imag = np.float32(0)
         for n in range(len(features)):
             real += features[n] * real_part[n]
             imag += features[n] * imag_part[n]
-        f.scores[trial], f.stamps[trial] = complex(real, imag), f.s.stamp
-    return complex(f.scores[trial])
+        matched.scores[trial], matched.stamps[trial] = complex(real, imag), matched.stamp
+    return complex(matched.scores[trial])
 
 
 @kernel
-def power(t: Templates, f: Filter, trial: int) -> float:
+def power(matched: MatchedFilter, trial: int) -> float:
     """Exponential with mean 1 in noise; a fringe of SNR s adds s²/2."""
-    z = score(t, f, trial)
-    return float(
-        t.whitening[trial, 0] * z.real**2 + t.whitening[trial, 1] * z.imag**2 + t.whitening[trial, 2] * z.real * z.imag
-    )
+    z, form = _score(matched, trial), matched.templates.whitening[trial]
+    return float(form[0] * z.real**2 + form[1] * z.imag**2 + form[2] * z.real * z.imag)
 
 
 @kernel
-def credible(signal_power: float, full_power: float) -> float:
+def full_power(matched: MatchedFilter, trial: int) -> float:
+    """What a fringe of full visibility there would add to the power."""
+    return float(matched.scale**2 * matched.templates.energy[trial] / 4)
+
+
+@kernel
+def central_snr_squared(matched: MatchedFilter) -> float:
+    """Of a stroke at zero OPD and full visibility."""
+    return 2 * full_power(matched, len(matched.scores) // 2)
+
+
+@kernel
+def credible(signal_power: float, full: float) -> float:
     """The part of a signal's power that a fringe could explain, given that visibility cannot pass 1."""
-    if signal_power <= MOST_VISIBILITY**2 * full_power:
+    if signal_power <= MOST_VISIBILITY**2 * full:
         return signal_power
-    return 2 * MOST_VISIBILITY * math.sqrt(signal_power * full_power) - MOST_VISIBILITY**2 * full_power
+    return 2 * MOST_VISIBILITY * math.sqrt(signal_power * full) - MOST_VISIBILITY**2 * full
 
 
 @kernel
-def _between(t: Templates, f: Filter, opd_nm: float) -> tuple[complex, float]:
+def _between(matched: MatchedFilter, opd_nm: float) -> tuple[complex, float]:
     """The score at any OPD by Catmull-Rom interpolation, and the length of the template there."""
-    last = len(t.energy) - 1
-    place = min(max(opd_nm / t.step_nm + last / 2, 0.0), float(last))
+    templates, last = matched.templates, len(matched.scores) - 1
+    place = clamp(opd_nm / templates.step_nm + last / 2, 0.0, float(last))
     first = int(place)
     x = place - first
     weights = (-x * (1 - x) ** 2 / 2, 1 - x * x * (5 - 3 * x) / 2, x * (1 + x * (4 - 3 * x)) / 2, -x * x * (1 - x) / 2)
     z, square, energy = 0j, 0j, 0.0
-    for n in range(4):
+    for n in range(len(weights)):
         trial = min(max(first + n - 1, 0), last)
-        z += weights[n] * score(t, f, trial)
-        square += weights[n] * t.square[trial]
-        energy += weights[n] * t.energy[trial]
-    carrier = cmath.rect(1.0, t.carrier_k * opd_nm)
-    return z * carrier, math.sqrt(max(energy - (square * carrier * carrier).real, 1e-3 * abs(energy)) / 2)
+        z += weights[n] * _score(matched, trial)
+        square += weights[n] * templates.square[trial]
+        energy += weights[n] * templates.energy[trial]
+    carrier = cmath.rect(1.0, templates.carrier_k * opd_nm)
+    return z * carrier, math.sqrt(max(energy - (square * carrier * carrier).real, _LEAST_ENERGY * abs(energy)) / 2)
 
 
 @kernel
-def strength(t: Templates, f: Filter, opd_nm: float) -> tuple[float, float]:
+def strength(matched: MatchedFilter, opd_nm: float) -> tuple[float, float]:
     """The SNR of a fringe at exactly this OPD, and what full visibility would give."""
-    z, length = _between(t, f, opd_nm)
-    return z.imag / length, f.s.scale * length
+    z, length = _between(matched, opd_nm)
+    return z.imag / length, matched.scale * length
 
 
 @kernel
-def best_crest(t: Templates, f: Filter, near_nm: float) -> float:
-    """The OPD that best explains the features, among the fringes around an envelope's peak."""
-    best, best_merit = near_nm, -10.0
-    for half_fringes in range(-4, 5):
-        opd = near_nm + half_fringes * math.pi / t.carrier_k
+def best_crest(matched: MatchedFilter, trial: int) -> float:
+    """The OPD that best explains the features, among the fringes around the envelope's peak at a trial."""
+    templates, k = matched.templates, matched.templates.carrier_k
+    best = near_nm = (trial - (len(matched.scores) - 1) / 2) * templates.step_nm
+    best_merit = _LEAST_MERIT_NATS
+    for half_fringes in range(-_CREST_HALF_FRINGES, _CREST_HALF_FRINGES + 1):
+        opd_nm = near_nm + half_fringes * math.pi / k
         for _ in range(2):
-            z, _length = _between(t, f, opd)
-            opd += math.atan2(z.real, z.imag) / t.carrier_k
-        distance = abs(opd - near_nm) * t.carrier_k / (2 * math.pi)
-        snr, full_snr = strength(t, f, opd)
-        merit = credible(max(snr, 0.0) ** 2, full_snr**2) / 2 * (1 - 0.005 * distance) - 0.5 * distance
-        if abs(opd) <= 1.001 * t.reach_nm and merit > best_merit:
-            best, best_merit = opd, merit
+            z = _between(matched, opd_nm)[0]
+            opd_nm += math.atan2(z.real, z.imag) / k
+        fringes = abs(opd_nm - near_nm) * k / (2 * math.pi)
+        snr, full_snr = strength(matched, opd_nm)
+        evidence = credible(max(snr, 0.0) ** 2, full_snr**2) / 2
+        merit = evidence - fringes * (_CREST_PENALTY_SHARE * evidence + _CREST_PENALTY_NATS)
+        if abs(opd_nm) <= templates.reach_nm + 1 and merit > best_merit:
+            best, best_merit = opd_nm, merit
     return best
-
-
-@kernel
-def trial_nm(t: Templates, trial: int) -> float:
-    return (trial - (len(t.energy) - 1) / 2) * t.step_nm

@@ -1,90 +1,103 @@
 """The running flux and noise, from which weights are taken."""
 
 import math
-from typing import NamedTuple
 
-import numpy as np
-
-from tracker.arrays import Floats, Scalars
+from tracker.arrays import Floats
 from tracker.jit.compiler import kernel
+from tracker.jit.linear import TINY, clamp
+from tracker.jit.parts import Part
 from tracker.optics.model import Camera
 
 FAINTEST_SNR = 0.4  # less light than would give this at full visibility counts as none
+_UNKNOWN = 1e30  # the variance of a level that has not been measured
+_JUMP_SIGMAS = 5.0  # noise alone goes this far once in two million strokes
+_LEVEL_PRECISION = 0.1  # weights that are this far off cost under 1% of the information
+_LEVEL_MEMORY = 64  # strokes, at most: shutters and clouds must show promptly
+_BACKGROUND_SHARE = 0.05  # of the star: what leaks past a closed shutter
+_USABLE_SNR = 2.0  # light that gives this is never mere background
+_HYSTERESIS = 1.2  # so that a level at the threshold does not flicker
+_COLLAPSE = 0.3  # of the usual level: a fall this deep need not wait for certainty
+_FASTEST_RISE = 8.0  # the most that one stroke can pull the usual level up, as a multiple of it
+_GLARE = 100.0  # times the usual level: beyond any scintillation
+_PROFILE_VARIANCE = 0.1  # how far a real spectrum's shares lie from the modelled ones
+_PROFILE_NOISE = 0.001  # the variance left in each running share
+_PROFILE_GAINS = (2e-4, 0.05)  # a stroke: it follows a change of star within seconds, and ignores a flicker
+_LEAST_SHARE = 1e-6  # keeps a dead channel's weights finite
+_NOISE_MEMORY = 256  # strokes
+_MOST_CHI_SQUARE = 4.0  # times the expected: one wild stroke must not count as lasting noise
+_NOISE_TOLERANCE = 0.1  # excess variance that is left alone, since it changes sigma by only 5%
+_NOISE_SIGMAS = 4.25  # of χ², before an excess is believed
 
 
-class LightState(Scalars):
+class Light(Part):
     level: float  # electrons a bin in the average channel
     variance: float  # of the level
     usual: float  # the level's slow average while lit
     at_lock: float  # the usual level when the fringe was last held
     lit: bool
     strokes: int  # lit ones
-    misfit: float  # running χ² less its degrees of freedom
+    excess_chi_square: float  # running χ² less its degrees of freedom
     freedom: float
     noise_scale: float  # real variance over modelled variance, at least 1
-
-
-class Light(NamedTuple):
-    s: LightState
     profile: Floats  # [channel]: flux over the level
 
-
-def new_light(camera: Camera) -> Light:
-    return Light(LightState.new(variance=1e30, noise_scale=1.0), camera.share.copy())
+    def __init__(self, camera: Camera) -> None:
+        self.variance, self.noise_scale, self.profile = _UNKNOWN, 1.0, camera.share.copy()
 
 
 @kernel
-def follow_level(s: LightState, measured: float, variance: float) -> None:
-    """Filter just enough to know the level to a tenth, and jump at a clear change."""
-    surprise = measured - s.level
-    if surprise**2 > 25 * (variance + s.variance) or s.variance > 1e29:
-        s.level, s.variance = measured, variance
+def follow_level(light: Light, measured: float, variance: float) -> None:
+    """Filter just enough to know the level, and jump at a clear change."""
+    surprise = measured - light.level
+    if surprise**2 > _JUMP_SIGMAS**2 * (variance + light.variance) or light.variance == _UNKNOWN:
+        light.level, light.variance = measured, variance
         return
-    wanted = min(1.0, max(1 / 64, 0.02 * max(s.level, s.usual) ** 2 / variance))
-    gain = max(wanted, s.variance / (s.variance + variance))
-    s.level += gain * surprise
-    s.variance = (1 - gain) ** 2 * s.variance + gain**2 * variance
+    # A gain g leaves g/2 of a stroke's variance.
+    wanted = clamp(2 * (_LEVEL_PRECISION * max(light.level, light.usual)) ** 2 / variance, 1 / _LEVEL_MEMORY, 1.0)
+    gain = max(wanted, light.variance / (light.variance + variance))
+    light.level += gain * surprise
+    light.variance = (1 - gain) ** 2 * light.variance + gain**2 * variance
 
 
 @kernel
-def judge_light(s: LightState, snr_per_level: float) -> None:
-    """Decide whether there is light, with hysteresis."""
-    unit = 1 / max(snr_per_level, 1e-30)
-    # Background behind a closed shutter is not the star.
-    least = max(FAINTEST_SNR * unit, min(0.05 * s.at_lock, 2 * unit))
-    sigma = math.sqrt(s.variance)
-    if not s.lit:
-        if s.level > 1.2 * least and s.level - 5 * sigma > least / 2:
-            s.lit, s.usual = True, s.level
-    elif s.level + 2 * sigma < least or (s.level < least + 2 * sigma and s.level + 3 * sigma < 0.3 * s.usual):
-        s.lit = False
+def decide_if_lit(light: Light, snr_per_level: float) -> None:
+    level, sigma, unit = light.level, math.sqrt(light.variance), 1 / max(snr_per_level, TINY)
+    least = max(FAINTEST_SNR * unit, min(_BACKGROUND_SHARE * light.at_lock, _USABLE_SNR * unit))
+    surely_under = level + 2 * sigma < least
+    collapsed = level < least + 2 * sigma and level + 3 * sigma < _COLLAPSE * light.usual
+    if not light.lit:
+        if level > _HYSTERESIS * least and level - _JUMP_SIGMAS * sigma > least / 2:
+            light.lit, light.usual = True, level
+    elif surely_under or collapsed:
+        light.lit = False
     else:
-        s.usual += (min(s.level, 8 * s.usual) - s.usual) / 64
+        light.usual += (min(level, _FASTEST_RISE * light.usual) - light.usual) / _LEVEL_MEMORY
 
 
 @kernel
-def is_glare(s: LightState) -> bool:
+def is_glare(light: Light) -> bool:
     """A flash or a corrupt frame, far brighter than the star. Light that lasts soon becomes the usual."""
-    return s.level > 100 * s.usual
+    return light.level > _GLARE * light.usual
 
 
 @kernel
 def learn_profile(light: Light, flux: Floats, flux_variance: Floats) -> None:
     """Move each channel's share from the modelled one to the measured one, as fast as noise allows."""
-    s, profile = light.s, light.profile
-    s.strokes += 1
-    level = max(s.level, 0.5 * s.usual)
+    profile, (slowest, fastest) = light.profile, _PROFILE_GAINS
+    light.strokes += 1
+    level, strokes, scale = light.level, light.strokes, max(light.level, light.usual / 2)
     for c in range(len(profile)):
-        noise = flux_variance[c] / level**2  # 0 for a channel that was not solved
-        gain = max(0.002 / max(noise, 0.04), 1 / (s.strokes + 10 * noise), 2e-4) * (noise > 0)
-        profile[c] = max(profile[c] + gain * (flux[c] - profile[c] * s.level) / level, 1e-6)
+        noise = flux_variance[c] / scale**2  # 0 for a channel that was not solved
+        steady = clamp(2 * _PROFILE_NOISE / max(noise, TINY), slowest, fastest)
+        gain = max(steady, 1 / (strokes + noise / _PROFILE_VARIANCE)) * (noise > 0)
+        profile[c] = max(profile[c] + gain * (flux[c] - profile[c] * level) / scale, _LEAST_SHARE)
 
 
 @kernel
-def learn_noise(s: LightState, chi_square: float, freedom: float) -> None:
+def learn_noise(light: Light, chi_square: float, freedom: float) -> None:
     """Notice a detector that is noisier than configured, from what no fringe could explain."""
-    keep = 1 - 1 / 256
-    s.misfit = keep * s.misfit + min(chi_square, (4 * s.noise_scale) * (freedom + 4) * (freedom > 0)) - freedom
-    s.freedom = keep * s.freedom + freedom
-    excess = s.misfit / max(s.freedom, 1.0)
-    s.noise_scale = 1 + excess if excess > 0.1 + 6 / np.sqrt(max(s.freedom, 1.0)) else 1.0
+    keep, most = 1 - 1 / _NOISE_MEMORY, _MOST_CHI_SQUARE * light.noise_scale * (freedom + _MOST_CHI_SQUARE)
+    light.excess_chi_square = keep * light.excess_chi_square + min(chi_square, most * (freedom > 0)) - freedom
+    light.freedom = keep * light.freedom + freedom
+    excess, scatter = light.excess_chi_square / max(light.freedom, 1.0), math.sqrt(2 / max(light.freedom, 1.0))
+    light.noise_scale = 1 + excess if excess > _NOISE_TOLERANCE + _NOISE_SIGMAS * scatter else 1.0

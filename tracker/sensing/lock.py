@@ -2,170 +2,221 @@
 
 import cmath
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from tracker.arrays import Floats, Scalars
+from tracker.arrays import Floats
 from tracker.jit.compiler import kernel
-from tracker.optics.model import Camera
-from tracker.optics.templates import RIVALS, Templates
-from tracker.sensing.group_delay import Filter, best_crest, credible, power, strength, trial_nm
+from tracker.jit.linear import TINY, clamp
+from tracker.jit.parts import Part
+from tracker.optics.templates import MOST_VISIBILITY, RIVALS
+from tracker.sensing.group_delay import MatchedFilter, best_crest, credible, full_power, power, strength
 from tracker.sensing.light import Light
-from tracker.sensing.phasors import Phasors, apply_tables, weigh
+from tracker.sensing.phasors import Phasors, refit
 
-SURE = 20.0  # nats of evidence: wrong about once in 5e8
-_LIKELY = 5.0  # enough to leave a fringe that was never proven
-_MOST_A_STROKE = 4.0  # so that no single stroke proves or loses a lock
+SURE_NATS = 20.0  # wrong about once in 5e8
+_LIKELY_NATS = 5.0  # enough to leave a fringe that was never proven
+_MOST_NATS_A_STROKE = 4.0  # so that no single stroke proves or loses a lock
+_TIE_SHARE = 0.01  # of the signal's power: the model is not exact, so near ties between fringes stay put
+
+# Under the first SNR a stroke's arctangent often wraps; over the second it never does.
+_LINEAR_SNR, _ARCTANGENT_SNR = 2.5, 5.0
+_CLEAR_SIGMAS = 4.0  # noise alone goes this far in one stroke of 16,000
+_TABLE_REACH_RAD = 0.3  # from the prediction: beyond it the tables' weights are no longer the best
+# Tables that stand an angle a from the OPD err by about a × (first + second × a²), on the broadest channels.
+_TABLE_ERROR = (0.01, 0.03)
+_TABLE_ERROR_SIGMAS = 0.1  # an error this small adds 1% to the variance
+_TABLE_ROUNDS = 5  # each gains over a digit
+_LEAST_VISIBILITY = 1e-6
+
+_ORDINARY_SHARE, _ORDINARY_RAD = 0.75, 1.0  # a neighbouring fringe is weaker, or a leap to it larger, than this
+_LACKING_SHARE, _LACKING_SIGMAS = 0.4, 4.5  # of the usual strength, and under it: both, for a stroke with no fringe
+_SNAP_MARGIN_NATS = 3.0  # over a look's threshold, since one stroke has no second chance
+_SNAP_SLACK = 4.0  # of power: what noise can add to that of full visibility
+
+_GONE_SHARE = 0.1  # of its contrast: the fringe that counts as gone
+_BLIND_NATS = 0.1  # of absence, for a stroke that could not be weighed
+_OVER_FLOOR = 1.2  # the least contrast that is weighed against the floor, as a multiple of it
+_CONTRAST_GAINS = (0.002, 0.05)  # a stroke, from faint to bright: the slower one leaves 3% of noise at SNR 1
+_CONTRAST_VARIANCE = 0.05  # of the contrast that a look gives, as a share of its square
+_LEAST_CONTRAST = 1e-4
+_LEAST_SHARE = 0.3  # of the filter's contrast: the phasor's visibility, which divides, must not collapse
 
 
-class LockState(Scalars):
+class Measurement(Part):
+    """What one stroke shows."""
+
+    valid: bool
+    opd_nm: float
+    sigma_nm: float
+    jump_nm: float  # if the lock has slipped to another fringe
+
+
+class Lock(Part):
+    measurement: Measurement
     active: bool
-    proven: bool
+    proven: bool  # then it takes more evidence to leave this fringe
     strokes: int  # since the lock began
     contrast: float  # running: the filter's strength over that of full visibility
     floor: float  # a central fringe has at least this contrast
-    presence: float  # evidence since the last jump that there is such a fringe
+    presence: float  # evidence since the last jump that there is such a fringe, in nats
     absence: float  # CUSUM for its having gone
+    lead: Floats  # [rival]: evidence since the last jump that this fringe beats it
+    challenge: Floats  # [rival]: CUSUM for its being the central one
     # This stroke.
-    predicted_nm: float
-    predicted_variance: float
-    measured: bool
-    deferred: bool  # it is yet to be judged
-    opd_nm: float
-    sigma_nm: float
+    expected_nm: float
+    expected_variance: float
     brightness: float  # 0 where only a linear estimate is sound, 1 where the arctangent is
-    jump_nm: float  # of a slip
     snr: float  # of the filter at the OPD
     full_snr: float
     visibility: float
 
+    def __init__(self) -> None:
+        self.measurement = Measurement()
+        self.lead, self.challenge = np.zeros((2, RIVALS))
 
-class Lock(NamedTuple):
-    s: LockState
-    lead: Floats  # [rival]: evidence since the last jump that this fringe beats it
-    challenge: Floats  # [rival]: CUSUM for its being the central one
-
-
-def new_lock() -> Lock:
-    return Lock(LockState.new(), np.zeros(RIVALS), np.zeros(RIVALS))
+    def doubt(self) -> None:
+        """The fringe must be proven again."""
+        self.presence = self.lead[:] = 0.0
 
 
 @kernel
-def measure(camera: Camera, p: Phasors, light: Light, s: LockState, predicted_nm: float) -> None:
+def begin(lock: Lock, phasors: Phasors, contrast: float, floor: float) -> None:
+    lock.active, lock.strokes, lock.presence, lock.absence, lock.measurement.jump_nm = True, 0, 0.0, 0.0, 0.0
+    lock.contrast, lock.floor = clamp(contrast, _LEAST_CONTRAST, MOST_VISIBILITY), floor
+    lock.lead.fill(0.0)
+    lock.challenge.fill(0.0)
+    phasors.visibility = min(lock.contrast, 1.0)
+
+
+@kernel
+def measure_near(lock: Lock, phasors: Phasors, light: Light, near_nm: float) -> None:
     """The OPD near a prediction: linear about it in faint light, an iterated arctangent in bright."""
-    if abs(predicted_nm - p.s.reference_nm) * p.s.k > 0.3:
-        weigh(camera, p, light, predicted_nm, p.s.visibility, p.s.masked > 0)
-        apply_tables(p)
-    z = complex(p.s.real, p.s.imag) * cmath.rect(1.0, -p.s.k * (predicted_nm - p.s.reference_nm))
-    full, noise = (max(light.s.level, 1e-30) * p.s.amplitude + 1e-300, p.s.sigma * math.sqrt(light.s.noise_scale))
-    amplitude = p.s.visibility * full
-    snr = amplitude / noise
-    bright = s.brightness = min(max((snr - 2.5) / 2.5, 0.0), 1.0)
-    linear = min(max(z.imag / amplitude, -1 - 4 / snr), 1 + 4 / snr)
-    s.opd_nm = predicted_nm + ((1 - bright) * linear + bright * cmath.phase(z)) / p.s.k
+    result, visibility = lock.measurement, phasors.visibility
+    if abs(near_nm - phasors.reference_nm) * phasors.k > _TABLE_REACH_RAD:
+        refit(phasors, light, near_nm, visibility)
+    z = complex(phasors.real, phasors.imag) * cmath.rect(1.0, -phasors.k * (near_nm - phasors.reference_nm))
+    full, noise = _full_length(phasors, light), phasors.sigma * math.sqrt(light.noise_scale)
+    snr = visibility * full / noise
+    bright = lock.brightness = clamp((snr - _LINEAR_SNR) / (_ARCTANGENT_SNR - _LINEAR_SNR), 0.0, 1.0)
+    sine = clamp(z.imag / (visibility * full), -1 - _CLEAR_SIGMAS / snr, 1 + _CLEAR_SIGMAS / snr)
+    result.opd_nm = near_nm + ((1 - bright) * sine + bright * cmath.phase(z)) / phasors.k
     length = (1 - bright) * z.real + bright * abs(z)
-    for _ in range(5 if bright == 1 else 0):
-        angle = abs(s.opd_nm - p.s.reference_nm) * p.s.k
-        if angle * (0.01 + 0.03 * angle**2) * snr < 0.1:  # what stale tables cost, in standard errors
+    for _ in range(_TABLE_ROUNDS if bright == 1 else 0):
+        angle = abs(result.opd_nm - phasors.reference_nm) * phasors.k
+        if angle * (_TABLE_ERROR[0] + _TABLE_ERROR[1] * angle**2) * snr < _TABLE_ERROR_SIGMAS:
             break
-        weigh(camera, p, light, s.opd_nm, p.s.visibility, p.s.masked > 0)
-        apply_tables(p)
-        s.opd_nm += math.atan2(p.s.imag, p.s.real) / p.s.k
-        full, noise = (max(light.s.level, 1e-30) * p.s.amplitude + 1e-300, p.s.sigma * math.sqrt(light.s.noise_scale))
-        length = math.hypot(p.s.real, p.s.imag)
-    s.visibility = length / full
-    clearly_changed = bright == 1 and abs(s.visibility - p.s.visibility) * full > 4 * noise
-    s.sigma_nm = noise / (p.s.k * full * max(s.visibility if clearly_changed else p.s.visibility, 1e-6))
-    s.measured = p.s.amplitude > 0
+        refit(phasors, light, result.opd_nm, visibility)
+        result.opd_nm += math.atan2(phasors.imag, phasors.real) / phasors.k
+        full, noise = _full_length(phasors, light), phasors.sigma * math.sqrt(light.noise_scale)
+        length = math.hypot(phasors.real, phasors.imag)
+    lock.visibility = length / full
+    clearly_changed = bright == 1 and abs(lock.visibility - visibility) * full > _CLEAR_SIGMAS * noise
+    result.sigma_nm = noise / (
+        phasors.k * full * max(lock.visibility if clearly_changed else visibility, _LEAST_VISIBILITY)
+    )
+    result.valid = phasors.amplitude > 0
 
 
 @kernel
-def looks_ordinary(p: Phasors, s: LockState) -> bool:
-    """Whether a stroke is so like the last ones that judging it can wait until its correction is out."""
-    return s.brightness == 0 or (s.visibility > 0.75 * p.s.visibility and abs(s.opd_nm - s.predicted_nm) * p.s.k < 1)
+def _full_length(phasors: Phasors, light: Light) -> float:
+    """Of the pooled phasor, at full visibility."""
+    return max(light.level, TINY**0.1) * phasors.amplitude + TINY
 
 
 @kernel
-def judge(camera: Camera, t: Templates, f: Filter, p: Phasors, light: Light, lock: Lock) -> None:
+def looks_ordinary(lock: Lock, phasors: Phasors) -> bool:
+    """Whether a stroke is so like the last ones that its rivals can wait until its correction is out."""
+    surprise = abs(lock.measurement.opd_nm - lock.expected_nm) * phasors.k
+    return lock.brightness == 0 or (lock.visibility > _ORDINARY_SHARE * phasors.visibility and surprise < _ORDINARY_RAD)
+
+
+@kernel
+def compare_with_rivals(lock: Lock, matched: MatchedFilter, phasors: Phasors, light: Light) -> None:
     """Weigh a measured stroke against the neighbouring fringes, and move to one if the evidence favours it."""
-    s = lock.s
-    predicted_nm, predicted_variance = s.predicted_nm, s.predicted_variance
-    centre = predicted_nm + s.brightness * (s.opd_nm - predicted_nm)
-    s.snr, s.full_snr = strength(t, f, centre)
-    expected = s.contrast * s.full_snr
-    choice, margin, slipped = 0.0, 0.0, False
-    for m in range(RIVALS):
-        offset = t.rivals_nm[m]
-        if offset == 0 or abs(centre + offset) > t.reach_nm + t.step_nm:
-            lock.lead[m] = SURE
+    templates, result = matched.templates, lock.measurement
+    surprise_nm = lock.brightness * (result.opd_nm - lock.expected_nm)
+    centre_nm = lock.expected_nm + surprise_nm
+    lock.snr, lock.full_snr = strength(matched, centre_nm)
+    usual = lock.contrast * lock.full_snr
+    choice_nm, margin, slipped = 0.0, 0.0, False
+    for n in range(RIVALS):
+        offset_nm = templates.rivals_nm[n]
+        if offset_nm == 0 or abs(centre_nm + offset_nm) > templates.reach_nm + templates.step_nm:
+            lock.lead[n] = SURE_NATS
             continue
-        rival = strength(t, f, centre + offset)[0]
-        amplitude = max(expected, s.brightness * rival)
-        gain = amplitude * (rival - s.snr)
-        lock.lead[m] = max(lock.lead[m] + min(-gain, _MOST_A_STROKE), -SURE)
-        gain -= 0.01 * amplitude**2  # the model is not exact, so near ties stay put
-        lock.challenge[m] = max(lock.challenge[m] + gain, 0.0)
+        rival = strength(matched, centre_nm + offset_nm)[0]
+        amplitude = max(usual, lock.brightness * rival)
+        nats = amplitude * (rival - lock.snr)  # the log-likelihood ratio, for statistics of unit variance
+        lock.lead[n] = max(lock.lead[n] + min(-nats, _MOST_NATS_A_STROKE), -SURE_NATS)
+        nats -= _TIE_SHARE * amplitude**2
+        lock.challenge[n] = max(lock.challenge[n] + nats, 0.0)
         # A fast disturbance can outrun the arctangent's range. That is no slip, only an unwrapping.
-        prior = ((centre + offset - predicted_nm) ** 2 - (centre - predicted_nm) ** 2) / (2 * predicted_variance)
-        unwraps = s.brightness > 0 and prior < SURE and gain > max(prior, 0.0)
-        surplus = gain - prior if unwraps else lock.challenge[m] - (SURE if s.proven else _LIKELY)
-        if surplus > margin and (s.brightness < 1 or rival > 0.5 * expected):
-            choice, margin, slipped = offset, surplus, not unwraps
-    if choice:
-        measure(camera, p, light, s, centre + choice)
-        s.snr, s.full_snr = strength(t, f, centre + choice)
+        prior = ((surprise_nm + offset_nm) ** 2 - surprise_nm**2) / (2 * lock.expected_variance)
+        unwraps = lock.brightness > 0 and prior < SURE_NATS and nats > max(prior, 0.0)
+        surplus = nats - prior if unwraps else lock.challenge[n] - (SURE_NATS if lock.proven else _LIKELY_NATS)
+        if surplus > margin and (lock.brightness < 1 or rival > usual / 2):
+            choice_nm, margin, slipped = offset_nm, surplus, not unwraps
+    if choice_nm:
+        measure_near(lock, phasors, light, centre_nm + choice_nm)
+        lock.snr, lock.full_snr = strength(matched, centre_nm + choice_nm)
         lock.challenge.fill(0.0)
         if slipped:
-            s.jump_nm, s.presence, s.absence = choice, 0.0, 0.0
+            result.jump_nm, lock.presence, lock.absence = choice_nm, 0.0, 0.0
             lock.lead.fill(0.0)
-    # A stroke that plainly lacks the fringe must not steer.
-    if s.snr < 0.4 * expected and s.snr < expected - 4.5:
-        s.measured = False
+    if lock.snr < min(_LACKING_SHARE * usual, usual - _LACKING_SIGMAS):
+        result.valid = False
 
 
 @kernel
-def snap(camera: Camera, t: Templates, f: Filter, p: Phasors, light: Light, s: LockState) -> bool:
-    """Find a fringe in this stroke alone, anywhere within the filter's reach."""
+def find_in_one_stroke(lock: Lock, matched: MatchedFilter, phasors: Phasors, light: Light) -> bool:
+    """Measure a bright fringe anywhere within the filter's reach."""
     best, highest = 0, 0.0
-    for trial in range(len(t.energy)):
-        value = credible(power(t, f, trial), 4 + f.s.scale**2 * t.energy[trial] / 4) * t.preference[trial]
-        if value > highest:
-            best, highest = trial, value
-    if highest < f.s.threshold + 3:
+    for trial in range(len(matched.scores)):
+        merit = credible(power(matched, trial), _SNAP_SLACK + full_power(matched, trial))
+        if merit * matched.templates.preference[trial] > highest:
+            best, highest = trial, merit * matched.templates.preference[trial]
+    if highest < matched.threshold + _SNAP_MARGIN_NATS:
         return False
-    crest = best_crest(t, f, trial_nm(t, best))
-    s.snr, s.full_snr = strength(t, f, crest)
-    if s.snr < 5:
+    crest_nm = best_crest(matched, best)
+    lock.snr, lock.full_snr = strength(matched, crest_nm)
+    if lock.snr < _ARCTANGENT_SNR:
         return False
-    p.s.visibility = min(s.snr / s.full_snr, 1.0)
-    weigh(camera, p, light, crest, p.s.visibility, p.s.masked > 0)
-    apply_tables(p)
-    measure(camera, p, light, s, crest)
-    return s.measured
+    phasors.visibility = min(lock.snr / lock.full_snr, 1.0)
+    refit(phasors, light, crest_nm, phasors.visibility)
+    measure_near(lock, phasors, light, crest_nm)
+    return lock.measurement.valid
 
 
 @kernel
-def weigh_evidence(p: Phasors, lock: Lock) -> None:
+def weigh_evidence(lock: Lock, phasors: Phasors) -> None:
     """Update the running visibility, and the evidence that the fringe is there or gone."""
-    s = lock.s
-    s.strokes += 1
-    expected = s.contrast * s.full_snr
-    # Log-likelihood ratios between two amplitudes, for a statistic of unit variance.
-    absence = 0.8 * expected * (0.5 * expected - s.snr) if s.full_snr > 0 else 0.1
-    s.absence = max(s.absence + min(absence, _MOST_A_STROKE), 0.0)
-    low = s.floor * s.full_snr
-    high = max(expected, 1.2 * low)
-    s.presence = max(s.presence + min((high - low) * (s.snr - (high + low) / 2), _MOST_A_STROKE), -SURE)
-    if s.measured:
-        gain = max(min(0.05, max(0.002 * expected**2, 0.002)), 1 / (s.strokes + 2 + 20 / expected**2))
-        s.contrast = max(s.contrast + gain * (s.snr / s.full_snr - s.contrast), 0.3 / s.full_snr * gain, 1e-4)
-        p.s.visibility = max(p.s.visibility + gain * (s.visibility - p.s.visibility), 0.3 * s.contrast)
+    lock.strokes += 1
+    usual = lock.contrast * lock.full_snr
+    gone = _nats_for(_GONE_SHARE * usual, (1 - _GONE_SHARE) * usual, lock.snr) if lock.full_snr > 0 else _BLIND_NATS
+    lock.absence = max(lock.absence + gone, 0.0)
+    floor = lock.floor * lock.full_snr
+    lock.presence = max(lock.presence + _nats_for(max(usual, _OVER_FLOOR * floor), floor, lock.snr), -SURE_NATS)
+    if lock.measurement.valid:
+        slowest, fastest = _CONTRAST_GAINS
+        early = 1 / (lock.strokes + 2 + 1 / (_CONTRAST_VARIANCE * usual**2))
+        gain = max(clamp(slowest * usual**2, slowest, fastest), early)
+        least = max(_LEAST_SHARE * gain / lock.full_snr, _LEAST_CONTRAST)
+        lock.contrast = max(lock.contrast + gain * (lock.snr / lock.full_snr - lock.contrast), least)
+        visibility = phasors.visibility + gain * (lock.visibility - phasors.visibility)
+        phasors.visibility = max(visibility, _LEAST_SHARE * lock.contrast)
 
 
 @kernel
-def is_proven(lock: Lock) -> bool:
-    proven = lock.s.presence >= SURE
-    for m in range(RIVALS):
-        proven &= lock.lead[m] >= SURE
-    return proven
+def _nats_for(mean: float, other_mean: float, seen: float) -> float:
+    """The log-likelihood ratio between two means, for a statistic of unit variance."""
+    return min((mean - other_mean) * (seen - (mean + other_mean) / 2), _MOST_NATS_A_STROKE)
+
+
+@kernel
+def is_central(lock: Lock) -> bool:
+    """Whether the fringe surely is there, and surely beats each of its neighbours."""
+    sure = lock.presence >= SURE_NATS
+    for n in range(RIVALS):
+        sure &= lock.lead[n] >= SURE_NATS
+    return sure

@@ -129,12 +129,12 @@ class Helper:
             for name in ("opd_nm", "opd_sigma_nm"):
                 columns[name] = [value if value == value else None for value in columns[name]]
             self._publish("samples", **columns)
-        if batch.group_delay[-1]:
+        if batch.group_delay is not None:
             self._publish(
                 "group_delay",
                 stroke=batch.status["stroke"],
                 step_nm=self.model.templates.step_nm,
-                power=(batch.group_delay[:-1] / batch.group_delay[-1]).tolist(),
+                power=batch.group_delay.tolist(),
             )
         for window in batch.windows:
             if len(self._windows) * (3 * window.electrons.nbytes + 2000) < _WINDOW_BYTES:

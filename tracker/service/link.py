@@ -22,7 +22,7 @@ class Batch(NamedTuple):
     counters: Counters
     samples: bytes  # of dtype SAMPLE
     latencies_s: list[float]
-    group_delay: Array
+    group_delay: Array | None
     windows: list[Window]
     changes: list[tuple[int, str, str, str]]
     complaints: dict[str, str]  # one example for each reason that frames were rejected

@@ -4,11 +4,11 @@ import time
 from collections.abc import Iterator
 
 from tracker.config.settings import Settings
-from tracker.core.tracker import Stroke
 from tracker.errors import InputError
 from tracker.protocol.assembler import Assembler
 from tracker.protocol.counters import Counters
 from tracker.protocol.frames import BadFrame
+from tracker.protocol.strokes import Stroke
 from tracker.service.camera import FrameSocket
 from tracker.service.sockets import Sockets
 

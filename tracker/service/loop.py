@@ -10,13 +10,14 @@ import zmq
 from zmq.backend import Socket as RawSocket
 
 from tracker.config.schema import Config
-from tracker.core.tracker import Stroke, Tracker
+from tracker.core.tracker import Tracker
 from tracker.errors import InputError
 from tracker.optics.model import Model
 from tracker.protocol import wire
 from tracker.protocol.assembler import Assembler
 from tracker.protocol.counters import Counters
 from tracker.protocol.frames import BadFrame, furthest_metrology_nm
+from tracker.protocol.strokes import Stroke
 from tracker.recording.format import Entry, shed
 from tracker.service.camera import FrameSocket
 from tracker.service.link import Batch, Link
