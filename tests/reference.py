@@ -9,12 +9,48 @@ from pydantic import BaseModel
 from sim_camera.scene import Scene
 from tracker.acquisition.states import diagram
 from tracker.config.schema import Config, Curve
-from tracker.config.validation import allowed
 from tracker.service.metrics import Metrics
 from tracker.service.status import Status
 
 DOCS = Path(__file__).parents[1] / "docs"
 _BLOCK = re.compile(r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)", re.S)
+
+
+_FAR = 1e6  # a bound beyond this only catches slips of the finger, and the error names it
+_NOUNS = {
+    "number": "number",
+    "integer": "whole number",
+    "string": "text",
+    "boolean": "true or false",
+    "object": "table",
+}
+
+
+def in_words(schema, plural=False):
+    """What a key takes, as a person would say it."""
+    if "anyOf" in schema:
+        options = [option for option in schema["anyOf"] if option.get("type") != "null"]
+        if len(options) == 2 and options[1].get("items") == options[0]:
+            return f"{in_words(options[0])}, or a list of them"
+        return ", or ".join(in_words(option, plural) for option in options)
+    if "enum" in schema:
+        *others, last = (f'`"{value}"`' for value in schema["enum"])
+        return f"{', '.join(others)} or {last}"
+    if "$ref" in schema:
+        return ("curve" if schema["$ref"].endswith("/Curve") else "table") + "s" * plural
+    if schema["type"] == "array":
+        size = schema.get("minItems") if schema.get("minItems") == schema.get("maxItems") else None
+        start = f"{'lists of ' * plural}{size}" if size else f"list{'s' * plural} of"
+        return f"{start} {in_words(schema['items'], True)}"
+    noun = _NOUNS[schema["type"]] + "s" * (plural and schema["type"] != "boolean")
+    low, high = (schema.get(name, schema.get(f"exclusive{name.title()}")) for name in ("minimum", "maximum"))
+    low, high = (None if bound is None or abs(bound) >= _FAR else bound for bound in (low, high))
+    if low is not None and (0 < low <= 1 / _FAR or "exclusiveMinimum" in schema):
+        noun, low = f"positive {noun}", None
+    top = high is not None and f"{'under ' * ('exclusiveMaximum' in schema)}{high:,g}"
+    if low is None:
+        return f"{noun}, {'up to ' * ('maximum' in schema)}{top}" if top else noun
+    return f"{noun}, {low:,g} to {top}" if top else f"{noun}, {low:,g} or more"
 
 
 def keys(model):
@@ -24,7 +60,7 @@ def keys(model):
     )
     for name, field in model.model_fields.items():
         default = "" if field.is_required() or field.default is None else f"`{json.dumps(field.default)}`"
-        rows.append(f"| `{name}` | {default} | {allowed(schema[name])} | {field.description} |")
+        rows.append(f"| `{name}` | {default} | {in_words(schema[name])} | {field.description} |")
     return "\n".join(rows)
 
 
