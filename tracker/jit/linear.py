@@ -9,6 +9,12 @@ TINY = 1e-300  # keeps a divisor from zero, and changes no real result
 
 
 @kernel
+def is_finite(value: float) -> bool:
+    """`math.isfinite` subtracts a value from itself, which the compiler may fold to zero when it reorders sums."""
+    return abs(value) < math.inf
+
+
+@kernel
 def clamp(value: float, low: float, high: float) -> float:
     return min(max(value, low), high)
 

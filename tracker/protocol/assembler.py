@@ -7,7 +7,7 @@ import numpy as np
 from tracker.config.schema import Config
 from tracker.protocol.counters import Counters
 from tracker.protocol.frames import BadFrame, FrameReader
-from tracker.protocol.strokes import Stroke
+from tracker.protocol.strokes import Stroke, strokes_between
 
 
 class Assembler:
@@ -62,7 +62,6 @@ class Assembler:
         return tuple.__new__(Stroke, (number, counts, metrology_nm, scale, t_ns))  # skips a Python call
 
     def _count_gap(self, number: int) -> None:
-        if self.last is not None and number < self.last:
-            self.counters.camera_restarts += 1
-        elif self.last is not None:
-            self.counters.strokes_lost += max(number - self.last - 1 - self._partial, 0)
+        gap = 0 if self.last is None else strokes_between(self.last, number)
+        self.counters.camera_restarts += gap < 0
+        self.counters.strokes_lost += max(gap - self._partial, 0)

@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 from tracker.arrays import Array, Floats
 
+_NARROWEST_COUNTER = 16  # bits
+_MOST_LOST_IN_A_WRAP = 64  # strokes: a step back from further away is a restart
+
 
 class Stroke(NamedTuple):
     number: int
@@ -24,3 +27,13 @@ class Strokes(NamedTuple):
 
     def at(self, row: int) -> Stroke:
         return Stroke(int(self.numbers[row]), self.counts[row], float(self.delay_line_nm[row]), self.full_scale_adu)
+
+
+def strokes_between(last: int, number: int) -> int:
+    """How many strokes were lost between two, allowing for a counter that wraps. Negative for a restart.
+
+    >>> strokes_between(7, 10), strokes_between(2**16 - 1, 0), strokes_between(2**32 - 2, 1), strokes_between(255, 0)
+    (2, 0, 2, -256)
+    """
+    across = 2 ** max(last.bit_length(), _NARROWEST_COUNTER) + number - last - 1
+    return across if number < last and across <= _MOST_LOST_IN_A_WRAP else number - last - 1
