@@ -10,6 +10,7 @@ from tracker.optics.spectrum import Channel
 
 _LEAST_SAMPLES = 32
 _MOST_NODES = 8192
+TAPER_SHARE = 0.05  # of the scan, at each end
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,11 @@ def analyse_scan(electrons: Floats, step_nm: float, longest_nm: float) -> ScanRe
     level = electrons.mean(axis=0)
     k = 2 * np.pi * np.fft.rfftfreq(samples, step_nm)
     taper = (
-        np.sin(np.pi / 2 * np.clip(np.minimum(np.arange(samples), np.arange(samples)[::-1]) / (0.05 * samples), 0, 1))
+        np.sin(
+            np.pi
+            / 2
+            * np.clip(np.minimum(np.arange(samples), np.arange(samples)[::-1]) / (TAPER_SHARE * samples), 0, 1)
+        )
         ** 2
     )
     fringes = (electrons - taper @ electrons / taper.sum()) * taper[:, None]
@@ -58,7 +63,7 @@ def analyse_scan(electrons: Floats, step_nm: float, longest_nm: float) -> ScanRe
         raise InputError("the scan shows no fringe: check --columns, --step-nm and detector.bias_adu")
     signals = np.fft.ifft(spectra * bands, samples, axis=0, norm="forward")
     zero = _peak(k, (spectra * bands).sum(axis=1), signals.sum(axis=1), step_nm)
-    if not 0.05 * samples < zero < 0.95 * samples:
+    if not TAPER_SHARE < zero / samples < 1 - TAPER_SHARE:
         raise InputError("the fringe peaks at the end of the scan: scan through it, to both sides")
 
     channels = []

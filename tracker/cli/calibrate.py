@@ -32,6 +32,7 @@ def scan(
 
     from tracker.calibration import plots
     from tracker.calibration.scan import analyse_scan
+    from tracker.calibration.scan_checks import doubts
     from tracker.files.columns import read_numbers
     from tracker.optics.measured import check_band, save_responses
     from tracker.optics.model import detector_arrays
@@ -94,6 +95,7 @@ def scan(
         f"channel {index} saturates in the scan, which distorts its response"
         for index in np.flatnonzero((counts >= full).any(axis=0))
     )
+    warn(doubts(result, instrument, step_nm))
     if plot:
         plots.plot_scan(plot, result)
 
@@ -106,13 +108,15 @@ def dark(
     strokes: Annotated[int, typer.Option(help="How many to take from the live camera.", min=8)] = 2000,
     timeout: Annotated[float, typer.Option(help="Seconds to wait for each live stroke.", min=0.01, max=3600)] = 5.0,
     plot: PlotOption = None,
+    force: Annotated[bool, typer.Option("--force", help="Write it even if it looks lit.")] = False,
 ) -> None:
     """Measure bias and read noise, with the shutter closed."""
     import numpy as np
 
     from tracker.calibration import plots
-    from tracker.calibration.dark import measure_dark
+    from tracker.calibration.dark import measure_dark, signs_of_light
     from tracker.optics.measured import save_dark
+    from tracker.optics.model import detector_arrays
     from tracker.recording.stored import StoredStrokes
     from tracker.service.listen import live_strokes
 
@@ -121,12 +125,16 @@ def dark(
     settings = load(config, skip="detector.dark")
     if file:
         stored = StoredStrokes(file, settings if config else None)
-        bias, noise, count = measure_dark(stroke.counts for stroke in stored)
+        measured = measure_dark(stroke.counts for stroke in stored)
         settings, origin = stored.settings, _origin(file)
         warn(stored.notes())
     else:
-        bias, noise, count = measure_dark(stroke.counts for stroke in live_strokes(settings, strokes, timeout))
+        measured = measure_dark(stroke.counts for stroke in live_strokes(settings, strokes, timeout))
         origin = {"endpoint": settings.config.endpoints.frames}
+    bias, noise, count = measured.bias, measured.noise, measured.strokes
+    light, doubts = signs_of_light(measured, *detector_arrays(settings)[:3])
+    if light and not force:
+        raise InputError(f"this is no dark: {light}. Close the shutter, or if it is closed, use --force")
     save_dark(output, bias, noise, {**origin, "strokes": count})
     noise_e = noise * np.asarray(settings.config.detector.gain_e_per_adu)
     print_table(
@@ -138,6 +146,7 @@ def dark(
         f"channel {index} never changes: list it in instrument.bad_channels if it is dead"
         for index in np.flatnonzero(noise == 0)
     )
+    warn(doubts)
     if plot:
         plots.plot_dark(plot, bias, noise_e)
 
