@@ -127,7 +127,7 @@ def test_the_kernels_tables_equal_the_readable_ones():
     ours, phasors = tracker.model.response, tracker.baseline.sensor.phasors
     assert phasors.reference_nm == pytest.approx(640, abs=1)
     expected = coefficient_tables(
-        ours.fringe(np.array([phasors.reference_nm]))[0], ours.exposure, phasors.weight / ours.exposure[:, None]
+        ours.fringe(np.array([phasors.reference_nm]))[0], ours.exposure, phasors.weight / ours.exposure
     )
     np.testing.assert_allclose(phasors.rows.transpose(2, 0, 1), expected.rows, atol=1e-4)
 

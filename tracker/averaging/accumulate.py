@@ -2,12 +2,19 @@
 
 from tracker.averaging.sums import Averager
 from tracker.jit.compiler import kernel
+from tracker.jit.linear import copy
+from tracker.optics.model import VARIANCE_FLOOR
+from tracker.sensing.light import noise_ratio
 from tracker.sensing.phasors import FLUX_FLUX, IMAG, REAL
 from tracker.sensing.sensor import Sensor
 
+_EXCERPT_STROKES = 8  # over which a fringe stands still
+
 
 @kernel
-def add_stroke(averager: Averager, sensor: Sensor, locked: bool, position_nm: float, moving: bool) -> None:
+def add_stroke(
+    averager: Averager, sensor: Sensor, locked: bool, position_nm: float, position_variance: float, moving: bool
+) -> None:
     sums, phasors, measurement = (
         averager.locked if locked else averager.unlocked,
         sensor.phasors,
@@ -17,11 +24,17 @@ def add_stroke(averager: Averager, sensor: Sensor, locked: bool, position_nm: fl
     sums.strokes += 1
     sums.moving += moving
     sums.position_nm += position_nm
+    sums.position_variance += position_variance
     sums.flux += phasors.flux
-    sums.flux_squared += phasors.flux**2 - (phasors.flux_variance if phasors.amplitude > 0 else 0.0)
+    sums.flux_squared += phasors.flux**2
+    flux_variance = phasors.flux_variance * sensor.light.noise_scale if phasors.amplitude > 0 else 0.0
+    sums.flux_variance += flux_variance
+    sums.flux_variance_squared += flux_variance**2
     sums.noise_scale += sensor.light.noise_scale
+    sums.noise_ratio += noise_ratio(sensor.light)
     if measurement.valid:
         sums.measured += 1
+        sums.visibility += sensor.lock.visibility
         sums.opd_nm += measurement.opd_nm
         sums.opd_squared += measurement.opd_nm**2
         sums.opd_variance += measurement.sigma_nm**2
@@ -32,13 +45,49 @@ def add_stroke(averager: Averager, sensor: Sensor, locked: bool, position_nm: fl
     for c in range(channels):
         power[c] += real[c] ** 2 + imag[c] ** 2
         count[c] += solved[c] > 0
+    for c in range(channels if sensor.channels.left_out else 0):
+        sums.distrusted[c] += camera.usable[c] - phasors.trusted[c]
     for i in range(bins):
         electrons, valid, total = phasors.electrons[i], phasors.valid[i], sums.electrons[i]
         to_real, to_imag = phasors.rows[REAL, i], phasors.rows[IMAG, i]
         for c in range(channels):
             total[c] += electrons[c] * valid[c]
         for c in range(channels):
-            power[c] -= (to_real[c] ** 2 + to_imag[c] ** 2) * (excess[c] * electrons[c] + read_variance[c])
+            power[c] -= (to_real[c] ** 2 + to_imag[c] ** 2) * (
+                excess[c] * electrons[c] + read_variance[c] - VARIANCE_FLOOR
+            )
         if phasors.masked:
             for c in range(channels):
                 sums.missing[i, c] += camera.usable[c] - valid[c]
+
+
+@kernel
+def add_to_excerpt(averager: Averager, sensor: Sensor, still: bool) -> None:
+    """`still` says that the line is at rest, or follows the fringe."""
+    block, phasors, (bins, channels) = averager.block, sensor.phasors, averager.block.shape
+    usable = still and sensor.sees and not phasors.saturated
+    if usable:
+        averager.block_strokes += 1
+        for i in range(bins):
+            total, electrons = block[i], phasors.electrons[i]
+            for c in range(channels):
+                total[c] += electrons[c]
+    if averager.block_strokes == _EXCERPT_STROKES or (averager.block_strokes and not usable):
+        _keep_if_best(averager, sensor)
+        averager.block_strokes = 0
+        block.fill(0.0)
+
+
+@kernel
+def _keep_if_best(averager: Averager, sensor: Sensor) -> None:
+    block, strokes, camera, light = averager.block, averager.block_strokes, sensor.phasors.camera, sensor.light
+    power = 0.0  # χ² against steady light, less its expectation
+    for i in range(len(block)):
+        for c in range(len(light.profile)):
+            level = strokes * camera.exposure[i, c] * max(light.level, 0.0) * light.profile[c]
+            variance = camera.excess[c] * level + strokes * camera.read_variance[c]
+            power += camera.usable[c] * ((block[i, c] - level) ** 2 / variance - 1)
+    if power > averager.excerpt_power:
+        averager.excerpt_power, averager.excerpt_strokes = power, strokes
+        for i in range(len(block)):
+            copy(block[i], averager.excerpt[i])

@@ -6,48 +6,116 @@ from typing import Any
 import numpy as np
 
 from tracker.arrays import Floats
-from tracker.averaging.fit import Fit, converge, find_fringe, fit_at, mean_flux, shrink, window_means
+from tracker.averaging.fit import Fit, Means, converge, fit_at, fit_fringe, mean_flux, shrink, window_means
+from tracker.averaging.misfit import measure_misfit
+from tracker.averaging.order import better_order
 from tracker.averaging.sums import Window
 from tracker.optics.model import Model
 from tracker.protocol.wire import finite
 
+_MOTION_SIGMAS = 6.0  # of the variance of the strokes' OPDs, before its excess counts as motion
+_MOTION_SHARE = 0.3  # of their noise, which is known no better
+_TWINKLING = 1.01  # mean square flux over squared mean: a tenth, rms
+_STROKE_BIAS = 0.1  # rad × SNR²: how far the mean of single strokes' phases errs
+_NOISY_SHARE = 0.5  # of the tolerance: noise in the mean position that would often pass it
+_FAINT_SNR = 5.0  # a stroke: a brighter lock does not slip by itself
+_TWINKLING_SIGMAS = 4.0  # a noisy estimate that was only cut off at 1 would lower V²
+_GROUP_DELAY_ROUNDS = 4
+_STRONG_POWER = 5.0  # times its noise: under this, a phasor's second-order bias is no longer a small correction
+_LIT_SIGMAS = 4.0  # of the window's flux, for V² to have a meaning
+_LEAST_ENVELOPE = 1e-3
+_EXCERPT_RAD = 0.3  # rms: the motion that a few strokes may hold
+_HIDDEN_NM = 100.0  # motion that the strokes' noise may hide: a lock would not survive more
 
-def finish(model: Model, window: Window) -> dict[str, Any]:
-    """The `average` message. Values that cannot be measured are None."""
-    camera, totals = model.camera, window.totals
-    strokes = int(totals["strokes"])
-    data = window_means(model, window)
-    # Weights start from the flux alone, and then follow the fitted model.
-    fit = fit_at(model, data, 0.0, mean_flux(model, data), np.zeros(len(camera.k)))
-    fixed = fit
-    opd = sigma = group_delay = group_sigma = None
-    start = None if totals["moving"] else find_fringe(model, data, totals)
-    if start is not None:
-        fit = converge(model, data, start, fit.flux)
-        information = (fit.amplitude * camera.k) ** 2 @ (fit.tables.solvable / fit.tables.covariance[:, 2, 2])
-        if information > 0:
-            opd, sigma = float(fit.opd_nm), math.sqrt(data.noise_scale / information)
-            group_delay, group_sigma = _group_delay(model, fit, data.noise_scale)
+
+def finish(model: Model, window: Window) -> tuple[dict[str, Any], float]:
+    """The `average` message, with None for what cannot be measured, and the significance of its misfit."""
+    camera, totals, data = model.camera, window.totals, window_means(model, window)
+    unturned = fit_at(model, data, 0.0, mean_flux(model, data), np.zeros(len(camera.k)))
+    fit, found = (unturned, False) if totals["moving"] else fit_fringe(model, data, _followed_nm(totals))
+    if found and _only_the_lock_moved(model, totals, fit):
+        totals = totals | {"measured": 0, "opd_nm": 0.0, "opd_squared": 0.0, "opd_variance": 0.0}
+    left_out, misfit = window.distrusted > 0, None
+    if found:
+        misfit = measure_misfit(model, data, fit, _motion_nm(totals), window.resolved)
+        if misfit.significant and misfit.outliers.any():
+            rest = data._replace(strokes=data.strokes * ~misfit.outliers)
+            refit = converge(model, rest, fit.opd_nm, fit.flux)
+            if not (again := measure_misfit(model, rest, refit, _motion_nm(totals), window.resolved)).significant:
+                fit, left_out, misfit = refit, left_out | misfit.outliers, again
+
+    opd = sigma = group_delay = group_sigma = misfit_nm = None
+    information = (fit.amplitude * camera.k) ** 2 @ (fit.tables.solvable / fit.tables.covariance[:, 2, 2])
+    if misfit and information > 0:
+        opd, sigma = float(fit.opd_nm), math.sqrt(data.noise_scale / information)
+        group_delay, group_sigma = _group_delay(model, fit, data.noise_scale)
+        misfit_nm = sigma * math.sqrt(misfit.excess)
+    flags = [*window.flags, *["not_tracking"] * (not window.locked)]
     if not totals["moving"] and (moving := _moving_mean(totals, camera.middle_k)):
-        opd, sigma = moving
-    opd, sigma, group_delay, group_sigma = map(finite, (opd, sigma, group_delay, group_sigma))
-    solved = fit.tables.solvable
+        (opd, sigma), misfit_nm = moving, misfit_nm or 0.0
+        flags += ["bad_channel"] * bool((left_out & (window.distrusted == 0)).any())  # the strokes' own OPDs hold it
+    opd, sigma, group_delay, group_sigma, misfit_nm = map(finite, (opd, sigma, group_delay, group_sigma, misfit_nm))
+    flags += ["no_fringe"] * (opd is None) + ["misfit"] * ((misfit_nm or 0.0) > window.tolerance_nm)
+    solved, strokes = fit.tables.solvable, int(totals["strokes"])
+    position_sigma = math.sqrt(totals["position_variance"]) / strokes
+    flags += ["metrology_noise"] * (position_sigma > max(sigma or math.inf, _NOISY_SHARE * window.tolerance_nm))
     return {
         "v": 1,
         "type": "average",
         "first_stroke": window.first_stroke,
         "strokes": strokes,
         "locked": window.locked,
+        "flags": list(dict.fromkeys(flags)),
         "opd_nm": opd,
         "opd_sigma_nm": sigma,
         "delay_nm": None if opd is None else opd + totals["position_nm"] / strokes,
+        "misfit_nm": misfit_nm,
         "group_delay_nm": group_delay,
         "group_delay_sigma_nm": group_sigma,
+        "bad_channels": np.flatnonzero(left_out).tolist(),
         "flux_e": _listed(fit.flux, solved),
-        "v2": _listed(_visibility_squared(model, window, fit, fixed), solved),
+        "v2": _listed(_visibility_squared(model, window, fit, unturned), solved),
         "phase_rad": _listed(_phases(model, fit), solved),
         "phase_sigma_rad": _listed(_phase_sigmas(fit, data.noise_scale), solved),
-    }
+    }, misfit.sigmas if misfit else 0.0
+
+
+def order_of(model: Model, window: Window) -> str | None:
+    """Another order in which a doubtful window's counts fit better, in words."""
+    data = window_means(model, window._replace(distrusted=0 * window.distrusted))  # a wrong order condemns sound ones
+    if window.locked:
+        return better_order(model, data, _motion_nm(window.totals), window.resolved)
+    electrons, strokes, _ = window.excerpt
+    excerpt = Means(electrons / strokes, strokes * np.ones(electrons.shape) * model.camera.usable, 1.0, 1.0)
+    return better_order(model, excerpt, _EXCERPT_RAD / model.camera.middle_k, window.resolved)
+
+
+def _followed_nm(totals: dict[str, float]) -> float | None:
+    return totals["opd_nm"] / totals["measured"] if totals["measured"] > totals["strokes"] / 2 else None
+
+
+def _spread(totals: dict[str, float]) -> tuple[float, float]:
+    """The variance of the strokes' own OPDs: the part that is motion, and the part that is noise."""
+    count = max(totals["measured"], 1)
+    noise = totals["opd_variance"] / count
+    return totals["opd_squared"] / count - (totals["opd_nm"] / count) ** 2 - noise, noise
+
+
+def _only_the_lock_moved(model: Model, totals: dict[str, float], fit: Fit) -> bool:
+    """A faint lock can wander or slip by itself. True motion would have blurred the co-added fringe as well."""
+    k, (motion, noise) = model.camera.middle_k, _spread(totals)
+    blurred = math.exp(-(k**2) * max(motion, 0.0) / 2)
+    co_added, followed = (
+        fit.amplitude.sum() / max(fit.flux.sum(), 1e-30),
+        totals["visibility"] / max(totals["measured"], 1),
+    )
+    return bool(k**2 * noise > _FAINT_SNR**-2 and co_added > (1 + blurred) / 2 * followed)
+
+
+def _motion_nm(totals: dict[str, float]) -> float:
+    """The OPD's rms motion, at the most."""
+    motion, noise = _spread(totals)
+    return math.sqrt(max(motion, 0.0) + min(noise, _HIDDEN_NM**2) * math.sqrt(2 / max(totals["measured"], 1)))
 
 
 def band_means(average: dict[str, Any]) -> tuple[float | None, float | None]:
@@ -76,15 +144,23 @@ def _moving_mean(totals: dict[str, float], k: float) -> tuple[float, float] | No
     count = totals["measured"]
     if count < max(2.0, totals["strokes"] / 2):
         return None
-    mean, noise = totals["opd_nm"] / count, totals["opd_variance"] / count
-    motion = totals["opd_squared"] / count - mean**2 - noise
-    if motion < noise * (0.3 + 6 / math.sqrt(count)):
+    mean, (motion, noise) = totals["opd_nm"] / count, _spread(totals)
+    if motion < noise * (_MOTION_SHARE + _MOTION_SIGMAS / math.sqrt(count)):
         return None
-    twinkles = totals["flux_squared"] * totals["strokes"] > 1.01 * totals["flux"] ** 2
-    if not twinkles and (k * math.sqrt(motion)) ** 3 / 6 < 0.1 * k**2 * noise:
+    twinkles = _scintillation(totals) > _TWINKLING
+    if not twinkles and (k * math.sqrt(motion)) ** 3 / 6 < _STROKE_BIAS * k**2 * noise:
         return None
     unseen = 1 - count / totals["strokes"]
     return mean, math.sqrt(noise / count + motion * unseen**2)
+
+
+def _scintillation(totals: dict[str, float]) -> float:
+    """The mean square flux over the squared mean, or 1 if noise could have made the difference."""
+    strokes = totals["strokes"]
+    steady, noise = (totals["flux"] / strokes) ** 2, totals["flux_variance"] / strokes
+    excess = totals["flux_squared"] / strokes - steady - noise * (1 - 1 / strokes)
+    clear = steady > 0 and excess > _TWINKLING_SIGMAS * math.sqrt(2 * totals["flux_variance_squared"]) / strokes
+    return 1 + excess / steady if clear else 1.0
 
 
 def _group_delay(model: Model, fit: Fit, noise_scale: float) -> tuple[float | None, float | None]:
@@ -97,7 +173,7 @@ def _group_delay(model: Model, fit: Fit, noise_scale: float) -> tuple[float | No
     if information <= 1e-12 * float(weight @ k**2):
         return None, None
     delay = 0.0
-    for _ in range(4):
+    for _ in range(_GROUP_DELAY_ROUNDS):
         turned = fit.phasor * np.exp(-1j * spread * delay)
         turned *= np.exp(-1j * np.angle(gain @ turned))
         delay += float((gain * spread) @ turned.imag) / information
@@ -108,7 +184,7 @@ def _phases(model: Model, fit: Fit) -> Floats:
     """Each channel's angle, less the bias that unequal noise in its two parts gives it."""
     rows = fit.tables.rows[:, 1] + 1j * fit.tables.rows[:, 2]
     noise = (np.abs(rows) ** 2 * fit.variance.T).sum(axis=1)
-    strong = np.abs(fit.phasor) ** 2 > 5 * noise + 1e-300
+    strong = np.abs(fit.phasor) ** 2 > _STRONG_POWER * noise + 1e-300
     correction = 0.5 * ((rows**2 * fit.variance.T).sum(axis=1) / np.where(strong, fit.phasor, 1) ** 2).imag
     phase = np.angle(fit.phasor) + strong * correction + model.camera.k * fit.opd_nm
     return np.asarray(np.pi - (np.pi - phase) % (2 * np.pi))
@@ -125,20 +201,19 @@ def _visibility_squared(model: Model, window: Window, fit: Fit, fixed: Fit) -> F
     """Mean phasor power less noise, over mean squared flux. Motion between strokes does not lower it."""
     totals, exposure = window.totals, model.response.exposure
     # Strokes with no OPD of their own met tables for zero OPD, which see only part of the envelope.
-    seen = fixed.tables.rows[:, 1:] @ (model.response.fringe(np.array([fit.opd_nm]))[0].imag.T * exposure)[..., None]
-    envelope = np.stack([np.clip((seen[..., 0] ** 2).sum(axis=1), 1e-3, None), np.ones(len(fit.flux))])
+    seen = fixed.tables.rows[:, 1:] @ (model.response.fringe(np.array([fit.opd_nm]))[0].imag * exposure).T[..., None]
+    envelope = np.stack([np.clip((seen[..., 0] ** 2).sum(axis=1), _LEAST_ENVELOPE, None), np.ones(len(fit.flux))])
     power = window.power.sum(axis=0) / np.maximum((window.power_count * envelope).sum(axis=0), 1e-300)
     strokes = totals["strokes"]
     mean_variance = 1 / max(
         float((model.camera.share**2 / fit.tables.covariance[:, 0, 0]) @ fit.tables.solvable), 1e-300
     )
     steady = (totals["flux"] / strokes) ** 2 - mean_variance
-    if steady < 16 * mean_variance:  # with no light, visibility has no meaning
+    if steady < _LIT_SIGMAS**2 * mean_variance:  # with no light, visibility has no meaning
         return np.full(len(power), np.nan)
-    scintillation = max(totals["flux_squared"] / strokes / steady, 1.0) if steady > 100 * mean_variance else 1.0
-    # Three times the variance cancels the leading bias of dividing by a noisy square.
-    solved = fit.tables.solvable
-    flux, variance = shrink(
-        fit.flux, np.where(solved, fit.tables.covariance[:, 0, 0], np.inf), model.camera.share * solved
-    )
-    return np.asarray(power / (scintillation * (flux**2 + 3 * variance) + 1e-30))
+    solved, camera = fit.tables.solvable, model.camera
+    flux, variance = shrink(fit.flux, np.where(solved, fit.tables.covariance[:, 0, 0], np.inf), camera.share * solved)
+    # Dividing by a noisy square biases by three variances. Photon noise moves the power along with it, by four.
+    photon = camera.excess * np.maximum(flux, 0)
+    squared = flux**2 + (3 - 4 * photon / (photon + camera.read_variance)) * variance
+    return np.asarray(power / (_scintillation(totals) * np.maximum(squared, variance) + 1e-30))

@@ -13,12 +13,19 @@ from tracker.optics.templates import MOST_VISIBILITY
 
 _DETECTION_NATS = 16.0  # above the number of trials: one empty window in 1e7 reports an OPD
 _ROUNDS = 20
+_SATURATED_SHARE = 0.02  # of the strokes: with more, what survives of a sample is its low tail
+_DARKEST = 0.02  # of the flux: no sample is trusted to be darker
+_STILL_NM, _STILL_SIGMAS = 1e-6, 1e-5  # a step under either has converged
+_FEW_CHANNELS = 3  # so few say little about the envelope
+# Near ties between crests go to the one nearest the envelope's peak.
+_CREST_PENALTY_NATS, _CREST_PENALTY_SHARE = 0.5, 1e-4  # for each fringe of distance
 
 
 class Means(NamedTuple):
     mean: Floats  # [bin, channel], electrons
     strokes: Floats  # [bin, channel]: how many are in each mean
     noise_scale: float
+    noise_ratio: float  # the larger of that and the measured one, for tests that must not cry wolf
 
 
 class Fit(NamedTuple):
@@ -32,17 +39,18 @@ class Fit(NamedTuple):
 
 def window_means(model: Model, window: Window) -> Means:
     strokes = window.totals["strokes"]
-    count = (strokes - window.missing) * model.camera.usable
+    count = (strokes - window.missing) * model.camera.usable * (window.distrusted == 0)
     mean = window.electrons / np.maximum(count, 1)
     # What survives of a sample that often saturates is its low tail, so leave it out if others suffice.
-    sound = window.missing <= 1 + 0.02 * strokes
+    sound = window.missing <= 1 + _SATURATED_SHARE * strokes
     count = np.where(sound | ((sound & (count > 0)).sum(axis=0) < 3), count, 0)
-    return Means(mean, count, window.totals["noise_scale"] / strokes)
+    scale, ratio = window.totals["noise_scale"] / strokes, window.totals["noise_ratio"] / strokes
+    return Means(mean, count, scale, max(scale, ratio))
 
 
 def mean_flux(model: Model, data: Means) -> Floats:
     exposure = model.response.exposure
-    return np.asarray((data.mean * data.strokes).sum(axis=0) / np.maximum(exposure @ data.strokes, 1e-30))
+    return np.asarray((data.mean * data.strokes).sum(axis=0) / np.maximum((exposure * data.strokes).sum(axis=0), 1e-30))
 
 
 def shrink(measured: Floats, variance: Floats, shape: Floats) -> tuple[Floats, Floats]:
@@ -65,7 +73,7 @@ def fit_at(model: Model, data: Means, opd_nm: float, flux: Floats, amplitude: Fl
     camera, exposure = model.camera, model.response.exposure
     fringe = model.response.fringe(np.array([opd_nm]))[0]
     flux = np.maximum(flux, 0)
-    expected = exposure[:, None] * np.maximum(flux + np.minimum(amplitude, flux) * fringe.imag, 0.02 * flux)
+    expected = exposure * np.maximum(flux + np.minimum(amplitude, flux) * fringe.imag, _DARKEST * flux)
     variance = camera.excess * expected + camera.read_variance
     tables = coefficient_tables(fringe, exposure, data.strokes / variance)
     level, real, imag = (tables.rows @ data.mean.T[..., None])[..., 0].T
@@ -88,51 +96,59 @@ def converge(model: Model, data: Means, opd_nm: float, flux: Floats) -> Fit:
         amplitude = shrink(real, np.where(solved, covariance[:, 1, 1], np.inf), flux * camera.visibility)[0].clip(0)
         weight = amplitude * camera.k / quadrature
         step = float(weight @ fit.phasor.imag / max(weight @ (amplitude * camera.k), 1e-300))
-        if done and abs(step) < max(1e-6, 1e-5 / math.sqrt(weight @ (amplitude * camera.k) + 1e-300)):
+        if done and abs(step) < max(_STILL_NM, _STILL_SIGMAS / math.sqrt(weight @ (amplitude * camera.k) + 1e-300)):
             break
         most = 1 / camera.middle_k
         fit = fit_at(model, data, fit.opd_nm + min(max(step, -most), most), flux, amplitude)
     return fit
 
 
-def find_fringe(model: Model, data: Means, totals: dict[str, float]) -> float | None:
+def fit_fringe(model: Model, data: Means, followed: float | None) -> tuple[Fit, bool]:
+    """The fit, and whether there is a fringe. `followed` is the OPD at which a lock held one."""
+    # Weights start from the flux alone, and then follow the fitted model.
+    flux, start = mean_flux(model, data), find_fringe(model, data, followed)
+    if start is None:
+        return fit_at(model, data, 0.0, flux, np.zeros(len(flux))), False
+    return converge(model, data, start, flux), True
+
+
+def find_fringe(model: Model, data: Means, followed: float | None) -> float | None:
     """The fringe that the whole band points to, or None if there is none."""
-    camera, t, exposure = model.camera, model.templates, model.response.exposure
+    camera, templates, exposure = model.camera, model.templates, model.response.exposure
     flux = np.maximum(mean_flux(model, data), 0)
     count = data.strokes.max(axis=0)
-    filled = np.where(data.strokes > 0, data.mean, (data.mean / exposure[:, None]).max(axis=0) * exposure[:, None])
-    variance = data.noise_scale * (camera.excess * flux * t.basis_exposure + camera.read_variance)
-    features = ((t.basis * filled).sum(axis=1) * np.sqrt(count / variance)).ravel()
-    real, imag = (t.bank @ features.astype(np.float32)).astype(float).T
-    power = (t.whitening * np.column_stack([real**2, imag**2, real * imag])).sum(axis=1)
-    best = int(np.argmax(power * t.preference))
-    followed = totals["opd_nm"] / totals["measured"] if totals["measured"] > totals["strokes"] / 2 else None
+    filled = np.where(data.strokes > 0, data.mean, (data.mean / exposure).max(axis=0) * exposure)
+    variance = data.noise_scale * (camera.excess * flux * templates.basis_exposure + camera.read_variance)
+    features = ((templates.basis * filled).sum(axis=1) * np.sqrt(count / variance)).ravel()
+    real, imag = (templates.bank @ features.astype(np.float32)).astype(float).T
+    power = (templates.whitening * np.column_stack([real**2, imag**2, real * imag])).sum(axis=1)
+    best = int(np.argmax(power * templates.preference))
     if power[best] < _DETECTION_NATS + math.log(len(power)):
         return followed  # too faint to stand alone, but the lock knows the fringe
-    near = (best - len(power) // 2) * t.step_nm
+    near = (best - len(power) // 2) * templates.step_nm
     if len(power) == 1 and followed is not None:
         near = followed
-    wavelength = 2 * np.pi / t.carrier_k
-    if followed is not None and len(flux) > 3 and abs(followed - near) < 0.25 * wavelength:
+    wavelength = 2 * np.pi / templates.carrier_k
+    if followed is not None and len(flux) > _FEW_CHANNELS and abs(followed - near) < 0.25 * wavelength:
         return followed
-    crest = math.atan2(real[best], imag[best]) / t.carrier_k
+    crest = math.atan2(real[best], imag[best]) / templates.carrier_k
     # Few channels say little about the envelope, so try more starts, which then cost little.
-    starts = np.arange(-3.0, 4.0) if len(flux) > 3 else np.arange(-8.0, 8.1, 0.25)
+    starts = np.arange(-3.0, 4.0) if len(flux) > _FEW_CHANNELS else np.arange(-8.0, 8.1, 0.25)
     crests = crest + wavelength * (round((near - crest) / wavelength) + starts)
-    crests = crests[np.abs(crests - near * (len(power) == 1)) <= t.reach_nm + wavelength]
+    crests = crests[np.abs(crests - near * (len(power) == 1)) <= templates.reach_nm + wavelength]
 
-    weight = data.strokes / (data.noise_scale * (camera.excess * flux * exposure[:, None] + camera.read_variance))
-    level = weight * exposure[:, None] / np.maximum(exposure**2 @ weight, 1e-300)
+    weight = data.strokes / (data.noise_scale * (camera.excess * flux * exposure + camera.read_variance))
+    level = weight * exposure / np.maximum((exposure**2 * weight).sum(axis=0), 1e-300)
 
     def pattern(derivative: int) -> Floats:
-        raw = model.response.fringe(crests, derivative).imag * exposure[:, None] * flux * camera.visibility
-        return np.asarray(raw - exposure[:, None] * (level * raw).sum(axis=1, keepdims=True))
+        raw = model.response.fringe(crests, derivative).imag * exposure * flux * camera.visibility
+        return np.asarray(raw - exposure * (level * raw).sum(axis=1, keepdims=True))
 
     def inner(a: Floats, b: Floats) -> Floats:
         return np.asarray((a * b * weight).sum(axis=(1, 2)))
 
     # The best amplitude and small shift for each crest: a two-parameter least-squares fit.
-    for _ in range(2 if len(flux) > 3 else 5):
+    for _ in range(2 if len(flux) > _FEW_CHANNELS else 5):
         shape, slope = pattern(0), pattern(1)
         energy = inner(shape, shape) + 1e-300
         slope -= shape * (inner(shape, slope) / energy)[:, None, None]
@@ -143,4 +159,4 @@ def find_fringe(model: Model, data: Means, totals: dict[str, float]) -> float | 
     moved = visibility * shift
     likelihood = visibility * (along - visibility * energy / 2) + moved * (across - moved * steepness / 2)
     distance = np.abs(crests - near) / wavelength
-    return float(crests[np.argmax(likelihood * (1 - 1e-4 * distance) - 0.5 * distance)])
+    return float(crests[np.argmax(likelihood * (1 - _CREST_PENALTY_SHARE * distance) - _CREST_PENALTY_NATS * distance)])

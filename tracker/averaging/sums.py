@@ -8,6 +8,12 @@ from tracker.arrays import Floats
 from tracker.jit.parts import Part
 
 
+class Excerpt(NamedTuple):
+    electrons: Floats  # [bin, channel], summed
+    strokes: int
+    power: float
+
+
 class Window(NamedTuple):
     first_stroke: int
     locked: bool  # false if the loop was closed and never tracked
@@ -16,32 +22,45 @@ class Window(NamedTuple):
     missing: Floats
     power: Floats
     power_count: Floats
+    distrusted: Floats
+    excerpt: Excerpt
+    flags: list[str]  # the reasons to doubt it that the loop has seen
+    tolerance_nm: float = 1.0
+    resolved: bool = False
 
 
 class Sums(Part):
     strokes: int
     moving: int  # strokes during which a search moved the delay line
     position_nm: float
+    position_variance: float
     flux: float  # the band's level
-    flux_squared: float  # less its variance
+    flux_squared: float
+    flux_variance: float
+    flux_variance_squared: float
     noise_scale: float
+    noise_ratio: float  # as measured, where the scale waits for a clear excess
     electrons: Floats  # [bin, channel]
     missing: Floats  # [bin, channel]: how many strokes had no valid sample
     power: Floats  # [unmeasured and measured, channel]: Σ |z|² less its noise
     power_count: Floats  # likewise: the strokes in those sums
+    distrusted: Floats  # [channel]: the strokes in which it was left out
     # Over the strokes whose own OPD was measured.
     measured: int
     opd_nm: float
     opd_squared: float
     opd_variance: float
+    visibility: float  # along that OPD
 
     def __init__(self, bins: int, channels: int) -> None:
         self.electrons, self.missing = np.zeros((2, bins, channels))
         self.power, self.power_count = np.zeros((2, 2, channels))
+        self.distrusted = np.zeros(channels)
 
-    def window(self, first_stroke: int, locked: bool) -> Window:
+    def window(self, first_stroke: int, locked: bool, excerpt: Excerpt, flags: list[str]) -> Window:
         totals = {name: getattr(self, name) for name in self.scalars}
-        return Window(first_stroke, locked, totals, *(getattr(self, name).copy() for name in self.members))
+        arrays = {name: getattr(self, name).copy() for name in self.members}
+        return Window(first_stroke, locked, totals, excerpt=excerpt, flags=flags, **arrays)
 
 
 class Averager(Part):
@@ -49,16 +68,25 @@ class Averager(Part):
 
     locked: Sums
     unlocked: Sums
+    # A search blurs its sums, so the few successive strokes that show the most modulation are kept apart.
+    block: Floats  # [bin, channel]
+    block_strokes: int
+    excerpt: Floats  # the best block
+    excerpt_strokes: int
+    excerpt_power: float
 
     def __init__(self, bins: int, channels: int) -> None:
         self.locked, self.unlocked = Sums(bins, channels), Sums(bins, channels)
+        self.block, self.excerpt = np.zeros((2, bins, channels))
 
     @property
     def empty(self) -> bool:
         return not (self.locked.strokes or self.unlocked.strokes)
 
-    def take(self, first_stroke: int) -> Window:
+    def take(self, first_stroke: int, flags: list[str]) -> Window:
         locked = self.locked.strokes > 0
-        window = (self.locked if locked else self.unlocked).window(first_stroke, locked)
+        window = (self.locked if locked else self.unlocked).window(
+            first_stroke, locked, Excerpt(self.excerpt.copy(), self.excerpt_strokes, self.excerpt_power), flags
+        )
         self.clear()
         return window

@@ -16,6 +16,8 @@ from tracker.optics.templates import Templates, build_templates, trial_grid
 
 WORST_NOISE_FACTOR = 300.0
 VARIANCE_FLOOR = 1e-4  # e², so that a noiseless detector in the dark has finite weights
+_ENVELOPE_STEP_RAD = 0.02  # across a channel: interpolating its envelope then errs by under 0.01%
+_MOST_ENVELOPE_VALUES = 2**20
 
 
 class Camera(NamedTuple):
@@ -99,7 +101,13 @@ def build_model(settings: Settings) -> Model:
         for c, used in zip(channels, usable, strict=True)
         if used
     )
-    nodes = int(np.clip(np.ceil(reach_nm * width / 0.03), 1, max(8, 2**20 // response.weight[:, 0].size)))
+    nodes = int(
+        np.clip(
+            np.ceil(reach_nm * width / _ENVELOPE_STEP_RAD),
+            1,
+            max(8, _MOST_ENVELOPE_VALUES // response.weight[:, 0].size),
+        )
+    )
     envelope = response.envelope(np.linspace(-reach_nm, reach_nm, 2 * nodes + 1))
 
     bias, electrons_per_adu, read_noise, saturation = detector_arrays(settings)
@@ -115,7 +123,7 @@ def build_model(settings: Settings) -> Model:
         share,
         visibility,
         response.mean_k,
-        np.repeat(response.exposure[:, None], len(bias), axis=1),
+        response.exposure,
         np.ascontiguousarray(np.stack([envelope.real, envelope.imag], axis=1)),
         float(reach_nm / nodes),
         float(middle_k),

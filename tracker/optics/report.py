@@ -13,7 +13,7 @@ def describe_tables(model: Model, flux_e: float, visibility: float) -> dict[str,
     camera, exposure = model.camera, model.response.exposure
     fringe = model.response.fringe(np.zeros(1))[0]
     flux, contrast = flux_e * camera.share, np.minimum(visibility * camera.visibility, 1)
-    variance = camera.excess * exposure[:, None] * flux * (1 + contrast * fringe.imag).clip(0) + camera.read_variance
+    variance = camera.excess * exposure * flux * (1 + contrast * fringe.imag).clip(0) + camera.read_variance
     tables = coefficient_tables(fringe, exposure, camera.usable / variance)
     information = (flux * contrast * camera.k) ** 2 / tables.covariance[:, 2, 2] * tables.solvable
     condition, factor = np.linalg.cond(design_matrix(fringe, exposure)), noise_factor(fringe, exposure)

@@ -14,7 +14,7 @@ class Response:
     mean_k: Floats  # [channel]
     k: Floats  # [channel, node]
     weight: Complexes  # [channel, node, bin]
-    exposure: Floats  # [bin], with a mean of 1
+    exposure: Floats  # [bin, channel]: each sample's share of its channel's light, with a mean of 1
 
     def fringe(self, opd_nm: Floats, derivative: int = 0) -> Complexes:
         """F[opd, bin, channel]: a sample's mean is exposure × I × (1 + V Im F)."""
@@ -50,7 +50,12 @@ def build_response(channels: list[Channel], modulation: Modulation, reach_nm: fl
     for index, (own_k, own_weight) in enumerate(rules):
         k[index, : len(own_k)], weight[index, : len(own_k)] = own_k, own_weight
     per_bin = np.exp(1j * k[..., None] * centres) * np.sinc(k[..., None] * sweep / (2 * np.pi))
-    return Response(np.array([channel.mean_k for channel in channels]), k, weight[..., None] * per_bin, exposure)
+    return Response(
+        np.array([channel.mean_k for channel in channels]),
+        k,
+        weight[..., None] * per_bin,
+        np.repeat(exposure[:, None], len(k), axis=1),
+    )
 
 
 def _compress(channel: Channel, furthest_nm: float) -> tuple[Floats, Complexes]:

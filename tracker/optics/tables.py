@@ -16,9 +16,9 @@ class Tables(NamedTuple):
 
 
 def design_matrix(fringe: Complexes, exposure: Floats) -> Floats:
-    """[channel, bin, 3] from P[bin, channel]. With F in place of P, φ counts from that OPD."""
+    """[channel, bin, 3] from P and the exposures, both [bin, channel]. With F in place of P, φ counts from that OPD."""
     columns: Floats = np.stack([np.ones(fringe.T.shape), fringe.T.imag, fringe.T.real], axis=-1)
-    return np.asarray(columns * exposure[:, None])
+    return np.asarray(columns * exposure.T[..., None])
 
 
 def coefficient_tables(fringe: Complexes, exposure: Floats, weight: Floats) -> Tables:
@@ -27,7 +27,7 @@ def coefficient_tables(fringe: Complexes, exposure: Floats, weight: Floats) -> T
     Four quarter-wave steps give the classic ABCD formulas:
 
     >>> steps = np.exp(0.5j * np.pi * np.arange(4))[:, None]
-    >>> coefficient_tables(steps, np.ones(4), np.ones((4, 1))).rows[0].round(2) + 0
+    >>> coefficient_tables(steps, np.ones((4, 1)), np.ones((4, 1))).rows[0].round(2) + 0
     array([[ 0.25,  0.25,  0.25,  0.25],
            [ 0.  ,  0.5 ,  0.  , -0.5 ],
            [ 0.5 ,  0.  , -0.5 ,  0.  ]])

@@ -69,7 +69,7 @@ def build_templates(channels: list[Channel], response: Response, gain: Floats, s
     basis = _feature_basis(response, side * step_nm)
 
     def project(opd_nm: Floats) -> Complexes:
-        fringe = response.fringe(opd_nm) * exposure[:, None]
+        fringe = response.fringe(opd_nm) * exposure
         features = basis.transpose(2, 0, 1) @ fringe.transpose(2, 1, 0)
         return np.reshape(features.transpose(2, 1, 0) * gain, (len(opd_nm), -1))
 
@@ -82,7 +82,7 @@ def build_templates(channels: list[Channel], response: Response, gain: Floats, s
     rivals = _rivals(project, wavelength) if side else np.zeros(RIVALS)
     return Templates(
         basis,
-        np.einsum("fic,i->fc", basis**2, exposure),
+        np.einsum("fic,ic->fc", basis**2, exposure),
         gain,
         np.ascontiguousarray(np.stack([bank.real, bank.imag], axis=1), np.float32),
         energy,
@@ -100,13 +100,12 @@ def build_templates(channels: list[Channel], response: Response, gain: Floats, s
 def _feature_basis(response: Response, reach_nm: float) -> Floats:
     """The few patterns over the bins that hold a channel's fringe at any OPD: two if it is narrow."""
     exposure = response.exposure
-    unit = exposure / np.linalg.norm(exposure)
-    fringe = response.fringe(np.linspace(-reach_nm, reach_nm, 33)) * exposure[:, None]
+    fringe = response.fringe(np.linspace(-reach_nm, reach_nm, 33)) * exposure
     patterns = np.concatenate([fringe.real, fringe.imag]).transpose(2, 1, 0)  # [channel, bin, opd]
-    blind = np.linalg.svd(unit[None])[2][1:]  # [bin - 1, bin]
+    blind = np.linalg.svd(exposure.T[:, None])[2][:, 1:]  # [channel, bin - 1, bin]
     vectors, strengths, _ = np.linalg.svd(blind @ patterns, full_matrices=False)
     count = max(2, int((strengths > FEATURE_CUT * strengths.max()).sum(axis=1).max()))
-    return np.ascontiguousarray((blind.T @ vectors[..., :count]).transpose(2, 1, 0))
+    return np.ascontiguousarray((blind.swapaxes(1, 2) @ vectors[..., :count]).transpose(2, 1, 0))
 
 
 def _rivals(project: Callable[[Floats], Complexes], wavelength_nm: float) -> Floats:

@@ -26,13 +26,15 @@ def mask_hits(phasors: Phasors, light: Light, visibility: float, slack: float) -
     seen = expected = 0.0
     for i in range(bins):
         for c in range(0 if _count_hits(phasors, light, i, level, visibility, slack) else channels):
-            seen += phasors.electrons[i, c] * phasors.valid[i, c]
-            share = phasors.camera.exposure[i, c] * light.profile[c]
+            seen += phasors.electrons[i, c] * phasors.valid[i, c] * phasors.trusted[c]
+            share = phasors.camera.exposure[i, c] * light.profile[c] * phasors.trusted[c]
             expected += share * (phasors.valid[i, c] + visibility * phasors.fringe[SINE, i, c])
     level = max(level, seen / max(expected, _LEAST_EXPECTED))  # the light itself may have risen
     for i in range(bins):
         for c in range(channels):
-            if phasors.valid[i, c] and _is_too_bright(phasors, light, i, c, level, visibility, slack):
+            if phasors.valid[i, c] * phasors.trusted[c] and _is_too_bright(
+                phasors, light, i, c, level, visibility, slack
+            ):
                 phasors.valid[i, c] = 0.0
                 phasors.hits += 1
     phasors.masked += phasors.hits
@@ -42,7 +44,9 @@ def mask_hits(phasors: Phasors, light: Light, visibility: float, slack: float) -
 def _count_hits(phasors: Phasors, light: Light, i: int, level: float, visibility: float, slack: float) -> float:
     found = 0.0
     for c in range(len(light.profile)):
-        found += phasors.valid[i, c] * _is_too_bright(phasors, light, i, c, level, visibility, slack)
+        found += (
+            phasors.valid[i, c] * phasors.trusted[c] * _is_too_bright(phasors, light, i, c, level, visibility, slack)
+        )
     return found
 
 

@@ -26,6 +26,7 @@ class MatchedFilter(Part):
     threshold: float  # in nats, from the false-alarm rate
     features: Singles  # [feature × channel]: unit variance where there is no fringe
     explained: Floats  # [channel]: the features' summed squares, in e²
+    unexplained: Floats  # likewise
     scale: float  # a template's expected multiple at full visibility
     scores: Complexes  # [trial]
     stamp: int  # counts inputs, so that each score is computed once
@@ -35,7 +36,7 @@ class MatchedFilter(Part):
     def __init__(self, templates: Templates) -> None:
         (trials, _, features), channels = templates.bank.shape, len(templates.gain)
         self.templates, self.features = templates, np.zeros(features, np.float32)
-        self.explained, self.scratch = np.zeros(channels), np.zeros((2, channels))
+        (self.explained, self.unexplained), self.scratch = np.zeros((2, channels)), np.zeros((2, channels))
         self.scores, self.stamps = np.zeros(trials, complex), np.zeros(trials)
 
 
@@ -44,7 +45,7 @@ def extract_features(matched: MatchedFilter, phasors: Phasors, light: Light) -> 
     camera, templates, sums, explained = phasors.camera, matched.templates, matched.scratch[0], matched.explained
     count, bins, channels = templates.basis.shape
     level, profile, noise_scale = max(light.level, 0.0), light.profile, light.noise_scale
-    excess, read_variance, usable, gain = camera.excess, camera.read_variance, camera.usable, templates.gain
+    excess, read_variance, usable, gain = camera.excess, camera.read_variance, phasors.trusted, templates.gain
     if phasors.masked:
         _fill_masked(phasors)
     explained.fill(0.0)
@@ -61,7 +62,7 @@ def extract_features(matched: MatchedFilter, phasors: Phasors, light: Light) -> 
             explained[c] += sums[c] ** 2
     signal = norm = 0.0
     for c in range(channels):
-        flux = level * profile[c]
+        flux = level * profile[c] * usable[c]
         signal += gain[c] * flux * camera.visibility[c] / math.sqrt(noise_scale * (excess[c] * flux + read_variance[c]))
         norm += gain[c] * gain[c]
     matched.scale = signal / norm
@@ -70,7 +71,10 @@ def extract_features(matched: MatchedFilter, phasors: Phasors, light: Light) -> 
 
 @kernel
 def leftover(matched: MatchedFilter, phasors: Phasors, light: Light) -> tuple[float, float]:
-    """χ² and its degrees of freedom, for the part of the counts that no flux or fringe could make."""
+    """χ² and its degrees of freedom, for the part of the counts that no flux or fringe could make.
+
+    Each channel's part is left in `unexplained`.
+    """
     camera, (count, bins, channels) = phasors.camera, matched.templates.basis.shape
     along, length, explained, level = matched.scratch[0], matched.scratch[1], matched.explained, max(light.level, 0.0)
     matched.scratch.fill(0.0)
@@ -83,10 +87,10 @@ def leftover(matched: MatchedFilter, phasors: Phasors, light: Light) -> tuple[fl
             explained[c] -= electrons[c] ** 2 / (1 + FEATURE_CUT**2)
     chi_square = used = 0.0
     for c in range(channels):
-        left = -(1 + FEATURE_CUT**2) * explained[c] - along[c] ** 2 / length[c]
+        left = matched.unexplained[c] = -(1 + FEATURE_CUT**2) * explained[c] - along[c] ** 2 / length[c]
         variance = camera.excess[c] * level * light.profile[c] + camera.read_variance[c]
-        chi_square += camera.usable[c] * left / variance
-        used += camera.usable[c]
+        chi_square += phasors.trusted[c] * left / variance
+        used += phasors.trusted[c]
     return max(chi_square, 0.0), used * (bins - 1 - count)
 
 

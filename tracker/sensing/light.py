@@ -4,7 +4,7 @@ import math
 
 from tracker.arrays import Floats
 from tracker.jit.compiler import kernel
-from tracker.jit.linear import TINY, clamp
+from tracker.jit.linear import TINY, clamp, dot
 from tracker.jit.parts import Part
 from tracker.optics.model import Camera
 
@@ -81,7 +81,7 @@ def is_glare(light: Light) -> bool:
 
 
 @kernel
-def learn_profile(light: Light, flux: Floats, flux_variance: Floats) -> None:
+def learn_profile(light: Light, flux: Floats, flux_variance: Floats, share: Floats, trusted: Floats) -> None:
     """Move each channel's share from the modelled one to the measured one, as fast as noise allows."""
     profile, (slowest, fastest) = light.profile, _PROFILE_GAINS
     light.strokes += 1
@@ -91,6 +91,16 @@ def learn_profile(light: Light, flux: Floats, flux_variance: Floats) -> None:
         steady = clamp(2 * _PROFILE_NOISE / max(noise, TINY), slowest, fastest)
         gain = max(steady, 1 / (strokes + noise / _PROFILE_VARIANCE)) * (noise > 0)
         profile[c] = max(profile[c] + gain * (flux[c] - profile[c] * level) / scale, _LEAST_SHARE)
+    # Only level × profile is measured, so noise would otherwise let the two drift apart.
+    rescale = dot(share, trusted) / dot(profile, trusted)
+    for c in range(len(profile)):
+        profile[c] *= rescale
+
+
+@kernel
+def noise_ratio(light: Light) -> float:
+    """Real over modelled variance, as measured. With bins too few to show it, 1."""
+    return 1 + light.excess_chi_square / max(light.freedom, 1.0)
 
 
 @kernel

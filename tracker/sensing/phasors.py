@@ -53,6 +53,7 @@ class Phasors(Part):
     k: float  # its wavenumber
     flux_variance: float
     # Running values.
+    trusted: Floats  # [channel]: 1 for those that are usable and behave, or else 0
     visibility: float  # of the whole band
     relative_visibility: Floats  # [channel]
 
@@ -63,6 +64,7 @@ class Phasors(Part):
         self.fringe, self.rows = np.zeros((2, bins, channels)), np.zeros((3, bins, channels))
         self.fit, self.carrier, self.covariance = (np.zeros((rows, channels)) for rows in (3, 2, 6))
         self.phase_weight, self.flux_weight = np.zeros((2, channels))
+        self.trusted = camera.usable.copy()
 
 
 @kernel
@@ -177,7 +179,7 @@ def _pool_channels(phasors: Phasors, profile: Floats) -> None:
     amplitude = slope = variance = information = 0.0
     for c in range(len(profile)):
         phasors.phase_weight[c] = phasors.flux_weight[c] = 0.0
-        if flux_variance[c] > 0:
+        if flux_variance[c] > 0 and phasors.trusted[c]:
             expected = profile[c] * phasors.relative_visibility[c]
             weight = phasors.phase_weight[c] = expected * k[c] / imag_variance[c]
             amplitude += weight * expected
@@ -222,7 +224,7 @@ def learn_visibility(phasors: Phasors, light: Light, phase_cosine: float, update
     )
     total = weight = 0.0
     for c in range(len(relative)):
-        if variance[c] > 0:
+        if variance[c] > 0 and phasors.trusted[c]:
             expected = band * light.profile[c]
             snr_squared = expected**2 / variance[c]
             steady = min(_CONTRAST_FASTEST, 2 * _CONTRAST_NOISE * snr_squared)

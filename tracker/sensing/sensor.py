@@ -10,9 +10,11 @@ from tracker.jit.compiler import kernel
 from tracker.jit.parts import Part
 from tracker.optics.model import Model
 from tracker.sensing import lock as locking
+from tracker.sensing.channels import Channels, note_noise, note_phases, review_channels
 from tracker.sensing.cosmic_rays import BRIGHTEST, mask_hits
+from tracker.sensing.freshness import Freshness, check_picture
 from tracker.sensing.group_delay import MatchedFilter, central_snr_squared, extract_features, leftover
-from tracker.sensing.light import Light, decide_if_lit, follow_level, is_glare, learn_noise, learn_profile
+from tracker.sensing.light import Light, decide_if_lit, follow_level, is_glare, learn_noise, learn_profile, noise_ratio
 from tracker.sensing.lock import Lock
 from tracker.sensing.look import Look, add_to_block, show
 from tracker.sensing.phasors import (
@@ -38,6 +40,8 @@ _OLDEST_TABLES = 16  # strokes: the running flux and visibility change little in
 _TABLE_DRIFT_RAD = 0.2  # of the expected OPD from the tables, before they are made anew
 _LEARNING_RAD = 0.6  # from the tables: further out, channels' phases differ too much to give their visibility
 _LEARNING_EVERY = 4  # strokes: visibilities change slowly, and this loop does not vectorise
+_NOISY_RATIO = 0.25  # of the modelled noise: less is a synthetic camera
+_REVIEW_EVERY = 4  # strokes between reviews of the channels, whose χ² takes longer to change
 _SHOW_EVERY, _SHOWN_ENOUGH = 24, 3  # strokes and blocks: telemetry's waterfall needs only a few
 
 
@@ -48,20 +52,38 @@ class Sensor(Part):
     matched: MatchedFilter
     look: Look
     lock: Lock
+    freshness: Freshness
+    channels: Channels
     strokes: int  # ever taken
-    sees: bool  # this stroke has light, and is no flash
+    sees: bool  # this stroke is fresh, has light, and is no flash
     unranked: bool  # it has yet to be compared with its rivals
     found: bool  # it showed a fringe away from the expected one, and the lock began anew there
+    changes: int  # to the channels that are trusted, ever
 
     def __init__(self, model: Model) -> None:
         self.light, self.phasors, self.lock = Light(model.camera), Phasors(model.camera), Lock()
         self.matched, self.look = MatchedFilter(model.templates), Look(model.templates)
+        self.freshness, self.channels = Freshness(*model.camera.exposure.shape), Channels(len(model.camera.k))
 
     def configure(self, false_alarm: float) -> None:
         self.matched.threshold = math.log(len(self.matched.scores) / false_alarm)
 
     def assign(self, duty: int) -> None:
         self.duty, self.lock.proven = duty, duty != VERIFY
+
+    @property
+    def lit(self) -> bool:
+        return self.light.lit and not self.freshness.stale
+
+    @property
+    def full_snr(self) -> float:
+        """Of a stroke at zero OPD and full visibility."""
+        energy = self.matched.templates.energy
+        return self.matched.scale * math.sqrt(energy[len(energy) // 2] / 2)
+
+    @property
+    def left_out(self) -> list[int]:
+        return np.flatnonzero(self.phasors.camera.usable > self.phasors.trusted).tolist()
 
     def drop_lock(self) -> None:
         self.lock.active = False
@@ -89,6 +111,7 @@ class Sensor(Part):
 def read_counts(sensor: Sensor, counts: Floats, baseline: int, full_scale: float, odd: bool) -> None:
     sensor.strokes += 1
     load_counts(sensor.phasors, counts, baseline, full_scale, odd)
+    check_picture(sensor.freshness, sensor.phasors.electrons, noise_ratio(sensor.light) > _NOISY_RATIO)
 
 
 @kernel
@@ -98,7 +121,9 @@ def measure(sensor: Sensor, expected_nm: float, expected_variance: float) -> Non
     result.valid, result.jump_nm, lock.snr, lock.full_snr = False, 0.0, 0.0, 0.0
     lock.expected_nm, lock.expected_variance = expected_nm if lock.active else 0.0, expected_variance
     sensor.unranked = sensor.found = False
-    _fit_light(sensor)
+    sensor.sees = False
+    if not sensor.freshness.stale:
+        _fit_light(sensor)
     if not sensor.sees:
         return
     if lock.active:
@@ -171,22 +196,38 @@ def learn(sensor: Sensor) -> None:
     """Update the running flux, noise, visibility and evidence."""
     lock, phasors, light, look = sensor.lock, sensor.phasors, sensor.light, sensor.look
     if sensor.sees and phasors.amplitude > 0:
-        learn_profile(light, phasors.fit[FLUX], phasors.covariance[FLUX_FLUX])
-        if light.strokes > _SETTLING_STROKES and not phasors.masked:
-            chi_square, freedom = leftover(sensor.matched, phasors, light)
-            learn_noise(light, chi_square, freedom)
-    if not (lock.active and light.lit):
+        learn_profile(light, phasors.fit[FLUX], phasors.covariance[FLUX_FLUX], phasors.camera.share, phasors.trusted)
+        if light.strokes > _SETTLING_STROKES:
+            _learn_noise(sensor)
+    if not (lock.active and has_light(sensor)):
         return
     locking.weigh_evidence(lock, phasors)
     due = sensor.strokes % _SHOW_EVERY == 0 and look.shown_blocks < _SHOWN_ENOUGH
     if (look.block or due) and add_to_block(look, sensor.matched, lock.contrast):
         show(look, sensor.matched)
-    if lock.measurement.valid and sensor.duty != VERIFY and sensor.strokes % _LEARNING_EVERY == 0:
-        angle = lock.brightness * (lock.measurement.opd_nm - phasors.reference_nm) * phasors.k
-        if abs(angle) < _LEARNING_RAD:
+    angle = lock.brightness * (lock.measurement.opd_nm - phasors.reference_nm) * phasors.k
+    if lock.measurement.valid and abs(angle) < _LEARNING_RAD:
+        note_phases(sensor.channels, phasors, light, phasors.reference_nm + angle / phasors.k)
+        if sensor.duty != VERIFY and sensor.strokes % _LEARNING_EVERY == 0:
             learn_visibility(phasors, light, math.cos(angle), lock.strokes // _LEARNING_EVERY)
     if sensor.duty == TRACK:
         light.at_lock = light.usual
+
+
+@kernel
+def _learn_noise(sensor: Sensor) -> None:
+    phasors, light, (features, bins, _) = sensor.phasors, sensor.light, sensor.matched.templates.basis.shape
+    chi_square, freedom = leftover(sensor.matched, phasors, light)
+    if not phasors.masked:
+        learn_noise(light, chi_square, freedom)
+    note_noise(sensor.channels, phasors, light, sensor.matched.unexplained, bins - 1 - features)
+    if sensor.strokes % _REVIEW_EVERY == 0 and review_channels(sensor.channels, phasors):
+        phasors.stale, sensor.changes = True, sensor.changes + 1
+
+
+@kernel
+def has_light(sensor: Sensor) -> bool:
+    return sensor.light.lit and not sensor.freshness.stale
 
 
 @kernel

@@ -1,0 +1,87 @@
+"""Finding channels that do not behave as the others do: a flickering pixel, or stray light with a fringe of its own.
+
+A steady difference is left to the average's misfit, since a resolved star has one too.
+"""
+
+import numpy as np
+
+from tracker.arrays import Floats
+from tracker.jit.compiler import kernel
+from tracker.jit.parts import Part
+from tracker.sensing.light import Light
+from tracker.sensing.phasors import IMAG, IMAG_IMAG, Phasors
+
+NOISE, PHASE = range(2)  # what no fringe explains, and how the phase wanders from the band's
+_MEMORY = 64  # strokes: a sound channel's mean χ² is then good to an eighth
+_MOST_A_STROKE = 10.0  # times the others' χ², so that a cosmic ray cannot condemn a channel
+_LEAVE_RATIO, _RETURN_RATIO = 2.5, 1.4  # over the others': twelve standard errors, and three
+_STEADY_MEMORY = 256  # strokes over which a channel's own phase is learned
+# Of the flux: what an imperfect model leaves in any channel of a bright star.
+_NOISE_FLOOR, _PHASE_FLOOR = 0.03, 0.1
+_MOST_LEFT_OUT = 0.25  # of the channels: beyond that the fault is not theirs
+
+
+class Channels(Part):
+    chi_square: Floats  # [NOISE and PHASE, channel], running, for each degree of freedom
+    typical: Floats  # [NOISE and PHASE]: the mean over the trusted channels but the worst, and at least 1
+    steady: Floats  # [channel]: the running part of the phasor across the band's, in units of the flux
+    phases: int  # strokes in that
+    left_out: int
+
+    def __init__(self, channels: int) -> None:
+        self.chi_square, self.typical, self.steady = np.zeros((2, channels)), np.ones(2), np.zeros(channels)
+
+
+@kernel
+def note_noise(channels: Channels, phasors: Phasors, light: Light, leftover: Floats, freedom: int) -> None:
+    """`leftover` is each channel's squared electrons that no fringe explains."""
+    camera, running, most = phasors.camera, channels.chi_square[NOISE], _MOST_A_STROKE * channels.typical[NOISE]
+    level, profile = max(light.level, 0.0), light.profile
+    for c in range(len(running) if freedom else 0):
+        flux, excess = level * profile[c], camera.excess[c]
+        # No less than one photon's, or each photon of a faint star would be an outlier.
+        variance = max(excess * flux + camera.read_variance[c], excess**2) + (_NOISE_FLOOR * flux) ** 2
+        running[c] += (min(leftover[c] / (freedom * variance), most) - running[c]) / _MEMORY
+
+
+@kernel
+def note_phases(channels: Channels, phasors: Phasors, light: Light, opd_nm: float) -> None:
+    camera, running, most = phasors.camera, channels.chi_square[PHASE], _MOST_A_STROKE * channels.typical[PHASE]
+    level, turn_nm = light.level, phasors.visibility * (opd_nm - phasors.reference_nm)
+    imag, variance, steady = phasors.fit[IMAG], phasors.covariance[IMAG_IMAG], channels.steady
+    channels.phases += 1
+    gain = 1 / min(channels.phases, _STEADY_MEMORY)
+    for c in range(len(running)):
+        flux = level * light.profile[c]
+        across = imag[c] - flux * (phasors.relative_visibility[c] * camera.k[c] * turn_nm + steady[c])
+        allowed = max(variance[c], camera.excess[c] ** 2) + (_PHASE_FLOOR * flux) ** 2
+        running[c] += (min(across**2 / allowed, most) - running[c]) / _MEMORY
+        steady[c] += gain * across * flux / (flux**2 + allowed)
+
+
+@kernel
+def review_channels(channels: Channels, phasors: Phasors) -> bool:
+    """Leave out the worst channel if it is far worse than the rest, and take back any that has recovered.
+
+    Returns whether that changed anything.
+    """
+    usable, trusted, before = phasors.camera.usable, phasors.trusted, channels.left_out
+    count, changed = trusted.sum(), False
+    for kind in (NOISE, PHASE):
+        running, worst, total = channels.chi_square[kind], 0, 0.0
+        for c in range(len(running)):
+            total += running[c] * trusted[c]
+            if running[c] * trusted[c] > running[worst] * trusted[worst]:
+                worst = c
+        channels.typical[kind] = max((total - running[worst]) / max(count - 1, 1.0), 1.0)
+        has_room = channels.left_out + 1 <= _MOST_LEFT_OUT * (count + before)
+        if has_room and trusted[worst] and running[worst] > _LEAVE_RATIO * channels.typical[kind]:
+            trusted[worst], channels.left_out, changed = 0.0, channels.left_out + 1, True
+    for c in range(len(usable) if before else 0):
+        ratio = max(
+            channels.chi_square[NOISE, c] / channels.typical[NOISE],
+            channels.chi_square[PHASE, c] / channels.typical[PHASE],
+        )
+        if usable[c] > trusted[c] and ratio < _RETURN_RATIO:
+            trusted[c], channels.left_out, changed = 1.0, channels.left_out - 1, True
+    return changed
