@@ -19,6 +19,13 @@ groups:
       summary: '{{ $labels.baseline }} gets no strokes'
       action: Check that the camera runs and that endpoints.frames is its address. If frames are being
         rejected, the log says why.
+  - alert: FringeInstrumentWarning
+    expr: fringe_warning == 1
+    labels:
+      severity: warning
+    annotations:
+      summary: '{{ $labels.baseline }} warns of {{ $labels.warning }}'
+      action: The log and ctl status give its cause and remedy. Use no average that has flags.
   - alert: FringeLockLost
     expr: increase(fringe_lock_losses_total[1m]) > 0
     labels:

@@ -176,3 +176,21 @@ tests:
         summary: b could not record every stroke
         action: Free space in recording.folder, or move it to a faster disk. Tracking is not affected,
           and the gaps are marked in the file.
+- interval: 5s
+  input_series:
+  - series: fringe_warning{baseline="b",warning="misfit"}
+    values: 0x6 1x12
+  alert_rule_test:
+  - alertname: FringeInstrumentWarning
+    eval_time: 30s
+    exp_alerts: []
+  - alertname: FringeInstrumentWarning
+    eval_time: 80s
+    exp_alerts:
+    - exp_labels:
+        severity: warning
+        baseline: b
+        warning: misfit
+      exp_annotations:
+        summary: b warns of misfit
+        action: The log and ctl status give its cause and remedy. Use no average that has flags.

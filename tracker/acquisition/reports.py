@@ -6,10 +6,10 @@ from tracker.jit.compiler import kernel
 from tracker.jit.parts import Part
 from tracker.sensing.lock import SURE_NATS, is_central
 from tracker.sensing.look import continue_look
-from tracker.sensing.sensor import TRACK, VERIFY, Sensor
+from tracker.sensing.sensor import TRACK, VERIFY, Sensor, has_light
 
 # Events, as bits.
-DARK, LIT, LOOKED, LOST, PROVEN, SLIPPED, DISPLACED = (1 << bit for bit in range(7))
+DARK, LIT, LOOKED, LOST, PROVEN, SLIPPED, DISPLACED, HEALTH = (1 << bit for bit in range(8))
 
 COAST_STROKES = 64  # how long a lock outlives its measurements: a fringe drifts about a radian in that time
 _LONGEST_VERIFYING = 3000  # strokes
@@ -19,6 +19,7 @@ _DISPLACED_STROKES = 16  # beyond twice the delay: time for any working loop to 
 class Report(Part):
     events: int  # not yet taken
     was_lit: bool
+    health: int  # as last reported
     missed: int  # strokes since the last measurement
     verifying: int  # strokes spent on this candidate
     displaced: int  # successive strokes that the line has been over half a fringe from where it should be
@@ -31,23 +32,27 @@ class Report(Part):
 @kernel
 def report_measurement(report: Report, sensor: Sensor, skipped: int) -> None:
     """What must be known before the correction is sent."""
-    measurement, lit = sensor.lock.measurement, sensor.light.lit
+    measurement, lit = sensor.lock.measurement, has_light(sensor)
     if lit != report.was_lit:
         report.events |= LIT if lit else DARK
     if sensor.lock.active and measurement.valid and measurement.jump_nm:
         report.events |= SLIPPED
-    report.was_lit = lit
+    health = 2 * sensor.changes + sensor.freshness.stale
+    report.events |= HEALTH * (health != report.health)
+    report.was_lit, report.health = lit, health
     report.missed = 0 if measurement.valid or not sensor.lock.active else report.missed + skipped + 1
 
 
 @kernel
 def report_look(report: Report, sensor: Sensor, settled: bool) -> None:
-    if sensor.look.active and sensor.light.lit and settled and continue_look(sensor.look, sensor.matched):
+    if sensor.look.active and has_light(sensor) and settled and continue_look(sensor.look, sensor.matched):
         report.events |= LOOKED
 
 
 @kernel
-def report_lock(report: Report, sensor: Sensor, opd_nm: float, offset_nm: float, delay_strokes: float) -> None:
+def report_lock(
+    report: Report, sensor: Sensor, opd_nm: float, offset_nm: float, delay_strokes: float, probing: bool
+) -> None:
     """`opd_nm` is where the predictor puts the fringe, and `offset_nm` where it should be."""
     lock, templates = sensor.lock, sensor.matched.templates
     error_rad = abs(opd_nm - offset_nm) * sensor.phasors.k
@@ -59,7 +64,7 @@ def report_lock(report: Report, sensor: Sensor, opd_nm: float, offset_nm: float,
     elif sensor.duty == TRACK and report.displaced > 2 * delay_strokes + _DISPLACED_STROKES:
         report.events |= DISPLACED
     elif sensor.duty == VERIFY:
-        if is_central(lock) and lock.measurement.valid and error_rad < math.pi / 2:
+        if is_central(lock) and lock.measurement.valid and error_rad < math.pi / 2 and not probing:
             report.events |= PROVEN
         elif lock.presence <= -SURE_NATS or report.verifying > _LONGEST_VERIFYING:
             report.events |= LOST

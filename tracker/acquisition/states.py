@@ -20,6 +20,8 @@ class Reason(StrEnum):
     PROVEN = "fringe_proven"
     SLIPPED = "fringe_slipped"
     DISPLACED = "line_not_following"
+    UNSTABLE = "loop_unstable"
+    PARTED = "fringe_not_answering"
     LOST = "fringe_lost"
     DARK = "light_lost"
     LIT = "light_back"
@@ -39,6 +41,8 @@ TRANSITIONS: dict[Reason, tuple[tuple[State, ...], State]] = {
     Reason.PROVEN: ((_V,), _T),
     Reason.SLIPPED: ((_T,), _V),
     Reason.DISPLACED: ((_T,), _V),
+    Reason.UNSTABLE: ((_T,), _V),
+    Reason.PARTED: ((_T,), _V),
     Reason.LOST: ((_T,), _S),
     Reason.DARK: ((_S, _V, _T), _H),
     Reason.LIT: ((_H,), _S),

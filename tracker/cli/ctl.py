@@ -89,4 +89,6 @@ def _value(text: str) -> float | str:
 def _plain(value: Any) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{key} {_plain(item)}" for key, item in value.items())
+    if isinstance(value, list):
+        return f"\n{'':24}".join(map(_plain, value)) or "-"
     return "-" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)

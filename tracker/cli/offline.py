@@ -79,12 +79,25 @@ def reduce(
     from tracker.recording import reduction, stored
 
     strokes = stored.StoredStrokes(file, load(config) if config else None)
-    row = "{:>12} {:>8} {:>13} {:>10} {:>14} {:>14} {:>11} {:>8}".format
+    row = "{:>12} {:>8} {:>13} {:>10} {:>14} {:>14} {:>11} {:>8} {:>10}  {}".format
     heading = (
         ""
         if as_json
-        else row("first stroke", "strokes", "OPD nm", "sigma nm", "delay nm", "group delay nm", "flux e-", "V2") + "\n"
+        else row(
+            "first stroke",
+            "strokes",
+            "OPD nm",
+            "sigma nm",
+            "delay nm",
+            "group delay nm",
+            "flux e-",
+            "V2",
+            "misfit nm",
+            "flags",
+        )
+        + "\n"
     )
+    advice: dict[str | None, None] = {}
     with Progress(
         console=Console(stderr=True),
         transient=True,
@@ -94,6 +107,7 @@ def reduce(
         task = progress.add_task("Reducing", total=1.0)
         strokes.on_progress = lambda fraction: progress.update(task, completed=fraction)
         for average in reduction.reduce(strokes):
+            advice[average["advice"]] = None
             if as_json:
                 print(json.dumps(average))
                 continue
@@ -101,10 +115,18 @@ def reduce(
             lengths = [number(average[key], ".4f") for key in ("opd_nm", "opd_sigma_nm", "delay_nm", "group_delay_nm")]
             print(
                 heading
-                + row(average["first_stroke"], average["strokes"], *lengths, number(flux, ".5g"), number(v2, ".4f"))
+                + row(
+                    average["first_stroke"],
+                    average["strokes"],
+                    *lengths,
+                    number(flux, ".5g"),
+                    number(v2, ".4f"),
+                    number(average["misfit_nm"], ".2f"),
+                    " ".join(average["flags"]),
+                ).rstrip()
             )
             heading = ""
-    warn(strokes.notes())
+    warn([*filter(None, advice), *strokes.notes()])
 
 
 def replay(file: RecordingArgument, config: ConfigOption = None, as_json: JsonOption = False) -> None:

@@ -88,6 +88,9 @@ class Source(Section):
     spectrum_units: Literal["energy", "photons", "ab_mag"] | None = key(
         None, "Energy (assumed) or photons per unit wavelength, or AB magnitudes"
     )
+    resolved: bool | None = key(
+        None, "Whether each channel may have a phase of its own, which is then no misfit. By default, only in arrays"
+    )
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -138,6 +141,9 @@ class Control(Section):
     )
     limit_nm: float = key(100_000.0, "No setpoint lies beyond ± this", gt=0, le=1e12)
     max_step_nm: float = key(1000.0, "No setpoint is further than this from the one before", gt=0, le=1e12)
+    metrology_tolerance_nm: float = key(
+        3.0, "How far delay_line_nm may lie from the setpoints before the delay is flagged", ge=0, le=1e12
+    )
     state_file: str | None = key(None, "Keeps the last setpoint, for a restart without metrology")
 
 
@@ -148,6 +154,7 @@ class Search(Section):
 
 class Average(Section):
     strokes: int = key(1000, "The window's length", ge=1, le=10**9)
+    tolerance_nm: float = key(1.0, "A misfit is flagged when it is significant, and larger than this", ge=0, le=1e12)
 
 
 class Endpoints(Section):

@@ -1,12 +1,10 @@
 """Fitting an autoregressive model to the disturbance's steps, a little in each stroke."""
 
-import math
-
 import numpy as np
 
 from tracker.arrays import Floats
 from tracker.jit.compiler import kernel
-from tracker.jit.linear import TINY, back_substitute, cholesky_row, copy, dot
+from tracker.jit.linear import TINY, back_substitute, cholesky_row, copy, dot, is_finite
 from tracker.jit.parts import Part
 
 ORDER = 96  # terms: enough to resolve a few vibration lines 6 Hz apart at 1 kHz
@@ -122,7 +120,7 @@ def _conclude(learner: Learner) -> None:
     size = 0.0
     for j in range(ORDER):
         size += abs(parts[j])
-    if math.isfinite(size) and size < _MOST_GAIN:
+    if is_finite(size) and size < _MOST_GAIN:
         copy(parts, learner.coefficients)
         learner.variance = variance
         learner.fits += 1

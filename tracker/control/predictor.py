@@ -114,8 +114,11 @@ def coast(predictor: Predictor, ahead: int) -> None:
 
 
 @kernel
-def observe(predictor: Predictor, disturbance_nm: float, sigma_nm: float, ahead: int) -> None:
-    """Take a measurement, weighted by its noise. `ahead` is how far the forecast must reach."""
+def observe(predictor: Predictor, disturbance_nm: float, sigma_nm: float, ahead: int) -> bool:
+    """Take a measurement, weighted by its noise. `ahead` is how far the forecast must reach.
+
+    Returns whether the disturbance has made a sudden step.
+    """
     noise = sigma_nm**2
     if predictor.strokes == 0:
         predictor.noise, predictor.variance = noise, max(predictor.variance, noise)
@@ -125,11 +128,12 @@ def observe(predictor: Predictor, disturbance_nm: float, sigma_nm: float, ahead:
         predictor.doubted = True
         predictor.variance *= _OUTLIER_WIDENING
         coast(predictor, ahead)
-        return
+        return False
     trust, usual_nm = (
         uncertainty(predictor) / (uncertainty(predictor) + surplus),
         math.sqrt(predictor.variance + surplus),
     )
+    stepped = predictor.doubted and error_nm**2 > _OUTLIER_SIGMAS**2 * usual_nm**2
     if (predictor.missed or is_outlier) and abs(error_nm) > _STEP_SIGMAS * usual_nm:
         shift(predictor, trust * (error_nm - math.copysign(usual_nm, error_nm)))
         error_nm = disturbance_nm - predictor.next_nm
@@ -146,6 +150,7 @@ def observe(predictor: Predictor, disturbance_nm: float, sigma_nm: float, ahead:
         _assume_slow_drift(predictor, sigma_nm)
     predictor.smooth_nm += _starting_gain(predictor, predictor.gain) * (value_nm - predictor.smooth_nm)
     _advance(predictor, value_nm, ahead)
+    return stepped
 
 
 @kernel

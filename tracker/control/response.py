@@ -1,6 +1,4 @@
-"""The delay line as the tracker knows it: where it is, and how it follows setpoints."""
-
-import math
+"""The delay line as the tracker knows it: how it follows setpoints."""
 
 import numpy as np
 
@@ -12,9 +10,6 @@ from tracker.jit.parts import Part
 
 TAPS = limits.DELAY_STROKES + 5  # the longest delay, and a lag after it
 _MOST_SPREAD = 0.5  # strokes²: sharpening for more would amplify noise
-_GLITCH_STROKES = 3  # a leap that lasts longer is believed
-_MOST_TRIM_NM = 1000.0
-_TRIM_MEMORY = 200  # strokes: far slower than the loop, so that the two do not interact
 _FIT_MEMORY, _FIT_EVERY = 2000, 128  # strokes
 _LEAST_MOTION = 1e-2  # nm²: rows with less say nothing
 _RIDGE = 1e-4  # of the excitation: what the setpoints did not excite keeps its value
@@ -27,12 +22,7 @@ class Response(Part):
     lag: Floats  # [TAPS]: the share of each past step that the line has yet to make
     delay: float  # the response's mean, in strokes
     spread: float  # its variance
-    measured_delay: float  # 0 until metrology has shown it
-    position_nm: float  # during this stroke
-    moved_nm: float  # since the stroke before
-    has_metrology: bool
-    glitches: int  # successive readings that were not believed
-    trim_nm: float  # metrology less the position that the setpoints imply
+    measured_delay: float  # 0 until metrology or a probe has shown it
     row: Floats  # [TAPS past steps; 1; the distance left]
     rows: int
     covariance: Floats
@@ -67,39 +57,32 @@ def _summarise(response: Response) -> None:
 def expected_nm(response: Response) -> float:
     """Where the setpoints so far put the line during the next stroke."""
     setpoints = response.setpoints
-    position_nm = setpoints[0] + response.trim_nm
+    position_nm = setpoints[0]
     for j in range(TAPS):
         position_nm -= response.lag[j] * (setpoints[j] - setpoints[j + 1])
     return float(position_nm)
 
 
 @kernel
-def read_metrology(response: Response, reading_nm: float, plausible_nm: float) -> None:
-    """Set this stroke's position from metrology, unless that is missing (NaN) or leaps briefly."""
-    position_nm, present = expected_nm(response), not math.isnan(reading_nm)
-    leap_nm = min(abs(reading_nm - position_nm), abs(reading_nm - response.position_nm))
-    leaps = present and response.has_metrology and leap_nm > plausible_nm
-    response.glitches = response.glitches + 1 if leaps and response.glitches < _GLITCH_STROKES else 0
-    if present and not response.glitches:
-        position_nm = reading_nm
-    response.moved_nm, response.position_nm = position_nm - response.position_nm, position_nm
-    response.has_metrology = present
+def unevenness_nm(response: Response) -> float:
+    """The range of the recent steps: how far a delay that is not as assumed can change the line's error in a stroke."""
+    setpoints = response.setpoints
+    low_nm = high_nm = setpoints[0] - setpoints[1]
+    for j in range(1, TAPS):
+        low_nm, high_nm = min(low_nm, setpoints[j] - setpoints[j + 1]), max(high_nm, setpoints[j] - setpoints[j + 1])
+    return float(high_nm - low_nm)
 
 
 @kernel
-def identify(response: Response) -> None:
+def identify(response: Response, position_nm: float) -> None:
     """Fit the line's response to its metrology. Call before this stroke's setpoint is pushed."""
     row, setpoints = response.row, response.setpoints
-    if response.moved_nm == 0:  # a line at the end of its travel must not wind the trim up
-        return
     for j in range(TAPS):
         row[j] = setpoints[j] - setpoints[j + 1]
-    row[TAPS], row[TAPS + 1] = 1.0, setpoints[0] - response.position_nm
+    row[TAPS], row[TAPS + 1] = 1.0, setpoints[0] - position_nm
     # Each stroke counts alike, so that the slew-limited moves of a search do not dominate.
-    motion = dot(row[:TAPS], row) + (row[TAPS + 1] + response.trim_nm) ** 2
+    motion = dot(row[:TAPS], row) + row[TAPS + 1] ** 2
     accumulate(response.covariance, row, 1 / (motion + _LEAST_MOTION), 1 - 1 / _FIT_MEMORY)
-    trim_nm = response.trim_nm + (response.position_nm - expected_nm(response)) / _TRIM_MEMORY
-    response.trim_nm = clamp(trim_nm, -_MOST_TRIM_NM, _MOST_TRIM_NM)
     response.rows += 1
     if response.rows % _FIT_EVERY == 0:
         _fit(response)

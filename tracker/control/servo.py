@@ -5,7 +5,7 @@ import math
 from tracker.control.predictor import Predictor, disturbance_ahead
 from tracker.control.response import Response
 from tracker.jit.compiler import kernel
-from tracker.jit.linear import clamp
+from tracker.jit.linear import clamp, is_finite
 from tracker.jit.parts import Part
 
 _OFFSET_SLEW_NM = 20.0  # a stroke: slow enough for the lock to follow
@@ -20,34 +20,41 @@ class Servo(Part):
     predictive: bool
     gain: float
     delay_strokes: int
+    restraint: float  # the share of each wanted step that is taken
+    low_nm: float  # the fence for a fringe that is not proven
+    high_nm: float
     setpoint_nm: float
+    steady_nm: float  # the same without the probe's dither
     target_nm: float  # where to go while no fringe steers
     offset_nm: float  # the residual to hold
     slewed_offset_nm: float
     limited: bool  # the last setpoint was cut by a limit
 
+    def __init__(self) -> None:
+        self.restraint, self.low_nm, self.high_nm = 1.0, -math.inf, math.inf
+
 
 @kernel
-def wanted_nm(servo: Servo, predictor: Predictor, response: Response, residual_nm: float) -> float:
+def wanted_nm(servo: Servo, predictor: Predictor, response: Response, position_nm: float, residual_nm: float) -> float:
     """Where the line should go to follow the fringe. The residual is NaN for a stroke with no measurement."""
     servo.slewed_offset_nm += clamp(servo.offset_nm - servo.slewed_offset_nm, -_OFFSET_SLEW_NM, _OFFSET_SLEW_NM)
     if servo.predictive:
-        return disturbance_ahead(predictor, response.delay, response.spread) - servo.slewed_offset_nm - response.trim_nm
+        return disturbance_ahead(predictor, response.delay, response.spread) - servo.slewed_offset_nm
     if math.isnan(residual_nm):
-        return servo.setpoint_nm
+        return servo.steady_nm
     # An integrator with a delay of D strokes is stable below a gain of 2 sin(π / (4D - 2)).
     stable = 2 * math.sin(math.pi / (4 * max(response.delay, servo.delay_strokes) - 2))
     error_nm = residual_nm - servo.slewed_offset_nm
     # It may lead the line by what is in flight, and no more: beyond that the line is not following.
     lead_nm = 2 * (response.delay + 1) * max(abs(error_nm), _LEAST_LEAD_NM)
-    here_nm, gain = response.position_nm - response.trim_nm, min(servo.gain, _STABLE_SHARE * stable)
-    return clamp(servo.setpoint_nm + gain * error_nm, here_nm - lead_nm, here_nm + lead_nm)
+    gain = min(servo.gain, _STABLE_SHARE * stable)
+    return clamp(servo.steady_nm + gain * error_nm, position_nm - lead_nm, position_nm + lead_nm)
 
 
 @kernel
 def within_limits(servo: Servo, before_nm: float, wanted: float) -> float:
     """Every setpoint comes through here."""
-    if not math.isfinite(wanted):
+    if not is_finite(wanted):
         return before_nm
     # Short of the limit by a rounding error, so that a difference of setpoints never exceeds it.
     step_nm = max(servo.max_step_nm - _ROUNDING * (abs(before_nm) + servo.max_step_nm), 0.0)

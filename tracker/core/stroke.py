@@ -3,7 +3,7 @@
 import math
 
 from tracker.acquisition.reports import LOST, SLIPPED, report_lock, report_look, report_measurement
-from tracker.averaging.accumulate import add_stroke
+from tracker.averaging.accumulate import add_stroke, add_to_excerpt
 from tracker.control import line as control
 from tracker.control.predictor import shift
 from tracker.core.machine import Baseline, Exchange, Machine
@@ -127,6 +127,8 @@ def _has_reports(machine: Machine) -> bool:
     events = 0
     for b in range(len(machine.baselines)):
         events |= machine.baselines[b].report.events
+    for t in range(len(machine.lines)):
+        events |= machine.lines[t].events
     return events != 0
 
 
@@ -136,7 +138,7 @@ def _keep_sample(machine: Machine, exchange: Exchange) -> None:
         row, baseline = exchange.samples[exchange.sampled], machine.baselines[0]
         line = machine.lines[baseline.second]
         row.stroke, row.state, row.flux_e = machine.stroke, exchange.state, baseline.sensor.phasors.flux
-        row.setpoint_nm, row.position_nm = line.servo.setpoint_nm, line.response.position_nm
+        row.setpoint_nm, row.position_nm = line.servo.setpoint_nm, control.path_nm(line)
         row.opd_nm, row.opd_sigma_nm, row.snr = _published(baseline)
         exchange.sampled += 1
 
@@ -154,12 +156,18 @@ def _finish_measuring(machine: Machine, baseline: Baseline) -> None:
 @kernel
 def _average(machine: Machine, baseline: Baseline) -> None:
     sensor, first, second = baseline.sensor, machine.lines[baseline.first], machine.lines[baseline.second]
-    located = not (first.response.glitches or second.response.glitches)
+    located = not (first.metrology.glitches or second.metrology.glitches)
     locked = sensor.duty == sensing.WATCH or (
         sensor.duty == sensing.TRACK and sensor.lock.measurement.valid and located
     )
-    position_nm = second.response.position_nm - first.response.position_nm
-    add_stroke(baseline.averager, sensor, locked, position_nm, control.is_moving(first) or control.is_moving(second))
+    position_nm = control.path_nm(second) - control.path_nm(first)
+    variance, moving = (
+        control.path_variance(first) + control.path_variance(second),
+        control.is_moving(first) or control.is_moving(second),
+    )
+    add_stroke(baseline.averager, sensor, locked, position_nm, variance, moving)
+    if not baseline.averager.locked.strokes:
+        add_to_excerpt(baseline.averager, sensor, sensor.lock.active or (first.settled and second.settled))
 
 
 @kernel
@@ -169,6 +177,13 @@ def _report(machine: Machine, baseline: Baseline) -> None:
         report_look(baseline.report, sensor, first.settled and second.settled)
         return
     offset_nm = second.servo.slewed_offset_nm - first.servo.slewed_offset_nm
-    report_lock(baseline.report, sensor, _expected_opd_nm(machine, baseline), offset_nm, second.response.delay)
-    if baseline.report.events & LOST and sensor.light.lit:
+    report_lock(
+        baseline.report,
+        sensor,
+        _expected_opd_nm(machine, baseline),
+        offset_nm,
+        second.response.delay,
+        first.probe.calming or second.probe.calming,
+    )
+    if baseline.report.events & LOST and sensing.has_light(sensor):
         control.blame_the_model(second)

@@ -8,6 +8,7 @@ import numpy as np
 from tracker.acquisition.reports import COAST_STROKES
 from tracker.acquisition.states import NAMES, Reason
 from tracker.acquisition.supervisor import Change, Supervisor
+from tracker.acquisition.warnings import LINE_FAULTS
 from tracker.arrays import Array, Floats
 from tracker.averaging.sums import Window
 from tracker.config.schema import Config
@@ -19,7 +20,7 @@ from tracker.jit.compiler import bind, call, layout_version, was_compiled
 from tracker.jit.handles import handle
 from tracker.optics.model import Model
 from tracker.protocol import wire
-from tracker.protocol.strokes import Stroke, Strokes
+from tracker.protocol.strokes import Stroke, Strokes, strokes_between
 
 _LAST_STROKE = 2**63 - 1
 
@@ -46,6 +47,7 @@ class Tracker:
         self.supervisor = Supervisor(self.line, self.baseline.sensor, self._begin_lock)
         self._apply(config)
         self.supervisor.start(config.control.closed)
+        self.line.compile_orders()
         if was_compiled(kernels.answer):  # it takes seconds now, and all that time again in another process
             self.bind_follow_on()
 
@@ -91,8 +93,8 @@ class Tracker:
             self._conclude()
 
     def _act(self) -> None:
-        self.supervisor.stroke = self.machine.stroke
-        self.supervisor.handle(self.baseline.report.take())
+        self.supervisor.stroke, self.supervisor.warnings.now = self.machine.stroke, self.line.strokes
+        self.supervisor.handle(self.baseline.report.take(), self.line.take_events())
 
     def _conclude(self) -> None:
         self._act()
@@ -122,11 +124,13 @@ class Tracker:
         if self._next is None:
             self._begin_window(number)
             return 0
-        gap = number - self._next
+        gap = strokes_between(self._next - 1, number)
+        if gap >= 0 and number < self._next:  # the counter has wrapped
+            self.machine.window_end -= self._next + gap - number
         if gap < 0 or number > self.machine.window_end:
             self.flush()
             self._begin_window(number)
-        if 0 < gap < COAST_STROKES:
+        if 0 <= gap < COAST_STROKES:
             return gap
         self.line.skip_long_gap()
         self.supervisor.stroke = self.machine.stroke
@@ -140,7 +144,12 @@ class Tracker:
     def flush(self) -> None:
         """End the averaging window here."""
         if not self.baseline.averager.empty:
-            self.windows.append(self.baseline.averager.take(self._first))
+            flags = self.supervisor.warnings.take_flags() + ["unproven"] * self.supervisor.prover.auditing
+            window, config = self.baseline.averager.take(self._first, flags), self.config
+            self.windows.append(
+                window._replace(tolerance_nm=config.average.tolerance_nm, resolved=bool(config.source.resolved))
+            )
+        self.supervisor.prover.relax()
         self._begin_window(self._next or 0)
 
     def status(self) -> dict[str, Any]:
@@ -154,6 +163,18 @@ class Tracker:
             "measured_delay_strokes": self.line.response.measured_delay or None,
             "noise_scale": self.baseline.sensor.light.noise_scale,
         }
+
+    def warnings(self) -> dict[str, str]:
+        """Each name, with its detail."""
+        self.supervisor.warnings.now = self.line.strokes
+        return self.supervisor.warnings.active()
+
+    def line_doubts(self) -> list[str]:
+        """The present window's flags that only a closed loop can see, for a recording to keep."""
+        return [flag for flag in self.supervisor.warnings.touched if flag in LINE_FAULTS]
+
+    def doubt(self, flag: str) -> None:
+        self.supervisor.warnings.doubt(flag)
 
     def totals(self) -> tuple[int, int, int, int]:
         """Saturated samples, cosmic-ray samples, metrology glitches and limited setpoints, so far."""

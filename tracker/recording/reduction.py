@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tracker.averaging.average import finish
+from tracker.acquisition.inspector import Inspector
 from tracker.averaging.sums import Window
 from tracker.config.settings import Settings
 from tracker.core.tracker import Tracker
@@ -23,60 +23,58 @@ def reduce(strokes: StoredStrokes) -> Averages:
     return _of_cube(strokes) if strokes.is_cube else _of_recording(strokes)
 
 
+class _Reducer:
+    def __init__(self, settings: Settings) -> None:
+        self.tracker, self._inspector = Tracker(settings.config, build_model(settings)), Inspector()
+        self.tracker.command("open")
+
+    def run(self, piece: Strokes) -> list[Window]:
+        self.tracker.run(piece)
+        return self.tracker.take_windows()
+
+    def finished(self, windows: list[Window]) -> Averages:
+        return (self._inspector.finish(self.tracker.model, window) for window in windows)
+
+    def last(self) -> Averages:
+        self.tracker.flush()
+        return self.finished(self.tracker.take_windows())
+
+
 def _of_cube(strokes: StoredStrokes) -> Averages:
     """One thread runs the kernels, while this one reads ahead and finishes windows."""
-    tracker = _measuring(strokes.settings)
-
-    def run(piece: Strokes) -> list[Window]:
-        tracker.run(piece)
-        return tracker.take_windows()
-
-    damage = None
+    reducer, damage = _Reducer(strokes.settings), None
     with ThreadPoolExecutor(1) as worker:
-        running = worker.submit(tracker.take_windows)
+        running = worker.submit(reducer.tracker.take_windows)
         try:
             for piece in strokes.pieces():
                 counts = np.ascontiguousarray(piece.counts, float)
-                before, running = running, worker.submit(run, piece._replace(counts=counts))
-                yield from _finished(tracker, before.result())
+                before, running = running, worker.submit(reducer.run, piece._replace(counts=counts))
+                yield from reducer.finished(before.result())
         except InputError as error:
             damage = error
-        yield from _finished(tracker, running.result())
-    yield from _last_averages(tracker)
+        yield from reducer.finished(running.result())
+    yield from reducer.last()
     if damage:
         raise damage
 
 
 def _of_recording(strokes: StoredStrokes) -> Averages:
     settings = strokes.settings
-    tracker = _measuring(settings)
+    reducer = _Reducer(settings)
     try:
         for stroke in strokes:
             if strokes.settings is not settings:
                 before, settings = settings, strokes.settings
                 if not settings.same_optics(before) or settings.config.average != before.config.average:
-                    yield from _last_averages(tracker)
-                    tracker = _measuring(settings)
-            tracker.answer(stroke)
-            tracker.absorb()
-            if tracker.windows:
-                yield from _finished(tracker, tracker.take_windows())
+                    yield from reducer.last()
+                    reducer = _Reducer(settings)
+            reducer.tracker.answer(stroke)
+            for flag in strokes.doubts:
+                reducer.tracker.doubt(flag)
+            reducer.tracker.absorb()
+            if reducer.tracker.windows:
+                yield from reducer.finished(reducer.tracker.take_windows())
     except InputError:
-        yield from _last_averages(tracker)
+        yield from reducer.last()
         raise
-    yield from _last_averages(tracker)
-
-
-def _measuring(settings: Settings) -> Tracker:
-    tracker = Tracker(settings.config, build_model(settings))
-    tracker.command("open")
-    return tracker
-
-
-def _finished(tracker: Tracker, windows: list[Window]) -> Averages:
-    return (finish(tracker.model, window) for window in windows)
-
-
-def _last_averages(tracker: Tracker) -> Averages:
-    tracker.flush()
-    return _finished(tracker, tracker.take_windows())
+    yield from reducer.last()

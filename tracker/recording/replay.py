@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from tracker.acquisition.warnings import LINE_FAULTS
 from tracker.config.settings import Settings
 from tracker.core.tracker import Tracker
 from tracker.optics.model import build_model
@@ -38,8 +39,8 @@ def entries_with_strokes(recording: Recording) -> Iterator[tuple[Entry, Stroke |
         yield entry, stroke, settings
 
 
-def located_strokes(recording: Recording) -> Iterator[tuple[Stroke, Settings]]:
-    """The strokes, with the recorded setpoints standing in where there was no metrology."""
+def located_strokes(recording: Recording) -> Iterator[tuple[Stroke, Settings, list[str]]]:
+    """The strokes, with the recorded setpoints standing in where there was no metrology, and their doubts."""
     pending: deque[tuple[int, float]] = deque()  # when each setpoint came into force
     position_nm, last = math.nan, -1
     for entry, stroke, settings in entries_with_strokes(recording):
@@ -52,7 +53,9 @@ def located_strokes(recording: Recording) -> Iterator[tuple[Stroke, Settings]]:
         last = stroke.number
         if correction := recording.correction(entry):
             pending.append((stroke.number + settings.config.control.delay_strokes, correction["setpoint_nm"]))
-        yield (stroke._replace(delay_line_nm=position_nm) if math.isnan(stroke.delay_line_nm) else stroke, settings)
+        located = stroke._replace(delay_line_nm=position_nm) if math.isnan(stroke.delay_line_nm) else stroke
+        doubts = entry.get("doubts")
+        yield located, settings, [flag for flag in doubts if flag in LINE_FAULTS] if isinstance(doubts, list) else []
 
 
 @dataclass

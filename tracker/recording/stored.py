@@ -24,12 +24,13 @@ class StoredStrokes:
         self.settings = settings or (self._source.settings if isinstance(self._source, Recording) else Settings())
         self.on_progress: Callable[[float], None] = lambda _fraction: None
         self._left_out = 0
+        self.doubts: list[str] = []  # those that the daemon had at the newest stroke
 
     def __iter__(self) -> Iterator[Stroke]:
         """`settings` is kept to those in force for each stroke."""
         if isinstance(self._source, Recording):
-            for stroke, recorded in located_strokes(self._source):
-                self.settings = self._given or recorded
+            for stroke, recorded, doubts in located_strokes(self._source):
+                self.settings, self.doubts = self._given or recorded, doubts
                 if stroke.number % 512 == 0:
                     self.on_progress(self._source.fraction_read)
                 self._check_shape(stroke.counts.shape)

@@ -12,8 +12,8 @@ import numpy as np
 import zmq
 from prometheus_client import CollectorRegistry, generate_latest
 
+from tracker.acquisition.inspector import Inspector
 from tracker.acquisition.states import NAMES
-from tracker.averaging.average import finish
 from tracker.averaging.sums import Window
 from tracker.config.settings import Settings
 from tracker.core.samples import SAMPLE
@@ -65,6 +65,8 @@ class Helper:
         self._heartbeat_s = 0.0
         self._problem: str | None = "starting"
         self._wrong_delay_beats = 0
+        self._inspector = Inspector()
+        self._warned: list[str] = []
 
     def run(self) -> None:
         """Until the loop closes the link, or dies."""
@@ -147,11 +149,13 @@ class Helper:
         deadline_s = time.monotonic() + _SLICE_S
         while self._windows and time.monotonic() < deadline_s:
             try:
-                self.status.average = finish(*self._windows.popleft())
+                self.status.average = self._inspector.finish(*self._windows.popleft())
             except (ArithmeticError, ValueError) as error:  # one window must not stop the daemon
                 self.status.averages_dropped += 1
                 self._warnings.log(logging.ERROR, "finish", f"an average could not be finished: {error!r}")
             else:
+                self.status.average_warnings = self._inspector.warnings
+                self.status.averages["flagged" if self.status.average["flags"] else "good"] += 1
                 self.telemetry.send(wire.pack(self.status.average), zmq.NOBLOCK)
 
     def _beat(self) -> None:
@@ -163,6 +167,12 @@ class Helper:
             self._changes.log(
                 logging.WARNING if self._problem else logging.INFO, "health", self._problem or "strokes are arriving"
             )
+        for name, advice in zip(now["warnings"], now["advice"], strict=True):
+            if name not in self._warned:
+                self._changes.log(logging.WARNING, name, advice)
+        for name in set(self._warned) - set(now["warnings"]):
+            self._changes.log(logging.INFO, name, f"{name}: over")
+        self._warned = now["warnings"]
         measured, configured = now["measured_delay_strokes"], now["control"]["delay_strokes"]
         self._wrong_delay_beats = self._wrong_delay_beats + 1 if measured and abs(measured - configured) > 0.5 else 0
         if self._wrong_delay_beats % 3000 == 2:

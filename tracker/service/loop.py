@@ -159,6 +159,8 @@ class Loop:
         self._unreported += 1
         if self._journaling:
             self._journal.append({"type": "stroke", "frames": frames, "correction": reply})
+            if doubts := self.tracker.line_doubts():
+                self._journal[-1]["doubts"] = doubts
             self._since_checkpoint += 1
 
     def _attend(self, now_s: float) -> None:
@@ -216,7 +218,7 @@ class Loop:
             counters.metrology_glitches,
             counters.setpoints_limited,
         ) = tracker.totals()
-        status["stroke_s"] = self._stroke_s
+        status |= {"stroke_s": self._stroke_s, "frame_s": self._frame_s, "warnings": tracker.warnings()}
         if self.link.backlog_bytes > _MOST_BACKLOG_BYTES:  # the helper is stuck: keep only what is small
             counters.averages_dropped += len(tracker.windows)
             self._journal = shed(self._journal, "the helper process fell behind")

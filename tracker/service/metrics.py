@@ -8,13 +8,14 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from tracker.acquisition.states import NAMES
+from tracker.acquisition.warnings import SYMPTOMS
 from tracker.service.status import LATENCY_BOUNDS_S, Status
 
 NM = 1e-9
 # Metric, status key, scale, help.
 _GAUGES = (
     ("healthy", "healthy", 1, "1 while the loop runs and strokes arrive"),
-    ("camera_silent", "camera_silent", 1, "1 when no stroke has come for half a second"),
+    ("camera_silent", "camera_silent", 1, "1 when no frame has come for half a second"),
     ("stroke_rate_hertz", "stroke_rate_hz", 1, "Complete strokes a second, over the last second"),
     (
         "residual_opd_meters",
@@ -28,6 +29,7 @@ _GAUGES = (
     ("setpoint_meters", "setpoint_nm", NM, "The last setpoint"),
     ("offset_meters", "offset_nm", NM, "The OPD that the loop holds"),
     ("measured_delay_strokes", "measured_delay_strokes", 1, "The loop delay that metrology shows"),
+    ("misfit_meters", "misfit_nm", NM, "What the model left unexplained in the last average"),
     ("noise_ratio", "noise_scale", 1, "Measured over configured noise variance, at least 1"),
 )
 # Each has its name in the status too.
@@ -72,6 +74,9 @@ class Metrics(Collector):
 
         yield family("build_info", "The software's version", {now["version"]: 1}, "version")
         yield family("state", "1 for the present state", {name: name == now["state"] for name in NAMES}, "state")
+        yield family(
+            "warning", "1 while that warning is active", {name: name in now["warnings"] for name in SYMPTOMS}, "warning"
+        )
         for name, key, scale, text in _GAUGES:
             yield family(name, text, None if now[key] is None else now[key] * scale)
         yield family("setpoint_limit_meters", "control.limit_nm", now["control"]["limit_nm"] * NM)
@@ -87,6 +92,7 @@ class Metrics(Collector):
             counts, total_s = status.latency_counts.tolist(), status.latency_sum_s
         yield family("state_changes_total", "Changes of state", changes, "reason")
         yield family("state_strokes_total", "Strokes spent in each state", in_state, "state")
+        yield family("averages_total", "Averages, with and without flags", dict(status.averages), "result")
         yield family("commands_total", "Commands other than status", commands, "result")
         for name, key, text in _CHANNELS:
             yield family(

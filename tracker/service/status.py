@@ -11,6 +11,7 @@ import numpy as np
 
 from tracker import __version__
 from tracker.acquisition.states import NAMES, Reason, State
+from tracker.acquisition.warnings import explain
 from tracker.arrays import Array
 from tracker.averaging.average import band_means
 from tracker.config.schema import Config
@@ -37,6 +38,8 @@ class Status:
         self.latency_counts = np.zeros(len(LATENCY_BOUNDS_S) + 1, np.int64)
         self.latency_sum_s = 0.0
         self.average: dict[str, Any] = {}
+        self.average_warnings: dict[str, str] = {}
+        self.averages: Counter[str] = Counter(good=0, flagged=0)
         self.averages_dropped = 0
         self.recorder: dict[str, Any] = {"recording": None, "strokes_recorded": 0, "strokes_not_recorded": 0}
         self._loop: dict[str, Any] = {
@@ -48,6 +51,8 @@ class Status:
             "measured_delay_strokes": None,
             "noise_scale": 1.0,
             "stroke_s": -math.inf,
+            "frame_s": -math.inf,
+            "warnings": {},
         }
         self._heard_s = -math.inf
         self._started_s = time.monotonic()
@@ -79,24 +84,34 @@ class Status:
 
     def problem(self) -> str | None:
         """Why the daemon is not healthy, if it is not."""
-        now_s = time.monotonic()
         if not self.ready:
             return "starting"
         if self.stalled:
             return "the loop has stalled"
-        return "the camera is silent" if self._camera_silent(now_s) else None
+        if self._is_overdue("frame_s"):
+            return "the camera is silent"
+        return "frames arrive, and make no valid stroke" if self._is_overdue("stroke_s") else None
 
-    def _camera_silent(self, now_s: float) -> bool:
-        return bool(now_s - self._loop["stroke_s"] > max(_SILENT_S, 3 / self.config.modulation.stroke_hz))
+    def _is_overdue(self, key: str) -> bool:
+        """A loop that is starting or has stalled knows nothing of the camera."""
+        heard = self.ready and not self.stalled
+        return heard and time.monotonic() - self._loop[key] > max(_SILENT_S, 3 / self.config.modulation.stroke_hz)
+
+    def warnings(self) -> dict[str, str]:
+        """Each name, with its detail."""
+        rejecting = self._is_overdue("stroke_s") and not self._is_overdue("frame_s")
+        return dict(self.average_warnings | self._loop["warnings"] | ({"frames_rejected": ""} if rejecting else {}))
 
     def summary(self) -> dict[str, Any]:
         with self.lock:
             now_s, loop, recent = time.monotonic(), dict(self._loop), list(self._recent)
-            counters, problem, silent = asdict(self.counters), self.problem(), self._camera_silent(now_s)
+            counters, problem, silent = asdict(self.counters), self.problem(), self._is_overdue("frame_s")
+            warnings = self.warnings()
         age_s = now_s - loop.pop("stroke_s")
+        del loop["frame_s"]
         counters["averages_dropped"] += self.averages_dropped
         measures: dict[str, float | None] = {"stroke_rate_hz": 0.0, "snr": 0.0, "flux_e": None, "residual_nm": None}
-        if not silent and len(recent) > 1 and len(samples := np.concatenate([part for _, part in recent[1:]])):
+        if not problem and len(recent) > 1 and len(samples := np.concatenate([part for _, part in recent[1:]])):
             opd = samples["opd_nm"][np.isfinite(samples["opd_nm"])] - loop["offset_nm"]
             measures = {
                 "stroke_rate_hz": len(samples) / max(recent[-1][0] - recent[0][0], 1e-3),
@@ -113,13 +128,20 @@ class Status:
             "camera_silent": silent,
             "frame_age_s": wire.finite(age_s),
             **loop,
+            "warnings": sorted(warnings),
+            "advice": [explain(name, detail) for name, detail in sorted(warnings.items())],
             **measures,
             "v2": band_means(self.average)[1] if self.average else None,
+            **{key: self.average.get(key) for key in ("delay_nm", "misfit_nm")},
+            "delay_sigma_nm": self.average.get("opd_sigma_nm"),
+            "flags": self.average.get("flags", []),
             "lock_losses": self.lock_losses,
             "slips": self.changes[Reason.SLIPPED],
             **counters,
             **self.recorder,
-            "control": self.config.control.model_dump(exclude={"closed", "state_file"}),
+            "control": self.config.control.model_dump(
+                include={"kind", "gain", "delay_strokes", "limit_nm", "max_step_nm"}
+            ),
             "stroke_hz": self.config.modulation.stroke_hz,
         }
 

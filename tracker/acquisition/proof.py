@@ -1,0 +1,139 @@
+"""Reading a probe: whether the fringe answers the line, how late, and whether the metrology agrees."""
+
+import math
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from tracker.arrays import Floats
+from tracker.control.line import Line
+from tracker.control.probe import BEFORE, NOW, ONE, OPD, READING, Probe
+
+_SURE_SIGMAS = 6.5  # over all lags and all readings of one probe, chance gets here once in 1e8
+_CLEAR_SIGMAS = 3.5  # for choices that a later probe can undo
+_LEAST_ROWS = 20  # for the variance to be known
+_LEAST_UNEXPLAINED = 0.15  # of the power: few rows cannot show less
+_HASTY_ROWS, _HASTY_GAIN = 64, 0.6  # an early verdict must also find the gain of an ordinary line
+_PATIENT_ROWS = 200  # for which anything unexpected is looked into
+_BACKWARD_GAIN = 0.7  # a lock on pickup leaks up to the loop's gain, 0.5, with that sign
+_WANDERING_RAD = 1.0  # a stroke, beyond its noise: no fringe can be followed at that rate
+_WRONG_GAIN = 0.25  # between the OPD and the metrology: real faults are factors of two
+_NOISY_RATIO = 2.0  # metrology with this much of the OPD's unexplained power only adds noise
+
+
+class Verdict(Enum):
+    ANSWERS = auto()
+    BACKWARD = auto()
+    IGNORES = auto()
+    STUCK = auto()  # the metrology does not answer either
+
+
+class Echo(NamedTuple):
+    """How one signal follows the dither."""
+
+    rows: int
+    gains: Floats  # [lag - 1], with the signal's own memory removed, which leaves the first ones as they are
+    sigma: float  # of a gain, if the signal ignores the dither or follows at one lag only
+    spread: float  # of the gains at other lags
+    noise_nm: float  # what the peak leaves unexplained
+
+    @property
+    def lag(self) -> int:
+        return int(self.gains.argmax()) + 1
+
+    @property
+    def peak(self) -> float:
+        return float(self.gains.max())
+
+    @property
+    def follows(self) -> bool:
+        """The memory's removal leaves a ghost of the other sign, which comes later."""
+        before = self.gains[self.lag - 2] if self.lag > 1 else 0.0
+        return bool(self.peak > _SURE_SIGMAS * self.sigma and before > -self.peak / 2)
+
+    @property
+    def opposes(self) -> bool:
+        return self._replace(gains=-self.gains).follows
+
+    def prefers_to(self, lag: int) -> bool:
+        """Whether the peak clearly beats that lag."""
+        other = self.gains[lag - 1] if 1 <= lag <= len(self.gains) else 0.0
+        return bool(self.peak - other > _CLEAR_SIGMAS * math.hypot(self.sigma, self.spread))
+
+
+class Finding(NamedTuple):
+    verdict: Verdict
+    delay_strokes: int = 0
+    skew: int = 0
+    useless: bool = False  # the metrology
+    news: bool = False  # one of those three differs from what the line assumed
+    late: int = 0  # the skew, or with no metrology the delay that has been added since the first probe
+    gain: float = 1.0  # of the OPD, where it clearly is not the metrology's or the setpoints'
+
+
+def echo(probe: Probe, signal: int) -> Echo | None:
+    moments, rows = probe.moments[signal], probe.moments[signal, ONE, ONE]
+    if rows < _LEAST_ROWS:
+        return None
+    means = moments[ONE] / rows
+    covariance = moments / rows - np.outer(means, means)
+    memory = min(max(covariance[NOW, BEFORE] / max(covariance[BEFORE, BEFORE], 1e-12), 0.0), 1.0)
+    whitener = np.array([1.0, -memory, memory * means[BEFORE] - means[NOW]])
+    power = max(float(whitener @ moments @ whitener) / rows, 1e-12)
+    gains = whitener @ probe.correlations[signal] / (rows * probe.amplitude_nm)
+    peak_and_ghost = (gains[:-1] ** 2 + gains[1:] ** 2).max() * probe.amplitude_nm**2
+    unexplained = max(power - peak_and_ghost, _LEAST_UNEXPLAINED * power)
+    sigma, spread = (math.sqrt(part / rows) / probe.amplitude_nm for part in (unexplained, power))
+    return Echo(int(rows), gains, sigma, spread, math.sqrt(unexplained))
+
+
+def read_probe(line: Line, least_gain: float, first_delay: int) -> Finding | None:
+    """None while it is too early to say. A fringe ignores the line if its gain is surely under `least_gain`."""
+    opd, reading = echo(line.probe, OPD), echo(line.probe, READING)
+    if opd is None:
+        return None
+    moves = reading is not None and reading.follows
+    if reading and moves:
+        least_gain *= min(reading.peak, 1.0)  # a slow line makes little of each step
+    if opd.follows and opd.peak > (least_gain / 2 if opd.rows > _HASTY_ROWS else _HASTY_GAIN):
+        return _timing(line, opd, reading, first_delay)
+    if opd.rows > _HASTY_ROWS and opd.noise_nm > _WANDERING_RAD * line.radian_nm + _CLEAR_SIGMAS * line.sigma_nm:
+        return Finding(Verdict.IGNORES)
+    backward = -opd.gains.min()
+    if opd.opposes and backward > _BACKWARD_GAIN:
+        return Finding(Verdict.BACKWARD)
+    doubt = _CLEAR_SIGMAS * opd.sigma
+    if backward + doubt < _BACKWARD_GAIN and (opd.peak + doubt < least_gain or opd.opposes):
+        return Finding(Verdict.STUCK if reading and not moves else Verdict.IGNORES)
+    return None
+
+
+def _timing(line: Line, opd: Echo, reading: Echo | None, first_delay: int) -> Finding | None:
+    metrology, assumed = line.metrology, int(np.argmax(-np.diff(line.response.lag, prepend=1.0))) + 1
+    skew, useless, gain = metrology.skew, False, max(opd.peak, 1.0)
+    if reading and _is_useless(reading, opd, line.probe.amplitude_nm):
+        useless = True
+    elif reading:
+        differs = opd.prefers_to(reading.lag + skew)
+        if not (reading.follows if differs else reading.peak > _CLEAR_SIGMAS * reading.sigma):
+            return None
+        skew = opd.lag - reading.lag if differs else skew
+        useless, gain = skew < 0, opd.peak / reading.peak if reading.follows else 1.0
+    wrong_gain = abs(gain - 1) > _WRONG_GAIN + _CLEAR_SIGMAS * opd.spread
+    odd_gain, odd_lag = (
+        abs(gain - 1) > 2 * _WRONG_GAIN and not wrong_gain,
+        opd.lag != assumed and not opd.prefers_to(assumed),
+    )
+    if (odd_gain or odd_lag) and opd.rows < _PATIENT_ROWS:
+        return None
+    gain = gain if wrong_gain else 1.0
+    skew = 0 if useless else skew
+    news = opd.prefers_to(assumed) or skew != metrology.skew or useless != metrology.useless
+    late = skew if reading else (opd.lag - first_delay) * (first_delay > 0 and opd.prefers_to(first_delay))
+    return Finding(Verdict.ANSWERS, opd.lag, skew, useless, news, late, gain)
+
+
+def _is_useless(reading: Echo, opd: Echo, amplitude_nm: float) -> bool:
+    still = reading.peak + _CLEAR_SIGMAS * reading.sigma < opd.peak / 2
+    return still or reading.opposes or reading.noise_nm > _NOISY_RATIO * max(opd.noise_nm, amplitude_nm)

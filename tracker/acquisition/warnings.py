@@ -1,0 +1,126 @@
+"""What can be wrong with the instrument: each warning's name, cause and remedy, and how long it lasts."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+EVENT_STROKES = 10_000  # for which a single event stays a warning
+
+
+class Symptom(NamedTuple):
+    cause: str
+    remedy: str
+    doubts_delay: bool = True  # it also flags the averages that it touches
+
+
+SYMPTOMS = {
+    "frozen_picture": Symptom("The camera sends old pictures again", "Restart the camera, or its driver"),
+    "fringe_ignores_line": Symptom(
+        "What looks like a fringe does not answer the delay line: electrical pickup, stray light or old pictures",
+        "Block the beams: if it stays, shield the camera. Otherwise check that the controller runs",
+    ),
+    "wrong_sign": Symptom(
+        "The fringe moves the wrong way when the line does",
+        "Negate the setpoint in the controller and delay_line_nm in the camera's adapter, or run calibrate sweep",
+    ),
+    "line_not_moving": Symptom(
+        "Neither the fringe nor the metrology answers the setpoints",
+        "Check that the controller runs, and that the line is not at the end of its travel",
+    ),
+    "line_gain": Symptom(
+        "The OPD moves by another amount than the line is said to",
+        "Give setpoints and delay_line_nm as optical path: a mirror's move counts twice",
+    ),
+    "fringe_unproven": Symptom(
+        "Fringes are seen, and none can be held",
+        "Widen search.range_nm if the fringe is beyond it. Otherwise run calibrate sweep",
+        doubts_delay=False,
+    ),
+    "unstable_loop": Symptom(
+        "The loop oscillated again and again, and now runs with less gain",
+        "Send delay_line_nm, and check control.delay_strokes and the line's own servo",
+        doubts_delay=False,
+    ),
+    "picture_skew": Symptom(
+        "Pictures are older than their frames say. The loop allows for it, but each average is for an earlier time",
+        "Drain the camera's queue of buffers",
+    ),
+    "metrology_useless": Symptom(
+        "delay_line_nm is frozen, late, reversed or very noisy. The tracker goes on without it",
+        "Check the metrology and its link to the camera's adapter",
+    ),
+    "metrology_offset": Symptom(
+        "delay_line_nm and the setpoints differ in gain or zero, and either may be the wrong one",
+        "Reset the metrology, or correct the scale. If the line itself creeps, raise control.metrology_tolerance_nm",
+    ),
+    "metrology_jump": Symptom("delay_line_nm leapt, and stayed there", "Reset the metrology, and check its beam"),
+    "bad_channel": Symptom(
+        "A channel flickers or holds stray light, and is left out",
+        "Find the source, or list the channel in instrument.bad_channels",
+        doubts_delay=False,
+    ),
+    "misfit": Symptom(
+        "The counts do not fit the model: pickup, or a modulator, band or dispersion that is not as configured",
+        "Run calibrate dark and calibrate sweep. For a resolved star, set source.resolved",
+    ),
+    "sample_order": Symptom(
+        "The counts fit better with their channels or bins in another order",
+        "Correct the camera's adapter, or trigger the camera and the modulator again",
+    ),
+    "frames_rejected": Symptom(
+        "Frames arrive, and make no valid stroke",
+        "The log says why: make the camera's adapter and the configuration agree",
+    ),
+}
+
+# Those that only moving the line can show.
+LINE_FAULTS = (
+    "fringe_ignores_line",
+    "wrong_sign",
+    "line_gain",
+    "metrology_useless",
+    "metrology_offset",
+    "metrology_jump",
+)
+
+
+@dataclass
+class Warnings:
+    """Those of one line or baseline. Times are counts of strokes."""
+
+    now: int = 0
+    held: dict[str, str] = field(default_factory=dict)  # name: detail
+    events: dict[str, tuple[int, str]] = field(default_factory=dict)  # name: when, and detail
+    touched: list[str] = field(default_factory=list)  # reasons to doubt the present window
+
+    def hold(self, name: str, active: bool, detail: str = "") -> None:
+        """A warning that lasts as long as its cause."""
+        if active:
+            self.held[name] = detail
+            self._touch(name)
+        else:
+            self.held.pop(name, None)
+
+    def note(self, name: str, detail: str = "") -> None:
+        """A single event."""
+        self.events[name] = self.now, detail
+        self._touch(name)
+
+    def _touch(self, name: str) -> None:
+        if SYMPTOMS[name].doubts_delay:
+            self.doubt(name)
+
+    def doubt(self, flag: str) -> None:
+        if flag not in self.touched:
+            self.touched.append(flag)
+
+    def active(self) -> dict[str, str]:
+        return {name: detail for name, (at, detail) in self.events.items() if self.now - at < EVENT_STROKES} | self.held
+
+    def take_flags(self) -> list[str]:
+        flags, self.touched = self.touched, [name for name in self.held if SYMPTOMS[name].doubts_delay]
+        return flags
+
+
+def explain(name: str, detail: str) -> str:
+    cause, remedy, _ = SYMPTOMS[name]
+    return f"{name}: {cause}{f' ({detail})' if detail else ''}. {remedy}"

@@ -1,0 +1,83 @@
+"""The probe: a small random dither on the setpoint, and the sums that show what answers it.
+
+A frozen picture or an electrical tone cannot correlate with it, whatever the loop does. The lags at which the OPD and
+the metrology do correlate are the loop's true delay and their skew.
+"""
+
+import math
+
+import numpy as np
+
+from tracker.arrays import Floats
+from tracker.control.response import TAPS, Response
+from tracker.jit.compiler import kernel
+from tracker.jit.linear import is_finite, push
+from tracker.jit.parts import Part
+
+OPD, READING = range(2)
+NOW, BEFORE, ONE = range(3)  # a row holds a signal in two successive strokes, and a constant
+_MULTIPLIER, _MODULUS = 48_271, 2**31 - 1  # Park and Miller's generator, so that replay is exact
+
+
+class Probe(Part):
+    amplitude_nm: float  # 0 while there is no probe
+    calming: bool  # the loop is slowed meanwhile, so that it is stable whatever the delay
+    strokes: int
+    due: int  # the stroke at which its sums are next wanted
+    seed: int
+    signs: Floats  # [TAPS], newest first
+    before: Floats  # [OPD and READING]
+    origin: Floats  # likewise: the first values, so that the sums keep their precision
+    moments: Floats  # [signal, row, row]
+    correlations: Floats  # [signal, row, lag - 1]
+
+    def __init__(self, seed: int) -> None:
+        self.seed, self.signs = seed, np.zeros(TAPS)
+        self.before, self.origin = np.full((2, 2), np.nan)
+        self.moments, self.correlations = np.zeros((2, 3, 3)), np.zeros((2, 3, TAPS))
+
+    def start(self, amplitude_nm: float, calming: bool, due: int) -> None:
+        self.amplitude_nm, self.calming, self.strokes, self.due = amplitude_nm, calming, 0, due
+        self.before[:] = self.origin[:] = np.nan
+        self.signs[:] = self.moments[:] = self.correlations[:] = 0
+
+    def stop(self) -> None:
+        self.amplitude_nm, self.calming = 0.0, False
+
+
+@kernel
+def dither_nm(probe: Probe) -> float:
+    """For this stroke's setpoint."""
+    return probe.amplitude_nm if probe.seed > _MODULUS // 2 else -probe.amplitude_nm
+
+
+@kernel
+def arrived_nm(probe: Probe, response: Response) -> float:
+    """The dither that the line should show in this stroke."""
+    total, before = 0.0, 1.0
+    for lag in range(TAPS if probe.amplitude_nm else 0):
+        total, before = total + (before - response.lag[lag]) * probe.signs[lag], response.lag[lag]
+    return probe.amplitude_nm * total
+
+
+@kernel
+def record(probe: Probe, opd_nm: float, reading_nm: float, sent: bool) -> None:
+    """Either signal may be NaN. `sent` says whether this stroke's dither went out, or the last one stays."""
+    _add(probe, OPD, -opd_nm)  # raising the line lowers the OPD
+    _add(probe, READING, reading_nm)
+    push(probe.signs, math.copysign(1.0, dither_nm(probe)) if sent else probe.signs[0])
+    probe.seed = probe.seed * _MULTIPLIER % _MODULUS
+    probe.strokes += sent
+
+
+@kernel
+def _add(probe: Probe, signal: int, value_nm: float) -> None:
+    if math.isnan(probe.origin[signal]):
+        probe.origin[signal] = value_nm
+    row = (value_nm - probe.origin[signal], probe.before[signal], 1.0)
+    probe.before[signal] = row[NOW]
+    for i in range(len(row) if is_finite(row[NOW] + row[BEFORE]) else 0):
+        for j in range(len(row)):
+            probe.moments[signal, i, j] += row[i] * row[j]
+        for lag in range(TAPS):
+            probe.correlations[signal, i, lag] += row[i] * probe.signs[lag]

@@ -1,0 +1,55 @@
+"""Noticing a loop that oscillates or runs away. It needs no metrology."""
+
+import math
+
+from tracker.jit.compiler import kernel
+from tracker.jit.parts import Part
+
+_RECENT_MEMORY = 64  # strokes
+_FASTEST_RISE = 1 + 1 / 2000  # of the usual error's power, a stroke: slower than any oscillation that matters
+_SHAKING_RATIO = 9.0  # of the usual power: a sound loop passes it in a few strokes of a hundred
+_SHAKING_RAD = 0.5  # a smaller oscillation does not endanger the lock
+_SHAKING_DRAIN, _SHAKING_ALARM = 0.25, 20.0  # a CUSUM of the strokes beyond that: longer than a step takes to settle
+_SMOOTHING = 8  # strokes
+_RUNAWAY_RAD, _RUNAWAY_STROKES = math.pi, 32  # half a fringe of travel, for longer than a vibration's half period
+_RUNAWAY_SIGMAS = 3.0  # a faint loop has little gain, and trails a true drift for longer
+
+
+class Stability(Part):
+    recent: float  # the mean square error
+    usual: float  # the same in quiet times
+    shaken: float
+    smooth_nm: float  # the error
+    anchor_nm: float  # the line's position when that last changed sign
+    since: int  # strokes
+    audits: int  # runaways that proved to be a real drift; each doubles the travel that is allowed
+
+    def rebase(self) -> None:
+        """Take the loop's present behaviour as sound."""
+        self.usual, self.shaken, self.since = self.recent, 0.0, 0
+
+
+@kernel
+def note_error(stability: Stability, error_nm: float) -> None:
+    stability.recent += (error_nm**2 - stability.recent) / _RECENT_MEMORY
+
+
+@kernel
+def is_shaking(stability: Stability, error_nm: float, sigma_nm: float, radian_nm: float) -> bool:
+    """Whether errors far above the usual ones persist."""
+    wild = error_nm**2 > max(_SHAKING_RATIO * max(stability.usual, sigma_nm**2), (_SHAKING_RAD * radian_nm) ** 2)
+    stability.usual = min(stability.recent, _FASTEST_RISE * max(stability.usual, sigma_nm**2))
+    stability.shaken = max(stability.shaken + (1.0 if wild else -_SHAKING_DRAIN), 0.0)
+    return stability.shaken > _SHAKING_ALARM
+
+
+@kernel
+def is_running(stability: Stability, error_nm: float, position_nm: float, sigma_nm: float, radian_nm: float) -> bool:
+    """Whether the line has gone far without the error changing sign, as when the fringe ignores it."""
+    before_nm = stability.smooth_nm
+    stability.smooth_nm += (error_nm - before_nm) / _SMOOTHING
+    if before_nm * stability.smooth_nm <= 0 or stability.since == 0:
+        stability.anchor_nm, stability.since = position_nm, 0
+    stability.since += 1
+    allowed_nm = _RUNAWAY_RAD * (radian_nm + _RUNAWAY_SIGMAS * sigma_nm) * 2.0**stability.audits
+    return stability.since > _RUNAWAY_STROKES and abs(position_nm - stability.anchor_nm) > allowed_nm
