@@ -22,13 +22,13 @@ class Ccd:
         )
         self._bad = config.instrument.bad_channels
 
-    def read(self, mean_e: Floats) -> Array:
+    def read(self, mean_e: Floats, interference_e: Floats | float = 0.0) -> Array:
         """Counts for mean electrons [..., channel]. A bad channel reads hot and noisy."""
         electrons = self._rng.poisson(mean_e).astype(float)
         if self._multiplies:  # a multiplying register: each electron's gain is gamma-distributed, with mean 1
             spread = np.maximum(self._spread, 1e-9)
             electrons = self._rng.gamma(electrons / spread, spread)
-        electrons += self._read_noise * self._rng.standard_normal(mean_e.shape)
+        electrons += self._read_noise * self._rng.standard_normal(mean_e.shape) + interference_e
         if self._bad:
             electrons[..., self._bad] = self._rng.uniform(0, 5000, electrons[..., self._bad].shape)
         counts = electrons / self._gain + self._bias

@@ -64,7 +64,7 @@ def _follow(corrections: Socket, testbed: Testbed) -> None:
         message = wire.unpack(corrections.recv()) or {}
         stroke, setpoint_nm = message.get("stroke"), message.get("setpoint_nm")
         if isinstance(stroke, int) and isinstance(setpoint_nm, int | float) and math.isfinite(setpoint_nm):
-            testbed.delay_line.command(stroke, setpoint_nm)
+            testbed.obey(stroke, setpoint_nm)
 
 
 def play(path: Path, settings: Settings | None, scene: Scene, stroke_hz: float | None) -> list[str]:

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from sim_camera.faults import Fault
 from tracker import limits
 from tracker.config.schema import Section, key
 from tracker.config.settings import Settings, load
@@ -54,6 +55,8 @@ class Scene(Section):
     response: list[float] | None = key(None, "An impulse response after that delay, one value a stroke")
     travel_nm: Positive | None = key(None, "The delay line stops at ± this")
     metrology: bool = key(True, "Whether frames carry delay_line_nm")
+
+    faults: list[Fault] = key([], "Faults to rehearse", max_length=64)
 
     frames: Literal["stroke", "bin"] = key("stroke", "What each message holds")
     dtype: Literal["<u2", "<u4", "<i4", "<f4", "<f8"] = key("<f4", "Integer types digitise and saturate")

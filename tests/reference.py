@@ -6,8 +6,10 @@ from pathlib import Path
 
 from pydantic import BaseModel
 
+from sim_camera.faults import KINDS, Fault
 from sim_camera.scene import Scene
 from tracker.acquisition.states import diagram
+from tracker.acquisition.warnings import SYMPTOMS
 from tracker.config.schema import Config, Curve
 from tracker.service.metrics import Metrics
 from tracker.service.status import Status
@@ -34,6 +36,8 @@ def in_words(schema, plural=False):
             return f"{in_words(options[0])}, or a list of them"
         return ", or ".join(in_words(option, plural) for option in options)
     if "enum" in schema:
+        if len(schema["enum"]) > 8:
+            return "one of those below"
         *others, last = (f'`"{value}"`' for value in schema["enum"])
         return f"{', '.join(others)} or {last}"
     if "$ref" in schema:
@@ -82,12 +86,24 @@ def metrics():
     return "\n".join(rows)
 
 
+def table(headings, rows):
+    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [headings, ["---"] * len(headings), *rows])
+
+
 def regenerated(text):
     makers = {
         "sections": sections,
         "curve": lambda: keys(Curve),
         "scene": lambda: keys(Scene),
         "metrics": metrics,
+        "fault": lambda: keys(Fault),
+        "faults": lambda: table(
+            ["`kind`", "Usual `size`", "Fault"], ([f"`{k}`", s or "", text] for k, (s, text) in KINDS.items())
+        ),
+        "warnings": lambda: table(
+            ["Warning", "Likely cause", "Remedy", "Flags averages"],
+            ([f"`{k}`", c, r, "Yes" if d else "No"] for k, (c, r, d) in SYMPTOMS.items()),
+        ),
         "states": lambda: f"```mermaid\n{diagram()}\n```",
     }
     return _BLOCK.sub(lambda block: f"{block[1]}{makers[block[2]]()}\n{block[3]}", text)

@@ -25,7 +25,7 @@ from tracker.config.settings import load
 ROOT = Path(__file__).parents[1]
 SAMPLES = ROOT / "tests" / "samples"
 BIN = Path(sys.executable).parent
-PATIENCE_S = 60  # only so that a failure ends; no test depends on speed
+PATIENCE_S = int(os.environ.get("PATIENCE_S", 60))  # only so that a failure ends; no test depends on speed
 GUIDE = {"instrument": {"channels": 4}, "simulator": {"flux_e": 100}}
 
 
@@ -128,7 +128,7 @@ class Rig(Stage):
 
     def receive(self):
         answer = msgpack.unpackb(self.corrections.recv())
-        self.testbed.delay_line.command(answer["stroke"], answer["setpoint_nm"])
+        self.testbed.obey(answer["stroke"], answer["setpoint_nm"])
         return answer
 
     def run(self, strokes, rows=8):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sim_camera.bench import measured
+from sim_camera.bench import grid, measured
 from sim_camera.bench.bounds import cramer_rao_nm
 from sim_camera.bench.lockstep import Bench, rms
 from sim_camera.bench.report import Row
@@ -26,6 +26,7 @@ def rows(quick: bool, shared: Path | None, seed: int) -> Iterator[Row]:
     for channels in (4, 80):
         yield scatter(channels, 2000 if quick else 10_000, seed)
     yield from faint(200 if quick else 3000, seed)
+    yield from grid.rows(quick, seed)
     for channels in (4, 80):
         yield closed_loop(channels, 2 if quick else 10, 30_000, seed)
     yield measured.white_led(shared, seed) if shared else not_run("lock on a measured white LED")

@@ -40,6 +40,18 @@ def tracking(
 
 
 @app.command()
+def faults(quick: QuickOption = False, seed: SeedOption = 0, as_json: JsonOption = False) -> None:
+    """Random faults that end silently wrong, and false alarms of a sound instrument."""
+    from itertools import chain
+
+    from sim_camera.bench import faults as bench
+
+    report(
+        chain(bench.rows(100 if quick else 1000, seed), bench.false_alarms(20_000 if quick else 600_000, seed)), as_json
+    )
+
+
+@app.command()
 def compute(quick: QuickOption = False, as_json: JsonOption = False) -> None:
     """Compute for a stroke, and the speed of `reduce`."""
     from sim_camera.bench import compute as bench

@@ -23,11 +23,11 @@ def cramer_rao_nm(
     return float((triangles[:, 2, 2] ** 2).sum() ** -0.5)
 
 
-def flux_for_snr(light: Light, snr: float) -> float:
+def flux_for_snr(light: Light, snr: float, visibility: float = 0.9, read_noise_e: float = 1.0) -> float:
     """The flux at which one stroke's phase at mid-band is known to 1/snr radians."""
     flux = 1.0
     for _ in range(40):
-        flux *= cramer_rao_nm(light, 0.0, flux) * MIDDLE_K * snr
+        flux *= cramer_rao_nm(light, 0.0, flux, visibility, read_noise_e) * MIDDLE_K * snr
     return flux
 
 

@@ -1,41 +1,55 @@
 """A camera that times the answers, for a tracker or a relay in another process."""
 
 import time
-from itertools import cycle
+from itertools import islice
 from typing import Self
 
 import numpy as np
 import zmq
 
 from sim_camera.bench.lockstep import Bench
+from sim_camera.delay_line import DelayLine
+from sim_camera.disturbance import disturbance
 from sim_camera.processes import Sections, Stage
 from sim_camera.publisher import pack_frame
-from sim_camera.scene import LAB
-from sim_camera.testbed import Exposure
+from sim_camera.scene import LAB, Scene
 from tracker.arrays import Array, Floats
+from tracker.config.schema import Config
 from tracker.errors import InputError
 from tracker.protocol import wire
 
 DETECTOR: Sections = {"detector": {"bias_adu": 200, "gain_e_per_adu": 0.25}}
 
 
-def tracking_strokes(count: int = 4000) -> list[tuple[Array, float | None]]:
-    """Counts and metrology from a closed loop under LAB, forward and then back, so that they repeat with no step."""
-    bench, taken = Bench(DETECTOR), []
+_STEP_NM, _REACH_NM = 2.0, 3000.0  # of the table of pictures
+_NOISES = 1009  # more than the tracker remembers
+_PATH_STROKES = 20_000
 
-    def keep(exposure: Exposure, _tracker: object) -> Exposure:
-        taken.append((exposure.counts, exposure.delay_line_nm))
-        return exposure
 
-    bench.run(1000 + count, alter=keep, flux_e=bench.flux(10), modes=LAB, dtype="<u2")
-    return taken[1000:] + taken[:1000:-1]
+class Pictures:
+    """A closed loop under LAB at SNR 10, made beforehand, so that the camera takes little of the measured CPU."""
+
+    def __init__(self) -> None:
+        bench, rng, detector = Bench(DETECTOR), np.random.default_rng(0), DETECTOR["detector"]
+        flux_e, gain = bench.flux(10), detector["gain_e_per_adu"]
+        means = np.array([bench.light.mean(opd, flux_e, 0.9) for opd in np.arange(-_REACH_NM, _REACH_NM + 1, _STEP_NM)])
+        self._means = np.rint(means / gain + detector["bias_adu"]).astype("<i2")
+        self._noises = np.rint(rng.normal(0, np.sqrt(flux_e + 1) / gain, (_NOISES, *means.shape[1:]))).astype("<i2")
+        path = list(islice(disturbance(Scene(modes=LAB), bench.settings, rng), _PATH_STROKES))
+        self._path_nm = path + path[-2:0:-1]
+
+    def counts(self, stroke: int, position_nm: float) -> Array:
+        opd_nm = self._path_nm[stroke % len(self._path_nm)] - position_nm
+        row = min(max(round((opd_nm + _REACH_NM) / _STEP_NM), 0), len(self._means) - 1)
+        return np.asarray(self._means[row] + self._noises[stroke % _NOISES])
 
 
 class Driver:
-    """Frames are made beforehand, so that the camera takes little of the CPU that is being measured."""
+    """Its delay line follows the corrections, since a fringe that ignores them is never tracked."""
 
-    def __init__(self, stage: Stage, strokes: list[tuple[Array, float | None]]) -> None:
-        self._strokes, self.stroke = cycle(strokes), 0
+    def __init__(self, stage: Stage, pictures: Pictures) -> None:
+        self._pictures, self.stroke = pictures, 0
+        self._line = DelayLine(Scene(), Config())
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._frames, self._corrections = self._context.socket(zmq.XPUB), self._context.socket(zmq.SUB)
         self._frames.sndhwm = self._corrections.rcvhwm = 100_000
@@ -57,8 +71,17 @@ class Driver:
         raise InputError("the process under test did not answer")
 
     def _frame(self) -> bytes:
+        exposure = self._expose()
+        return pack_frame(self.stroke, 0, *exposure)
+
+    def _expose(self) -> tuple[Array, float]:
         self.stroke += 1
-        return pack_frame(self.stroke, 0, *next(self._strokes))
+        position_nm = self._line.advance(self.stroke)
+        return self._pictures.counts(self.stroke, position_nm), position_nm
+
+    def _obey(self, correction: bytes) -> None:
+        message = wire.unpack(correction) or {}
+        self._line.command(message["stroke"], message["setpoint_nm"])
 
     @property
     def state(self) -> str:
@@ -82,23 +105,22 @@ class Driver:
                 raise InputError(f"the process under test did not answer stroke {self.stroke} within 5 s") from None
             answered_s = clock()
             times[index] = answered_s - sent_s, answered_s - due_s
+            self._obey(self.last)
         return 1e6 * times
 
     def stream(self, seconds: float, stroke_hz: float, by_bin: bool) -> tuple[int, float]:
         """Send on schedule without waiting for answers. Returns the strokes sent, and messages a second."""
         strokes, sent, start_s = int(seconds * stroke_hz), 0, time.perf_counter()
         for _ in range(strokes):
-            self.stroke += 1
-            counts, position_nm = next(self._strokes)
+            counts, position_nm = self._expose()
             parts = np.split(counts, len(counts)) if by_bin else [counts]
             for first, part in enumerate(parts):
                 sent += 1
                 if (early_s := start_s + sent / len(parts) / stroke_hz - time.perf_counter()) > 0:
                     time.sleep(early_s)
                 self._frames.send(pack_frame(self.stroke, first, part, position_nm))
-            if self.stroke % 256 == 0:
-                while self._corrections.get(zmq.EVENTS):
-                    self._corrections.recv()
+            while self._corrections.get(zmq.EVENTS):
+                self._obey(self._corrections.recv())
         return strokes, sent / (time.perf_counter() - start_s)
 
     def __enter__(self) -> Self:

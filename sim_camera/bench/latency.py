@@ -12,14 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sim_camera.bench import compute
-from sim_camera.bench.driver import DETECTOR, Driver, tracking_strokes
+from sim_camera.bench.driver import DETECTOR, Driver, Pictures
 from sim_camera.bench.load import cpu_ticks, resident_mb
 from sim_camera.bench.report import Row
 from sim_camera.processes import Process, Stage, free_addresses
-from tracker.arrays import Array, Floats
+from tracker.arrays import Floats
 from tracker.client import Commands
 
-Strokes = list[tuple[Array, float | None]]
 _BLOCK = 200  # strokes: short, so that both sides meet the same machine
 _PERCENTILES = (50, 99, 99.9, 100)
 _COMMANDS = (("tracker", "run"), ("sim_camera.bench.relay",))
@@ -34,26 +33,26 @@ class _Side(NamedTuple):
 
 
 def rows(quick: bool) -> Iterator[Row]:
-    strokes, blocks, seconds = tracking_strokes(), 10 if quick else 100, 3 if quick else 30
+    pictures, blocks, seconds = Pictures(), 10 if quick else 100, 3 if quick else 30
     before = cpu_ticks()
     for transport in ("tcp", "ipc"):
-        times = compare(strokes, blocks, transport)[0][0]
+        times = compare(pictures, blocks, transport)[0][0]
         yield from _round_trip_rows(transport, times, most_p50=1.5)
     if importlib.util.find_spec("plotly"):
         yield from _round_trip_rows(
-            "tcp, recording, scraped and monitored", compare(strokes, blocks, "tcp", loaded=True)[0][0], None
+            "tcp, recording, scraped and monitored", compare(pictures, blocks, "tcp", loaded=True)[0][0], None
         )
     else:
         yield Row("under load", "not run: needs the `monitor` extra")
-    yield sustained(strokes, seconds, 10_000, by_bin=False)
-    yield sustained(strokes, seconds, 2000, by_bin=True)
+    yield sustained(pictures, seconds, 10_000, by_bin=False)
+    yield sustained(pictures, seconds, 2000, by_bin=True)
     yield _stolen_since(before)
-    yield from start_up(strokes)
+    yield from start_up(pictures)
     yield from compute.rows(quick)
 
 
 def realtime_rows(quick: bool) -> Iterator[Row]:
-    strokes, cpu = tracking_strokes(), max(os.sched_getaffinity(0))
+    pictures, cpu = Pictures(), max(os.sched_getaffinity(0))
     settings: list[dict[str, Any]] = [
         {},
         {"cpus": [cpu]},
@@ -63,7 +62,7 @@ def realtime_rows(quick: bool) -> Iterator[Row]:
         {"cpus": [cpu], "priority": 50, "lock_memory": True, "busy_poll": True},
     ]
     before = cpu_ticks()
-    results = compare(strokes, 10 if quick else 50, "tcp", realtime=settings)
+    results = compare(pictures, 10 if quick else 50, "tcp", realtime=settings)
     for realtime, (times, log) in zip(settings, results, strict=True):
         name = ", ".join(f"{key} = {str(value).lower()}" for key, value in realtime.items()) or "none"
         refused = " (not permitted here)" if "was not applied" in log else ""
@@ -96,7 +95,7 @@ def _round_trip_rows(name: str, times: list[Floats], most_p50: float | None) -> 
 
 
 def compare(
-    strokes: Strokes, blocks: int, transport: str, loaded: bool = False, realtime: Sequence[dict[str, Any]] = ({},)
+    pictures: Pictures, blocks: int, transport: str, loaded: bool = False, realtime: Sequence[dict[str, Any]] = ({},)
 ) -> list[tuple[list[Floats], str]]:
     """For each real-time setting: the tracker's times and the relay's, and the tracker's log.
 
@@ -107,7 +106,7 @@ def compare(
         for setting, command in product(realtime, _COMMANDS):
             config = {"realtime": setting, "recording": {"on_start": loaded}}
             stage = stack.enter_context(Stage(DETECTOR, config, transport=transport))
-            driver = stack.enter_context(Driver(stage, strokes))
+            driver = stack.enter_context(Driver(stage, pictures))
             if loaded and not sides:
                 _watch(stage, blocks + 60)
             sides.append(_Side(stage, driver, stage.start(*command), bool(setting.get("busy_poll")), []))
@@ -143,8 +142,8 @@ def _turn(side: _Side) -> Iterator[None]:
             side.process.send_signal(signal.SIGSTOP)
 
 
-def sustained(strokes: Strokes, seconds: float, stroke_hz: int, by_bin: bool) -> Row:
-    with Stage(DETECTOR, {"modulation": {"stroke_hz": stroke_hz}}) as stage, Driver(stage, strokes) as driver:
+def sustained(pictures: Pictures, seconds: float, stroke_hz: int, by_bin: bool) -> Row:
+    with Stage(DETECTOR, {"modulation": {"stroke_hz": stroke_hz}}) as stage, Driver(stage, pictures) as driver:
         stage.start("tracker", "run")
         driver.connect()
         with Commands(stage.endpoints["commands"]) as commands:
@@ -164,10 +163,10 @@ def sustained(strokes: Strokes, seconds: float, stroke_hz: int, by_bin: bool) ->
     )
 
 
-def start_up(strokes: Strokes) -> Iterator[Row]:
+def start_up(pictures: Pictures) -> Iterator[Row]:
     starts_s = []
     for _ in range(5):
-        with Stage(DETECTOR) as stage, Driver(stage, strokes) as driver:
+        with Stage(DETECTOR) as stage, Driver(stage, pictures) as driver:
             began_s = time.monotonic()
             tracker = stage.start("tracker", "run")
             driver.connect()

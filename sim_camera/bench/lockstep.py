@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,13 @@ from sim_camera.light import Light
 from sim_camera.processes import Sections, merged
 from sim_camera.scene import Scene
 from sim_camera.testbed import Exposure, Testbed
+from tracker.acquisition.inspector import Inspector
 from tracker.arrays import Array, Flags, Floats
-from tracker.averaging.average import finish
 from tracker.config.settings import from_dict
 from tracker.core.tracker import Tracker
 from tracker.optics.model import build_model
 from tracker.protocol.frames import full_scale
-from tracker.protocol.strokes import Stroke
+from tracker.protocol.strokes import Stroke, Strokes
 
 OFF_FRINGE_NM = 300.0  # half a wavelength
 
@@ -36,6 +37,7 @@ class Run:
     opd_nm: Floats  # the true residual
     setpoint_nm: Floats
     state: Array
+    warned: set[str]  # by the loop, at any time
 
     @property
     def tracking(self) -> Flags:
@@ -45,8 +47,20 @@ class Run:
     def central(self) -> Flags:
         return self.tracking & (np.abs(self.opd_nm) < OFF_FRINGE_NM)
 
+    @cached_property
+    def _inspected(self) -> list[tuple[dict[str, Any], dict[str, str]]]:
+        inspector = Inspector()
+        return [(inspector.finish(self.tracker.model, window), inspector.warnings) for window in self.tracker.windows]
+
     def averages(self) -> list[dict[str, Any]]:
-        return [finish(self.tracker.model, window) for window in self.tracker.windows]
+        return [average for average, _ in self._inspected]
+
+    def warnings(self) -> dict[str, str]:
+        """Those that a daemon's status would hold at the end."""
+        return (self._inspected[-1][1] if self._inspected else {}) | self.tracker.warnings()
+
+    def ever_warned(self) -> set[str]:
+        return self.warned.union(*(warnings for _, warnings in self._inspected))
 
 
 class Bench:
@@ -57,8 +71,8 @@ class Bench:
         self.settings = from_dict(self._sections)
         self.model, self.light = build_model(self.settings), Light(self.settings)
 
-    def flux(self, snr: float) -> float:
-        return flux_for_snr(self.light, snr)
+    def flux(self, snr: float, visibility: float = 0.9) -> float:
+        return flux_for_snr(self.light, snr, visibility, float(np.mean(self.settings.config.detector.read_noise_e)))
 
     def tracker(self, changes: Sections | None = None) -> Tracker:
         """`changes` must leave the optics as they are."""
@@ -81,27 +95,39 @@ class Bench:
         settings = from_dict(merged(self._sections, changes or {}))
         testbed = Testbed(settings, Scene(**scene), self.light)
         rows, states, setpoint_nm, state, locked = [], [], 0.0, "holding", 0
+        warned: set[str] = set()
         scale = full_scale(np.dtype(testbed.scene.dtype))
         for _ in range(strokes):
             truth = testbed.expose()
             if exposure := alter(truth, tracker) if alter else truth:
                 metrology_nm = math.nan if exposure.delay_line_nm is None else exposure.delay_line_nm
                 state, setpoint_nm, *_ = tracker.step(Stroke(exposure.stroke, exposure.counts, metrology_nm, scale))
-                testbed.delay_line.command(truth.stroke, setpoint_nm)
+                testbed.obey(truth.stroke, setpoint_nm)
             rows.append((truth.external_nm, truth.opd_nm, setpoint_nm))
             states.append(state)
+            warned.update(tracker.warnings() if len(states) % 50 == 0 else ())
             locked += state == "tracking"
             if locked_for and locked >= locked_for:
                 break
         external_nm, opd_nm, setpoints_nm = np.array(rows).T
-        return Run(tracker, external_nm, opd_nm, setpoints_nm, np.array(states))
+        return Run(tracker, external_nm, opd_nm, setpoints_nm, np.array(states), warned)
 
     def reduce(self, cube: Iterable[Array], window: int) -> list[dict[str, Any]]:
         """Averages with the loop open."""
         tracker = self.tracker({"control": {"closed": False}, "average": {"strokes": window}})
-        averages = []
+        averages, inspector = [], Inspector()
         for number, counts in enumerate(cube):
             tracker.step(Stroke(number, counts))
             if tracker.windows:
-                averages.append(finish(self.model, tracker.windows.pop()))
+                averages.append(inspector.finish(self.model, tracker.windows.pop()))
+        return averages
+
+    def reduce_pieces(self, pieces: Iterable[Array], window: int) -> list[dict[str, Any]]:
+        """The same, from many strokes at a time."""
+        tracker, inspector = self.tracker({"control": {"closed": False}, "average": {"strokes": window}}), Inspector()
+        averages, first = [], 0
+        for counts in pieces:
+            numbers, first = first + np.arange(len(counts)), first + len(counts)
+            tracker.run(Strokes(numbers, np.ascontiguousarray(counts, float), np.full(len(counts), np.nan), math.inf))
+            averages += [inspector.finish(self.model, window) for window in tracker.take_windows()]
         return averages

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from sim_camera.bench import accuracy
+from sim_camera.bench import accuracy, grid
 from sim_camera.bench.bounds import cramer_rao_nm
 from sim_camera.bench.lockstep import Bench, rms
 from sim_camera.ccd import Ccd
@@ -162,3 +162,18 @@ def test_reduce_agrees_with_measured_laser_phases(shared):
         np.exp(1j * (column(map(json.loads, lines), "phase_rad") - np.load(folder / "two-lasers-phase.npy")))
     )
     assert rms(errors) < 0.06
+
+
+@pytest.mark.parametrize(("channels", "flux_e", "windows"), [(80, 0.01, 16), (16, 0.3, 1)])
+def test_a_photon_counters_v2_is_right_from_the_first_window(channels, flux_e, windows):
+    bench, rng = (
+        Bench({"instrument": {"channels": channels}, "detector": {"read_noise_e": 0}}),
+        np.random.default_rng(0),
+    )
+    strokes, mean = 6000 if windows > 1 else 50_000, bench.light.mean(55.0, flux_e, 0.9)
+    averages = bench.reduce_pieces((rng.poisson(mean, (strokes, *mean.shape)) for _ in range(windows)), strokes)
+    assert column(averages, "v2").mean() == pytest.approx(0.81, abs=0.05 if windows > 1 else 0.01)
+
+
+def test_a_faint_lock_that_slips_does_not_spoil_the_average(bench):
+    assert (row := grid.cell(bench(16), 1.0, 0.3, 10**5, 400, 0)).met, row

@@ -83,7 +83,7 @@ def test_is_stable_on_the_measured_delay_line(bench, shared, metrology):
 
 def test_is_stable_on_a_lagging_line_with_no_metrology(bench):
     run = bench(4).run(12_000, flux_e=bench(4).flux(10), response=LAGGING, metrology=False)
-    assert run.tracking[100:].all()
+    assert run.tracking[400:].all()  # such a line makes little of the probe, so the proof takes longer
     assert rms(run.opd_nm[8000:]) < 30
 
 
@@ -132,12 +132,14 @@ def test_the_model_takes_over_from_the_integrator_with_no_bump(bench):
 
 
 def test_the_integrator_adds_gain_times_opd(bench):
-    tracker, before = bench(80).tracker({"control": {"kind": "integrator", "gain": 0.3}}), 0.0
-    answers = [tracker.step(Stroke(n, bench(80).light.mean(40.0, 1e4, 0.9))) for n in range(12)]
-    for answer in answers[1:]:
-        assert answer.opd_nm == pytest.approx(40, abs=0.05)
-        assert answer.setpoint_nm - before == pytest.approx(0.3 * answer.opd_nm)
-        before = answer.setpoint_nm
+    tracker, setpoints = bench(80).tracker({"control": {"kind": "integrator", "gain": 0.3}}), [0.0, 0.0]
+    for n in range(300):
+        opd_nm = 40.0 * (n >= 280) - setpoints[n]
+        answer = tracker.step(Stroke(n, bench(80).light.mean(opd_nm, 1e4, 0.9)))
+        setpoints.append(answer.setpoint_nm)
+        if n > 280:
+            assert answer.opd_nm == pytest.approx(opd_nm, abs=0.05)
+            assert setpoints[-1] - setpoints[-2] == pytest.approx(0.3 * answer.opd_nm)
 
 
 def test_the_integrator_stays_stable_at_a_long_delay(bench):
@@ -315,7 +317,7 @@ def test_after_any_valid_counts_the_loop_locks_again_and_averages_are_finite(ben
     )
     assert run.central[-1]
     for window in run.tracker.windows[:2]:
-        average = finish(run.tracker.model, window)
+        average = finish(run.tracker.model, window)[0]
         assert all(np.isfinite(value) for value in average.values() if isinstance(value, float))
 
 

@@ -12,7 +12,9 @@ from sim_camera.bench.load import resident_mb
 from sim_camera.processes import free_addresses, to_toml
 from support import PATIENCE_S, SAMPLES, Rig, cli, eventually, frame, next_of
 from tracker.recording.reader import Recording
+from tracker.recording.reduction import reduce
 from tracker.recording.replay import replay
+from tracker.recording.stored import StoredStrokes
 from tracker.service.state_file import read_state
 
 BAD = {
@@ -206,3 +208,33 @@ def test_the_loop_goes_on_while_the_helper_is_stuck():
         finally:
             os.kill(rig.helper_pid, signal.SIGCONT)
         assert eventually(lambda: rig.status()["strokes_recorded"] == 3000)
+
+
+def test_a_warning_reaches_the_status_the_log_the_metrics_and_the_recording():
+    fault = {"kind": "metrology_jump", "start_s": 0.6}
+    with Rig({"simulator": {"faults": [fault]}, "average": {"strokes": 250}, "recording": {"on_start": True}}) as rig:
+        rig.run(1000)
+        assert rig.status()["warnings"] == ["metrology_jump", "metrology_offset"]
+        assert rig.metric("fringe_warning", warning="metrology_jump") == 1
+        assert eventually(lambda: "Reset the metrology" in rig.log)
+        rig.commands.stop_recording()
+        flags = [average["flags"] for average in reduce(StoredStrokes(*rig.recordings(), None))]
+    assert ["metrology_offset" in some for some in flags] == [False, False, True, True]
+
+
+def test_frames_that_are_all_rejected_are_not_a_silent_camera():
+    with Rig() as rig:
+
+        def rejected():
+            rig.camera.send(frame(counts=np.zeros((8, 5), "u2")))
+            return (status := rig.commands.status())["warnings"] and status
+
+        status = eventually(rejected)
+    assert (status["warnings"], status["camera_silent"], status["healthy"]) == (["frames_rejected"], False, False)
+
+
+def test_a_counter_that_wraps_is_no_restart():
+    with Rig({"simulator": {"faults": [{"kind": "counter_wrap", "start_s": 0.3}]}}) as rig:
+        assert {answer["state"] for answer in rig.run(500)[200:]} == {"tracking"}
+        status = eventually(lambda: (status := rig.commands.status())["stroke"] == 199 and status)
+    assert (status["camera_restarts"], status["strokes_lost"]) == (0, 0)

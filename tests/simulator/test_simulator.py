@@ -182,8 +182,8 @@ def test_the_soak_accounts_for_every_stroke():
 
 
 def test_the_latency_benchmark_times_both_sides():
-    from sim_camera.bench.latency import compare, tracking_strokes
+    from sim_camera.bench.latency import Pictures, compare
 
-    for times in compare(tracking_strokes(500), 1, "ipc")[0][0]:
+    for times in compare(Pictures(), 1, "ipc")[0][0]:
         assert times.shape == (200, 2)
         assert (times[:, 1] >= times[:, 0]).all()  # lateness includes the round trip

@@ -1,0 +1,149 @@
+"""Under each fault that the simulator can cause, the tracker is right or says that it is not."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+from sim_camera.bench import faults
+from sim_camera.bench.lockstep import Bench, rms
+from sim_camera.faults import KINDS
+from sim_camera.scene import DRIFT, LAB
+from tracker.acquisition.warnings import EVENT_STROKES
+
+
+@cache
+def instrument(channels=16):
+    return Bench({"instrument": {"channels": channels}, "average": {"strokes": faults.WINDOW}})
+
+
+def run(fault, strokes=3000, snr=15, channels=16, **scene):
+    bench = instrument(channels)
+    return bench.run(strokes, flux_e=bench.flux(snr), faults=[{"start_s": 1.1, "channel": 5} | fault], **scene)
+
+
+# The warning that names it, and whether the loop must go on tracking the central fringe.
+EXPECTED = {
+    "frozen_picture": ("frozen_picture", False),
+    "late_pictures": ("picture_skew", True),
+    "bin_slip": ("sample_order", True),
+    "reversed_channels": ("sample_order", False),
+    "reversed_bins": ("sample_order", False),
+    "transposed": ("sample_order", False),
+    "pickup": ("misfit", True),
+    "laser_leak": ("bad_channel", True),
+    "flickering_pixel": ("bad_channel", True),
+    "dead_channel": (None, True),
+    "counter_wrap": (None, True),
+    "line_gain": ("metrology_offset", True),
+    "wrong_sign": ("wrong_sign", False),
+    "line_stuck": ("line_not_moving", False),
+    "metrology_jump": ("metrology_jump", True),
+    "metrology_gain": ("metrology_offset", True),
+    "metrology_drift": ("metrology_offset", True),
+    "metrology_noise": ("metrology_useless", True),
+    "metrology_late": ("metrology_useless", True),
+    "metrology_frozen": ("metrology_useless", True),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_fault_is_named_and_never_silently_wrong(kind):
+    warning, tracks = EXPECTED[kind]
+    done = run({"kind": kind, "hz": 1000.0}, start_nm=1500.0)
+    end = faults.outcome(done)
+    assert not end.silently_wrong
+    assert warning in done.ever_warned() if warning else not done.ever_warned()
+    assert np.abs(done.setpoint_nm).max() < 55_000
+    if tracks:
+        assert done.central[-500:].all()
+
+
+@pytest.mark.parametrize("seed", range(100, 120))
+def test_random_faults(seed):
+    drawn, end = faults.trial(seed)
+    assert not end.silently_wrong, drawn
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        ({"kind": "bin_slip", "size": 1.0}, "starts 1 of its bins early"),
+        ({"kind": "reversed_channels"}, "the channels reversed"),
+        ({"kind": "transposed"}, "transposed"),
+    ],
+)
+def test_the_average_says_which_order_fits(fault, words):
+    assert any(words in (average["advice"] or "") for average in run(fault, snr=30).averages())
+
+
+def test_a_tone_with_no_fringe_is_never_tracked_and_stays_in_range():
+    done = run({"kind": "pickup", "size": 3.0, "hz": 1000.0, "start_s": 0.0}, 4000, visibility=0.0)
+    assert not done.tracking.any()
+    assert np.abs(done.setpoint_nm).max() < 52_000
+    assert "fringe_ignores_line" in done.warnings()
+
+
+def test_a_frozen_picture_with_fresh_noise_is_found_by_the_runaway():
+    bench, rng = instrument(), np.random.default_rng(0)
+    still = bench.light.mean(30.0, bench.flux(15), 0.9)
+
+    def freeze(exposure, _tracker):
+        return (
+            exposure._replace(counts=rng.poisson(still) + rng.normal(size=still.shape))
+            if exposure.stroke > 1000
+            else exposure
+        )
+
+    done = bench.run(2000, flux_e=bench.flux(15), alter=freeze)
+    assert not done.tracking[1150:].any()
+    assert "fringe_ignores_line" in done.warnings()
+
+
+@pytest.mark.parametrize("metrology", [True, False])
+def test_an_oscillation_is_calmed_within_about_100_strokes(metrology):
+    done = run({"kind": "late_pictures", "size": 3.0}, snr=30, metrology=metrology)
+    assert rms(np.diff(done.setpoint_nm[1220:1400])) < 100
+    assert done.central[2000:].all()
+
+
+def test_a_mirror_that_counts_twice_is_named_and_restrained():
+    done = run({"kind": "line_gain", "size": 2.0, "start_s": 0.0}, 8000, metrology=False)
+    assert "line_gain" in done.warnings()
+    assert done.central[-2000:].all()
+
+
+def test_a_warning_lasts_as_long_as_its_cause_and_an_event_for_its_time():
+    assert run({"kind": "frozen_picture", "seconds": 0.5}).warnings() == {}
+    jump = {"kind": "metrology_jump", "seconds": 0.5}
+    assert list(run(jump, 1500 + EVENT_STROKES, channels=8).warnings()) == ["metrology_jump"]
+    assert run(jump, 1700 + EVENT_STROKES, channels=8).warnings() == {}
+
+
+@pytest.mark.parametrize(("snr", "modes"), [(1, DRIFT), (10, LAB), (300, LAB)])
+def test_a_sound_instrument_raises_nothing(snr, modes):
+    done = instrument().run(15_000, flux_e=instrument().flux(snr), modes=modes, seed=3)
+    assert not done.ever_warned()
+    assert [average["flags"] for average in done.averages()[8:]] == [[]] * 52
+
+
+def test_identical_noise_free_strokes_and_zeros_are_no_fault():
+    bench = instrument()
+    cube = [np.zeros((8, 16))] * 300 + [bench.light.mean(opd, 1e5, 0.9) for opd in (20.0, 90.0) for _ in range(300)]
+    dark, *lit = bench.reduce(cube, 300)
+    assert (dark["opd_nm"], dark["flags"]) == (None, ["no_fringe"])
+    assert [(a["opd_nm"], a["misfit_nm"], a["flags"]) for a in lit] == [
+        (pytest.approx(d, abs=1e-3), 0, []) for d in (20, 90)
+    ]
+
+
+def test_the_misfit_is_the_shift_that_would_change_the_counts_as_much():
+    bench, flux_e = instrument(), 1e4
+    mean = bench.light.mean(0.0, flux_e, 0.9)
+    variance, slope = mean + 1, bench.light.mean(0.5, flux_e, 0.9) - bench.light.mean(-0.5, flux_e, 0.9)
+    ripple = 60.0 * (-1) ** np.arange(8)[:, None]  # no fringe looks like this
+    (average,) = bench.reduce([mean + ripple] * 8, 8)
+    assert average["misfit_nm"] == pytest.approx(
+        np.sqrt((ripple**2 / variance).sum() / (slope**2 / variance).sum()), rel=0.15
+    )
+    assert "misfit" in average["flags"]
