@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from tracker.arrays import Floats
+from tracker.averaging.colour import recoloured
 from tracker.averaging.fit import Fit, Means, converge, fit_at, fit_fringe, mean_flux, shrink, window_means
 from tracker.averaging.misfit import measure_misfit
 from tracker.averaging.order import better_order
@@ -33,6 +34,8 @@ def finish(model: Model, window: Window) -> tuple[dict[str, Any], float]:
     camera, totals, data = model.camera, window.totals, window_means(model, window)
     unturned = fit_at(model, data, 0.0, mean_flux(model, data), np.zeros(len(camera.k)))
     fit, found = (unturned, False) if totals["moving"] else fit_fringe(model, data, _followed_nm(totals))
+    if found and (better := recoloured(model, fit)):  # the fluxes are exact only with tables at the fringe
+        model, fit = better, converge(better, data, fit.opd_nm, fit.flux)
     if found and _only_the_lock_moved(model, totals, fit):
         totals = totals | {"measured": 0, "opd_nm": 0.0, "opd_squared": 0.0, "opd_variance": 0.0}
     left_out, misfit = window.distrusted > 0, None

@@ -56,7 +56,7 @@ class Instrument(Section):
         max_length=3,
     )
     bad_channels: list[Annotated[int, Field(ge=0)]] = key([], "Channels that get no weight")
-    calibration: str | None = key(None, "A file from `calibrate scan`, in place of modelled responses")
+    calibration: str | None = key(None, "A file from `calibrate sweep` or `scan`, in place of modelled responses")
 
     @property
     def channel_count(self) -> int:
@@ -100,7 +100,9 @@ class Source(Section):
 
 
 class Modulation(Section):
-    kind: Literal["ramp", "step"] = key("ramp", "Whether the modulator moves during a bin")
+    kind: Literal["ramp", "step", "static"] = key(
+        "ramp", "Whether the modulator moves during a bin. Static: there is none, and the bins are a combiner's outputs"
+    )
     waveform: Literal["sawtooth", "triangle"] = key(
         "sawtooth", "With a triangle, odd strokes pass through the same bins backward"
     )
@@ -112,12 +114,27 @@ class Modulation(Section):
     durations: list[Annotated[float, Field(ge=1e-9, le=1e9)]] | None = key(
         None, "Each bin's relative exposure. A ramp's bin covers that share of stroke_nm"
     )
+    phases_rad: list[Annotated[float, Field(ge=-1e6, le=1e6)]] | None = key(
+        None, "A static combiner's phase shifts. By default, even steps round the circle"
+    )
+
+    @property
+    def phases(self) -> list[float]:
+        return self.phases_rad or [2 * math.pi * output / self.bins for output in range(self.bins)]
 
     @model_validator(mode="after")
     def _one_a_bin(self) -> Self:
-        for name, values in (("positions_nm", self.positions_nm), ("durations", self.durations)):
+        for name, values in (
+            ("positions_nm", self.positions_nm),
+            ("durations", self.durations),
+            ("phases_rad", self.phases_rad),
+        ):
             if values is not None and len(values) != self.bins:
                 raise ValueError(f"{name} must have one value for each of {self.bins} bins, not {len(values)}")
+        if self.phases_rad and self.kind != "static":
+            raise ValueError('phases_rad needs kind = "static"')
+        if self.kind == "static" and (self.positions_nm or self.centre_nm or self.waveform != "sawtooth"):
+            raise ValueError("a static combiner has no positions_nm, centre_nm or waveform")
         return self
 
 
@@ -238,6 +255,28 @@ class Config(Section):
     def shape(self) -> tuple[int, int]:
         """A stroke's [bin, channel]."""
         return self.modulation.bins, self.instrument.channel_count
+
+    @property
+    def telescope_names(self) -> list[str]:
+        """One baseline has two telescopes with no names, and only the second has a delay line."""
+        return ["", ""]
+
+    @property
+    def telescope_count(self) -> int:
+        return len(self.telescope_names)
+
+    @property
+    def moving_telescopes(self) -> list[int]:
+        return [1]
+
+    @property
+    def pairs(self) -> list[tuple[int, int]]:
+        """Each baseline's first and second telescope."""
+        return [(0, 1)]
+
+    @property
+    def baseline_names(self) -> list[str]:
+        return [""]
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

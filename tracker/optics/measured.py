@@ -3,6 +3,7 @@
 import io
 import json
 import zipfile
+from collections.abc import Callable
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from tracker.files.disk import create
 from tracker.optics.spectrum import Channel
 
 FORMAT = "fringe-tracker calibration"
-VERSION = 1
+_VERSIONS = {"dark": 1, "scan": 1, "sweep": 2}  # each kind is written in the oldest that can hold it
 
 
 def save_responses(path: Path, channels: list[Channel], source: dict[str, Any]) -> None:
@@ -36,15 +37,50 @@ def save_responses(path: Path, channels: list[Channel], source: dict[str, Any]) 
     )
 
 
+def save_sweep(path: Path, baselines: list[list[Channel]], source: dict[str, Any]) -> None:
+    nodes = max(len(channel.k) for channels in baselines for channel in channels)
+    columns: dict[str, Callable[[Channel], Any]] = {
+        "k": lambda c: np.pad(c.k, (0, nodes - len(c.k)), "edge"),
+        "weight": lambda c: np.pad(np.asarray(c.by_bin), ((0, nodes - len(c.k)), (0, 0))),
+        "mean_k": lambda c: c.mean_k,
+        "flux": lambda c: c.flux,
+        "visibility": lambda c: c.visibility,
+        "exposure": lambda c: c.exposure,
+    }
+    arrays = {
+        name: np.array([[value(c) for c in channels] for channels in baselines]) for name, value in columns.items()
+    }
+    _save(path, "sweep", source, arrays)
+
+
 def save_dark(path: Path, bias_adu: Floats, read_noise_adu: Floats, source: dict[str, Any]) -> None:
     _save(path, "dark", source, {"bias_adu": bias_adu, "read_noise_adu": read_noise_adu})
 
 
-def load_responses(settings: Settings) -> list[Channel]:
-    name = str(settings.config.instrument.calibration)
-    k, weight, mean_k, flux, visibility = _load(
-        settings, name, "scan", {"k": 2, "weight": 2, "mean_k": 1, "flux": 1, "visibility": 1}
-    )
+def load_responses(settings: Settings, baseline: int = 0) -> list[Channel]:
+    """A scan serves every baseline."""
+    name, config = str(settings.config.instrument.calibration), settings.config
+    kind, stored = _read(settings, name, ("scan", "sweep"))
+    axes = {"k": 2, "weight": 2, "mean_k": 1, "flux": 1, "visibility": 1}
+    if kind == "scan":
+        return _channels(settings, name, *_checked(settings, name, stored, axes))
+    if {array.shape[:1] for array in stored.values()} != {(len(config.pairs),)}:
+        raise InputError(f"{name} was not made for {len(config.pairs)} baseline(s), or is damaged")
+    own = {key: array[baseline] for key, array in stored.items()}
+    k, by_bin, *rest, exposure = _checked(settings, name, own, axes | {"weight": 3, "exposure": 2})
+    if {by_bin.shape[2], exposure.shape[1]} != {config.modulation.bins}:
+        raise InputError(f"{name} has {by_bin.shape[2]} bins, and {settings.origin} has {config.modulation.bins}")
+    if exposure.min() <= 0:
+        raise InputError(f"{name} is damaged: its responses are not valid")
+    spectra = np.sqrt((np.abs(by_bin) ** 2).mean(axis=2))
+    channels = _channels(settings, name, k, spectra / np.maximum(spectra.sum(axis=1, keepdims=True), 1e-300), *rest)
+    return [
+        c._replace(by_bin=by_bin[n].astype(complex), exposure=exposure[n].astype(float)) for n, c in enumerate(channels)
+    ]
+
+
+def _channels(settings: Settings, name: str, *arrays: Array) -> list[Channel]:
+    k, weight, mean_k, flux, visibility = arrays
     if (
         k.shape != weight.shape
         or not weight.any(axis=1).all()
@@ -77,7 +113,8 @@ def check_band(settings: Settings, channels: list[Channel], name: str) -> None:
 
 def load_dark(settings: Settings) -> tuple[Floats, Floats]:
     """Each channel's bias and read noise, in ADU."""
-    bias, noise = _load(settings, str(settings.config.detector.dark), "dark", {"bias_adu": 1, "read_noise_adu": 1})
+    name = str(settings.config.detector.dark)
+    bias, noise = _checked(settings, name, _read(settings, name, ("dark",))[1], {"bias_adu": 1, "read_noise_adu": 1})
     return bias.astype(float), noise.astype(float)
 
 
@@ -89,7 +126,7 @@ def is_dark(data: bytes) -> bool:
 def _save(path: Path, kind: str, source: dict[str, Any], arrays: dict[str, Any]) -> None:
     about = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": _VERSIONS[kind],
         "kind": kind,
         "software": __version__,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -99,7 +136,7 @@ def _save(path: Path, kind: str, source: dict[str, Any], arrays: dict[str, Any])
         np.savez(file, about=json.dumps(about), **arrays)
 
 
-def _load(settings: Settings, name: str, kind: str, axes: dict[str, int]) -> list[Array]:
+def _read(settings: Settings, name: str, kinds: tuple[str, ...]) -> tuple[str, dict[str, Array]]:
     data = io.BytesIO(settings.files[name])
     try:
         with zipfile.ZipFile(data) as archive:
@@ -108,14 +145,20 @@ def _load(settings: Settings, name: str, kind: str, axes: dict[str, int]) -> lis
         data.seek(0)
         with np.load(data, allow_pickle=False) as archive:
             stored = dict(archive)
-        about = json.loads(str(stored["about"]))
+        about = json.loads(str(stored.pop("about")))
         known, version, stored_kind = about["format"] == FORMAT, int(about["version"]), about["kind"]
     except Exception as error:  # zipfile, NumPy and json raise many kinds
         raise InputError(f"{name} is not a calibration file, or is damaged: {error}") from None
-    if not known or version != VERSION:
-        raise InputError(f"{name} has calibration format {version}, and this release reads {VERSION}: upgrade")
-    if stored_kind != kind:
-        raise InputError(f"{name} is a {stored_kind} calibration, where one from `calibrate {kind}` is needed")
+    if not known or version not in _VERSIONS.values():
+        raise InputError(
+            f"{name} has calibration format {version}, and this release reads up to {max(_VERSIONS.values())}: upgrade"
+        )
+    if stored_kind not in kinds:
+        raise InputError(f"{name} is a {stored_kind} calibration, where one from `calibrate {kinds[-1]}` is needed")
+    return stored_kind, stored
+
+
+def _checked(settings: Settings, name: str, stored: dict[str, Array], axes: dict[str, int]) -> list[Array]:
     channels = settings.config.instrument.channel_count
     for key, count in axes.items():
         array = stored.get(key)

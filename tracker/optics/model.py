@@ -44,6 +44,7 @@ class Model:
     response: Response
     camera: Camera
     templates: Templates
+    calibrated: bool = False  # the responses hold a lamp's colour
 
     @property
     def finds_central_fringe(self) -> bool:
@@ -69,11 +70,11 @@ def detector_arrays(settings: Settings) -> tuple[Floats, Floats, Floats, Floats]
     return bias, gain, noise, saturation * (1 - 1e-7)  # a float32 count may be rounded down from it
 
 
-def build_model(settings: Settings) -> Model:
+def build_model(settings: Settings, baseline: int = 0) -> Model:
     """Raises InputError for a geometry that cannot measure phase."""
     config = settings.config
     instrument, detector = config.instrument, config.detector
-    channels = load_responses(settings) if instrument.calibration else modelled_channels(settings)
+    channels = load_responses(settings, baseline) if instrument.calibration else modelled_channels(settings)
     flux = np.array([channel.flux for channel in channels])
     visibility = np.array([channel.visibility for channel in channels])
     usable = (flux > 1e-9 * flux.max()) & (visibility > 0)
@@ -129,4 +130,6 @@ def build_model(settings: Settings) -> Model:
         float(middle_k),
         config.modulation.waveform == "triangle",
     )
-    return Model(response, camera, build_templates(channels, response, gain, step_nm, side))
+    return Model(
+        response, camera, build_templates(channels, response, gain, step_nm, side), bool(instrument.calibration)
+    )

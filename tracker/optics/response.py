@@ -38,38 +38,35 @@ def bin_centres_nm(modulation: Modulation) -> Floats:
 
 def build_response(channels: list[Channel], modulation: Modulation, reach_nm: float) -> Response:
     """Exact to rounding for OPDs within ±reach_nm."""
-    centres = bin_centres_nm(modulation)
+    centres = bin_centres_nm(modulation) * (modulation.kind != "static")
+    shifts = np.array(modulation.phases) * (modulation.kind == "static")
     exposure = np.array(modulation.durations or np.ones(modulation.bins))
     exposure = exposure / exposure.mean()
     sweep = exposure * modulation.stroke_nm / modulation.bins * (modulation.kind == "ramp")
     furthest = reach_nm + np.abs(centres).max() + sweep.max()
-    rules = [_compress(channel, furthest) for channel in channels]
-    nodes = max(len(k) for k, _ in rules)
-    k = np.zeros((len(rules), nodes))
-    weight = np.zeros(k.shape, complex)
+    rules = [_compress(c.k, c.weight[:, None] if c.by_bin is None else c.by_bin, furthest) for c in channels]
+    k = np.zeros((len(rules), max(len(k) for k, _ in rules)))
+    weight = np.zeros((*k.shape, modulation.bins), complex)
     for index, (own_k, own_weight) in enumerate(rules):
         k[index, : len(own_k)], weight[index, : len(own_k)] = own_k, own_weight
-    per_bin = np.exp(1j * k[..., None] * centres) * np.sinc(k[..., None] * sweep / (2 * np.pi))
-    return Response(
-        np.array([channel.mean_k for channel in channels]),
-        k,
-        weight[..., None] * per_bin,
-        np.repeat(exposure[:, None], len(k), axis=1),
-    )
+    if channels[0].by_bin is None:
+        weight *= np.exp(1j * (k[..., None] * centres + shifts)) * np.sinc(k[..., None] * sweep / (2 * np.pi))
+    exposures = np.column_stack([exposure if c.exposure is None else c.exposure for c in channels])
+    return Response(np.array([channel.mean_k for channel in channels]), k, weight, exposures)
 
 
-def _compress(channel: Channel, furthest_nm: float) -> tuple[Floats, Complexes]:
-    """Move a fine rule onto a few Chebyshev nodes with the same moments.
+def _compress(k: Floats, weight: Complexes, furthest_nm: float) -> tuple[Floats, Complexes]:
+    """Move a fine rule [node, bin] onto a few Chebyshev nodes with the same moments.
 
     exp(jku) is smooth in k however rough the spectrum is, so this loses nothing.
     """
-    middle, half = (channel.k.max() + channel.k.min()) / 2, np.ptp(channel.k) / 2
+    middle, half = (k.max() + k.min()) / 2, np.ptp(k) / 2
     turns = half * furthest_nm
     count = int(turns + 6 * turns ** (1 / 3)) + 5
-    if len(channel.k) <= count or half == 0:
-        return channel.k, channel.weight
+    if len(k) <= count or half == 0:
+        return k, weight
     angles = np.pi * (np.arange(count) + 0.5) / count
     orders = np.arange(count)
-    moments = channel.weight @ np.cos(np.arccos(np.clip((channel.k - middle) / half, -1, 1))[:, None] * orders)
+    moments = np.cos(np.arccos(np.clip((k - middle) / half, -1, 1)) * orders[:, None]) @ weight
     moments[0] /= 2
     return middle + half * np.cos(angles), np.cos(angles[:, None] * orders) @ moments * (2 / count)

@@ -24,6 +24,9 @@ class Channel(NamedTuple):
     mean_k: float
     flux: float  # relative to the other channels
     visibility: float = 1.0  # likewise
+    # A sweep measures each sample, where the others leave that to the modulation.
+    by_bin: Complexes | None = None  # [node, bin]: the weights at OPD u
+    exposure: Floats | None = None  # [bin]
 
 
 def passbands_k(instrument: Instrument) -> Floats:
