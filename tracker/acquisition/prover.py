@@ -17,6 +17,7 @@ _LEAST_GAINS = (0.4, 0.2, 0.1)  # each failure makes the next probe more patient
 _RELAPSE_STROKES = 5000  # a second oscillation within these is no chance
 _RESTRAINTS = (1.0, 0.3, 0.1)  # of each step, by relapse
 _RESTRAINED_STROKES = 60_000
+_WINDOW_SHARE = 0.8  # of the metrology's tolerance, for a window's mean: the rest is for the OPD's own noise
 _MOST_AUDITS = 6  # so a runaway is questioned within 32 fringes at the latest
 
 
@@ -104,6 +105,13 @@ class Prover:
     def _restrain(self) -> None:
         self.line.restrain(_RESTRAINTS[self.state.relapses])
         self.warnings.hold("unstable_loop", self.state.relapses > 0)
+
+    def end_window(self) -> None:
+        """Doubt it for what may have begun too late to be certain of."""
+        if self.auditing:
+            self.warnings.doubt("unproven")
+        if self.line.metrology.take_mean_apart_nm() > _WINDOW_SHARE * self.line.metrology.tolerance_nm:
+            self.warnings.doubt("metrology_offset")
 
     def note_checks(self) -> None:
         line, metrology = self.line, self.line.metrology

@@ -15,6 +15,8 @@ class Reason(StrEnum):
     OPENED = "opened"
     CLOSED = "closed"
     COMMANDED = "search_commanded"
+    SWEEP = "sweep_began"
+    SWEPT = "sweep_ended"
     FOUND = "fringe_found"
     REJECTED = "fringe_rejected"
     PROVEN = "fringe_proven"
@@ -36,6 +38,8 @@ TRANSITIONS: dict[Reason, tuple[tuple[State, ...], State]] = {
     Reason.OPENED: ((_S, _V, _T, _H), _O),
     Reason.CLOSED: ((_O,), _S),
     Reason.COMMANDED: ((_O, _V, _T), _S),
+    Reason.SWEEP: ((_O, _V, _T, _H), _S),
+    Reason.SWEPT: ((_S,), _O),
     Reason.FOUND: ((_S,), _V),
     Reason.REJECTED: ((_V,), _S),
     Reason.PROVEN: ((_V,), _T),

@@ -124,8 +124,15 @@ class Supervisor:
         self.rejections = count
         self.warnings.hold("fringe_unproven", count >= _MANY_REJECTIONS)
 
-    def open(self) -> None:
-        self._enter(Reason.OPENED)
+    def stand_aside(self) -> None:
+        """A sweep moves the line, until `open`."""
+        self._enter(Reason.SWEEP)
+        self._let_go()
+        self.sensor.look.stop()
+        self.search = self.candidate = None
+
+    def open(self, reason: Reason = Reason.OPENED) -> None:
+        self._enter(reason)
         self.search = self.candidate = self.last_good_nm = None
         self.line.stay()
         self.line.probe.stop()
@@ -175,6 +182,7 @@ class Supervisor:
 
     def change_sensor(self, sensor: Sensor, same_camera: bool) -> None:
         self.sensor = sensor
+        self._note_health()
         self._assign(self.state)
         if not same_camera and self.state == State.OPEN:
             self.lose(Reason.INTERRUPTED)

@@ -7,8 +7,13 @@ import numpy as np
 
 from tracker.arrays import Floats
 from tracker.calibration.scan import ScanResult
+from tracker.calibration.sweep import fringes
+from tracker.calibration.sweep_data import SweepData, Timing, positions_nm
+from tracker.calibration.sweep_fit import Learned
 from tracker.errors import InputError, need_extra
 from tracker.files.disk import create, refuse_existing
+
+_PLOTTED_STROKES = 5000
 
 
 def check(path: Path | None) -> None:
@@ -50,4 +55,24 @@ def plot_dark(path: Path, bias_adu: Floats, read_noise_e: Floats) -> None:
     bias.set(ylabel="Bias (ADU)")
     noise.plot(read_noise_e, ".")
     noise.set(xlabel="Channel", ylabel="Read noise (e⁻)")
+    _save(figure, path)
+
+
+def plot_sweep(path: Path, data: SweepData, timing: Timing, results: list[Learned]) -> None:
+    """For each baseline: one sample's data beside its fit, and then the disturbance."""
+    figure, axes = new_figure(len(results) + 1, squeeze=False)
+    still = positions_nm(data, timing)[1]
+    every = max(int(still.sum()) // _PLOTTED_STROKES, 1)
+    for baseline, (learned, (axis,)) in enumerate(zip(results, axes, strict=False)):
+        index = int(np.argmax([channel.flux * channel.visibility for channel in learned.channels]))
+        channel, opd_nm = learned.channels[index], np.linspace(learned.opd_nm.min(), learned.opd_nm.max(), 2000)
+        fringe = channel.visibility * fringes([channel], opd_nm)[:, 0, 0].imag
+        axis.plot(
+            learned.opd_nm[::every] / 1000, data.electrons[still, 0, baseline, index][::every], ".", ms=2, label="Data"
+        )
+        axis.plot(opd_nm / 1000, channel.flux * np.asarray(channel.exposure)[0] * (1 + fringe), lw=0.8, label="Fit")
+        axis.set(xlabel="OPD (µm)", ylabel=f"Bin 0 of channel {index} (e⁻)")
+        axis.legend(loc="upper right")
+        axes[-1, 0].plot(data.times[still], learned.disturbance_nm, lw=0.5)
+    axes[-1, 0].set(xlabel="Stroke", ylabel="Disturbance (nm)")
     _save(figure, path)

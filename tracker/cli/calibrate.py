@@ -1,20 +1,19 @@
 """`fringe-tracker calibrate`."""
 
-import hashlib
 import math
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import typer
 
-from tracker.cli.common import ConfigOption, new_app, print_table, warn
+from tracker.cli.common import ConfigOption, OutputOption, PlotOption, new_app, origin_of, print_table, warn
+from tracker.cli.sweep import sweep
 from tracker.config.settings import load
 from tracker.errors import InputError
-from tracker.files.disk import open_regular, refuse_existing
+from tracker.files.disk import refuse_existing
 
 app = new_app("Measure the detector or the channels' responses.")
-OutputOption = Annotated[Path, typer.Option("--output", "-o", help="The new calibration file (.npz).")]
-PlotOption = Annotated[Path | None, typer.Option(help="Also draw the result to this new image file.")]
+app.command()(sweep)
 
 
 @app.command()
@@ -61,7 +60,7 @@ def scan(
         output,
         result.channels,
         {
-            **_origin(file),
+            **origin_of(file),
             "step_nm": step_nm,
             "columns": chosen,
             "samples": len(counts),
@@ -118,7 +117,7 @@ def dark(
     from tracker.optics.measured import save_dark
     from tracker.optics.model import detector_arrays
     from tracker.recording.stored import StoredStrokes
-    from tracker.service.listen import live_strokes
+    from tracker.service.listen import Listener
 
     refuse_existing(output)
     plots.check(plot)
@@ -126,10 +125,11 @@ def dark(
     if file:
         stored = StoredStrokes(file, settings if config else None)
         measured = measure_dark(stroke.counts for stroke in stored)
-        settings, origin = stored.settings, _origin(file)
+        settings, origin = stored.settings, origin_of(file)
         warn(stored.notes())
     else:
-        measured = measure_dark(stroke.counts for stroke in live_strokes(settings, strokes, timeout))
+        with Listener(settings) as listener:
+            measured = measure_dark(listener.next(timeout).counts for _ in range(strokes))
         origin = {"endpoint": settings.config.endpoints.frames}
     bias, noise, count = measured.bias, measured.noise, measured.strokes
     light, doubts = signs_of_light(measured, *detector_arrays(settings)[:3])
@@ -149,8 +149,3 @@ def dark(
     warn(doubts)
     if plot:
         plots.plot_dark(plot, bias, noise_e)
-
-
-def _origin(path: Path) -> dict[str, Any]:
-    with open_regular(path) as file:
-        return {"file": path.name, "sha256": hashlib.file_digest(file, "sha256").hexdigest()}  # type: ignore[call-overload]

@@ -1,18 +1,23 @@
 """Options and output that several subcommands share."""
 
+import hashlib
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
 from tracker.config.settings import Settings
 from tracker.errors import InputError
+from tracker.files.disk import open_regular
 from tracker.protocol.keys import ClientKeys, read_key
 
 ConfigOption = Annotated[Path | None, typer.Option("--config", "-c", help="The TOML configuration.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, one object a line.")]
+OutputOption = Annotated[Path, typer.Option("--output", "-o", help="The new calibration file (.npz).")]
+PlotOption = Annotated[Path | None, typer.Option(help="Also draw the result to this new image file.")]
 KeyOption = Annotated[Path | None, typer.Option(help="CURVE: this client's .key_secret file.")]
 ServerKeyOption = Annotated[Path | None, typer.Option(help="CURVE: the daemon's .key file.")]
 
@@ -52,3 +57,29 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]], title
 def warn(lines: Iterable[str]) -> None:
     for line in lines:
         print(f"Warning: {line}", file=sys.stderr)
+
+
+def origin_of(path: Path) -> dict[str, Any]:
+    with open_regular(path) as file:
+        return {"file": path.name, "sha256": hashlib.file_digest(file, "sha256").hexdigest()}  # type: ignore[call-overload]
+
+
+class Bar(NamedTuple):
+    reach: Callable[[float], None]
+    advance: Callable[[], None]
+
+
+@contextmanager
+def progress_bar(title: str, total: float) -> Iterator[Bar]:
+    """On standard error, and only in a terminal."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=sys.stdout.isatty(),
+        disable=not sys.stderr.isatty(),
+    ) as progress:
+        task = progress.add_task(title, total=total)
+        yield Bar(lambda done: progress.update(task, completed=done), lambda: progress.advance(task))

@@ -2,14 +2,13 @@
 
 import json
 import math
-import sys
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from tracker.cli.common import ConfigOption, JsonOption, number, print_table, warn
+from tracker.cli.common import ConfigOption, JsonOption, number, print_table, progress_bar, warn
 from tracker.config.settings import load
 from tracker.errors import InputError
 
@@ -72,9 +71,6 @@ def reduce(
     as_json: JsonOption = False,
 ) -> None:
     """Print averages from stored counts."""
-    from rich.console import Console
-    from rich.progress import Progress
-
     from tracker.averaging.average import band_means
     from tracker.recording import reduction, stored
 
@@ -98,14 +94,8 @@ def reduce(
         + "\n"
     )
     advice: dict[str | None, None] = {}
-    with Progress(
-        console=Console(stderr=True),
-        transient=True,
-        redirect_stdout=sys.stdout.isatty(),
-        disable=not sys.stderr.isatty(),
-    ) as progress:
-        task = progress.add_task("Reducing", total=1.0)
-        strokes.on_progress = lambda fraction: progress.update(task, completed=fraction)
+    with progress_bar("Reducing", 1.0) as bar:
+        strokes.on_progress = bar.reach
         for average in reduction.reduce(strokes):
             advice[average["advice"]] = None
             if as_json:

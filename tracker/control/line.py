@@ -98,6 +98,11 @@ class Line(Part):
         self.settling, self.overtime = 0 if at_rest else math.ceil(response.delay) + blind_strokes, 0
         self.settled = False
 
+    def head_for(self, position_nm: float) -> None:
+        """As `go_to`, where nobody waits for it to settle."""
+        self.servo.target_nm, self.settled = self.reachable(position_nm), False
+        self.settling = _LONGEST_SETTLING
+
     def stay(self) -> None:
         self.servo.target_nm = self.servo.setpoint_nm
 
@@ -301,7 +306,7 @@ def _settle(line: Line) -> None:
 def _cross_check(line: Line) -> None:
     metrology = line.metrology
     if line.following or line.settled:
-        checks.compare_level(metrology)
+        checks.compare_level(metrology, line.tracking)
     checks.compare_motion(metrology, line.expected_nm, not line.tracking)
     if is_trusted(metrology) and not metrology.glitches:
         if line.following and not line.stuck:

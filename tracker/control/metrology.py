@@ -52,10 +52,18 @@ class Metrology(Part):
     agreeing: int
     above: int
     below: int
+    apart_nm: float  # summed over the window
+    compared: int
     jumps: int  # ever
 
     def __init__(self) -> None:
         self.readings_nm = np.full(TAPS, np.nan)
+
+    def take_mean_apart_nm(self) -> float:
+        """How far reading and setpoints lay apart since the last call, beyond what the scatter explains."""
+        count, total_nm = max(self.compared, 1), abs(self.apart_nm)
+        self.apart_nm, self.compared = 0.0, 0
+        return max(total_nm / count - math.sqrt(self.scatter / count), 0.0)
 
     def accept_as_usual(self) -> None:
         self.usual_mismatch, self.unusual = max(self.mismatch, self.usual_mismatch), 0
@@ -128,8 +136,11 @@ def follow_offset(metrology: Metrology) -> None:
 
 
 @kernel
-def compare_level(metrology: Metrology) -> None:
+def compare_level(metrology: Metrology, averaged: bool) -> None:
     apart_nm, tolerance_nm = metrology.offset_nm + metrology.stray_nm, metrology.tolerance_nm
+    if averaged and not metrology.useless:
+        metrology.apart_nm += apart_nm
+        metrology.compared += 1
     metrology.above = int(clamp(metrology.above + (1 if apart_nm > tolerance_nm else -_APART_DRAIN), 0, _APART_MOST))
     metrology.below = int(clamp(metrology.below + (1 if apart_nm < -tolerance_nm else -_APART_DRAIN), 0, _APART_MOST))
 

@@ -27,6 +27,7 @@ _VARIANCE_PRIOR = 4  # strokes for which a new lock's assumed variance counts
 _LEAST_VARIANCE = 1e-6  # nm², for noise-free input
 _MOST_NOISE_CHANGE = 10.0  # one odd stroke must not set the usual noise
 _OUTLIER_SIGMAS = 5.0  # noise alone goes this far once in two million strokes
+_SUDDEN_SIGMAS = 8.0  # beyond chance, even with a variance that is itself noisy
 _OUTLIER_WIDENING = 1.2  # of the variance, in case it was real
 _STEP_SIGMAS = 2.5  # after a gap or an outlier, a larger error is a step
 _COAST_STROKES, _COAST_FADE = 24, 0.8  # the model is followed this long with no measurement, and then comes to rest
@@ -133,7 +134,7 @@ def observe(predictor: Predictor, disturbance_nm: float, sigma_nm: float, ahead:
         uncertainty(predictor) / (uncertainty(predictor) + surplus),
         math.sqrt(predictor.variance + surplus),
     )
-    stepped = predictor.doubted and error_nm**2 > _OUTLIER_SIGMAS**2 * usual_nm**2
+    stepped = predictor.doubted and abs(error_nm) > _SUDDEN_SIGMAS * usual_nm
     if (predictor.missed or is_outlier) and abs(error_nm) > _STEP_SIGMAS * usual_nm:
         shift(predictor, trust * (error_nm - math.copysign(usual_nm, error_nm)))
         error_nm = disturbance_nm - predictor.next_nm

@@ -3,12 +3,13 @@
 import math
 
 from tracker.jit.compiler import kernel
+from tracker.jit.linear import clamp
 from tracker.jit.parts import Part
 
 _RECENT_MEMORY = 64  # strokes
 _FASTEST_RISE = 1 + 1 / 2000  # of the usual error's power, a stroke: slower than any oscillation that matters
 _SHAKING_RATIO = 9.0  # of the usual power: a sound loop passes it in a few strokes of a hundred
-_SHAKING_RAD = 0.5  # a smaller oscillation does not endanger the lock
+_SHAKING_RAD = (0.5, 2.3)  # a smaller oscillation does not endanger the lock, and no loop holds one with a larger
 _SHAKING_DRAIN, _SHAKING_ALARM = 0.25, 20.0  # a CUSUM of the strokes beyond that: longer than a step takes to settle
 _SMOOTHING = 8  # strokes
 _RUNAWAY_RAD, _RUNAWAY_STROKES = math.pi, 32  # half a fringe of travel, for longer than a vibration's half period
@@ -37,7 +38,8 @@ def note_error(stability: Stability, error_nm: float) -> None:
 @kernel
 def is_shaking(stability: Stability, error_nm: float, sigma_nm: float, radian_nm: float) -> bool:
     """Whether errors far above the usual ones persist."""
-    wild = error_nm**2 > max(_SHAKING_RATIO * max(stability.usual, sigma_nm**2), (_SHAKING_RAD * radian_nm) ** 2)
+    least, most = (_SHAKING_RAD[0] * radian_nm) ** 2, (_SHAKING_RAD[1] * radian_nm) ** 2
+    wild = error_nm**2 > max(clamp(_SHAKING_RATIO * stability.usual, least, most), _SHAKING_RATIO * sigma_nm**2)
     stability.usual = min(stability.recent, _FASTEST_RISE * max(stability.usual, sigma_nm**2))
     stability.shaken = max(stability.shaken + (1.0 if wild else -_SHAKING_DRAIN), 0.0)
     return stability.shaken > _SHAKING_ALARM

@@ -1,6 +1,7 @@
 """The tracker itself: strokes in, corrections out. No sockets, clocks, threads or files."""
 
 from collections.abc import Callable
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from tracker.acquisition.reports import COAST_STROKES
 from tracker.acquisition.states import NAMES, Reason
 from tracker.acquisition.supervisor import Change, Supervisor
+from tracker.acquisition.sweep import Plan, Sweep
 from tracker.acquisition.warnings import LINE_FAULTS
 from tracker.arrays import Array, Floats
 from tracker.averaging.sums import Window
@@ -42,6 +44,7 @@ class Tracker:
         self.windows: list[Window] = []
         self._next: int | None = None  # the stroke that is due
         self._first = 0  # of the window
+        self.sweep: Sweep | None = None
         self.line = Line(min(max(start_nm, -config.control.limit_nm), config.control.limit_nm))
         self._wire(model)
         self.supervisor = Supervisor(self.line, self.baseline.sensor, self._begin_lock)
@@ -82,6 +85,8 @@ class Tracker:
         number, self._counts[...], self._readings_nm[1], full_scale_adu, _ = stroke
         skipped = 0 if number == self._next else self._jump(number)
         self._next = number + 1
+        if self.sweep and publish and not self.sweep.advance([self.line]):
+            self._end_sweep(Reason.SWEPT)
         reported, setpoint, opd, sigma, snr = self._answer(*self._handles, number, skipped, full_scale_adu, publish)
         if reported:
             self._act()
@@ -94,7 +99,14 @@ class Tracker:
 
     def _act(self) -> None:
         self.supervisor.stroke, self.supervisor.warnings.now = self.machine.stroke, self.line.strokes
-        self.supervisor.handle(self.baseline.report.take(), self.line.take_events())
+        events = self.baseline.report.take(), self.line.take_events()
+        if not self.sweep:
+            self.supervisor.handle(*events)
+
+    def _end_sweep(self, reason: Reason) -> None:
+        if self.sweep:
+            self.sweep, self.supervisor.stroke = None, self.machine.stroke
+            self.supervisor.open(reason)
 
     def _conclude(self) -> None:
         self._act()
@@ -134,7 +146,8 @@ class Tracker:
             return gap
         self.line.skip_long_gap()
         self.supervisor.stroke = self.machine.stroke
-        self.supervisor.lose(Reason.INTERRUPTED)
+        if not self.sweep:
+            self.supervisor.lose(Reason.INTERRUPTED)
         return 0
 
     def _begin_window(self, first: int) -> None:
@@ -144,7 +157,8 @@ class Tracker:
     def flush(self) -> None:
         """End the averaging window here."""
         if not self.baseline.averager.empty:
-            flags = self.supervisor.warnings.take_flags() + ["unproven"] * self.supervisor.prover.auditing
+            self.supervisor.prover.end_window()
+            flags = self.supervisor.warnings.take_flags()
             window, config = self.baseline.averager.take(self._first, flags), self.config
             self.windows.append(
                 window._replace(tolerance_nm=config.average.tolerance_nm, resolved=bool(config.source.resolved))
@@ -161,6 +175,7 @@ class Tracker:
             "offset_nm": servo.offset_nm,
             "controller": "predictive" if servo.predictive and self.line.predictor.mix > 0.5 else "integrator",
             "measured_delay_strokes": self.line.response.measured_delay or None,
+            "sweep_homes_nm": self.sweep and self.sweep.homes_nm,
             "noise_scale": self.baseline.sensor.light.noise_scale,
         }
 
@@ -197,10 +212,18 @@ class Tracker:
         """The filter's mean power at each trial OPD since the last call."""
         return self.baseline.sensor.look.take_shown()
 
-    def command(self, name: str, value_nm: float | None = None) -> None:
-        """`open`, `close`, `search` or `offset`. A refusal raises InputError and changes nothing."""
+    def command(self, name: str, value_nm: float | None = None, plan: dict[str, Any] | None = None) -> None:
+        """`open`, `close`, `search`, `offset`, or `sweep` with a plan or else to go home.
+
+        A refusal raises InputError, and changes nothing.
+        """
         limit_nm, self.supervisor.stroke = self.config.control.limit_nm, self.machine.stroke
-        if name == "open":
+        if name == "sweep":
+            self._sweep(Plan(**plan) if plan else None)
+        elif self.sweep and name != "open":
+            raise InputError("a sweep is running: wait for it, or end it with `open`")
+        elif name == "open":
+            self._end_sweep(Reason.OPENED)
             self.supervisor.open()
         elif name == "close":
             self.supervisor.close()
@@ -215,11 +238,26 @@ class Tracker:
         else:
             raise InputError(f"unknown command {name!r}")
 
+    def _sweep(self, plan: Plan | None) -> None:
+        if plan and len(plan.centres_nm) != 1:
+            raise InputError("centres_nm must have one value for each delay line")
+        if plan and self._next is None:
+            raise InputError("no stroke has come yet, so the line's position is not known")
+        if plan and self.sweep:
+            self.sweep.plan, self.sweep.done = plan, 0
+        elif plan:
+            self.supervisor.stand_aside()
+            self.sweep = Sweep(plan, [self.line.servo.setpoint_nm])
+        elif self.sweep:
+            self.sweep.stop()
+
     def configure(self, config: Config, model: Model | None = None) -> None:
         """Change settings between two strokes, and with a model the optics too."""
         servo = self.line.servo
         if abs(servo.setpoint_nm) > config.control.limit_nm:
             raise InputError(f"control.limit_nm must cover the present setpoint, {servo.setpoint_nm:.0f} nm")
+        if model and self.sweep:
+            raise InputError("a sweep is running: wait for it, or end it with `open`")
         if model and abs(servo.offset_nm) > _most_offset_nm(model):
             raise InputError("these optics cannot hold the present offset: set it to 0 first")
         if model or config.average != self.config.average:
@@ -246,7 +284,14 @@ class Tracker:
         return {
             "layout": layout_version(),
             "setpoint_nm": self.line.servo.setpoint_nm,
-            "logic": wire.pack({"next": self._next, "first": self._first, **self.supervisor.save()}),
+            "logic": wire.pack(
+                {
+                    "next": self._next,
+                    "first": self._first,
+                    "sweep": self.sweep and asdict(self.sweep),
+                    **self.supervisor.save(),
+                }
+            ),
             "memory": self.machine.save(),
         }
 
@@ -258,6 +303,7 @@ class Tracker:
         logic = wire.unpack(saved["logic"]) or {}
         self._next, self._first = logic["next"], logic["first"]
         self.supervisor.restore(logic)
+        self.sweep = logic["sweep"] and Sweep(**logic["sweep"] | {"plan": Plan(**logic["sweep"]["plan"])})
         return True
 
 

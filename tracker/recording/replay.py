@@ -9,6 +9,7 @@ from typing import Any
 from tracker.acquisition.warnings import LINE_FAULTS
 from tracker.config.settings import Settings
 from tracker.core.tracker import Tracker
+from tracker.errors import InputError
 from tracker.optics.model import build_model
 from tracker.protocol.assembler import Assembler
 from tracker.protocol.counters import Counters
@@ -58,6 +59,27 @@ def located_strokes(recording: Recording) -> Iterator[tuple[Stroke, Settings, li
         yield located, settings, [flag for flag in doubts if flag in LINE_FAULTS] if isinstance(doubts, list) else []
 
 
+def swept_strokes(recording: Recording, shape: tuple[int, ...]) -> Iterator[tuple[Stroke, list[float]]]:
+    """The strokes of its first sweep, each with the setpoints that were then in force."""
+    began, setpoints_nm = False, None
+    for entry, stroke, _ in entries_with_strokes(recording):
+        began |= entry["type"] == "command" and entry["command"] == "sweep"
+        if not (began and stroke):
+            continue
+        if stroke.counts.shape != shape:
+            raise InputError(
+                f"{recording.path} has strokes of shape {list(stroke.counts.shape)}, and not {list(shape)}"
+            )
+        if correction := recording.correction(entry):
+            if correction["state"] != "searching":
+                return
+            setpoints_nm = correction.get("setpoints_nm") or [correction["setpoint_nm"]]
+        if setpoints_nm:
+            yield stroke, setpoints_nm
+    if not began:
+        raise InputError(f"{recording.path} holds no sweep: start recording, and then run `calibrate sweep`")
+
+
 @dataclass
 class Verdict:
     strokes: int = 0
@@ -79,7 +101,10 @@ def replay(recording: Recording) -> Verdict:
         elif kind == "gap":
             in_step = False
         elif kind == "command" and in_step:
-            tracker.command(entry["command"], entry["value_nm"])
+            try:
+                tracker.command(entry["command"], entry["value_nm"], entry.get("plan"))
+            except TypeError:
+                raise recording.damaged("a command is not valid") from None
         elif kind == "configure" and in_step:
             fresh = entry["new_optics"] or settings.config.shape != tracker.config.shape
             tracker.configure(settings.config, build_model(settings) if fresh else None)

@@ -44,6 +44,10 @@ class Light(Part):
     def __init__(self, camera: Camera) -> None:
         self.variance, self.noise_scale, self.profile = _UNKNOWN, 1.0, camera.share.copy()
 
+    def forget_noise(self) -> None:
+        """What other optics left unexplained says nothing of the detector."""
+        self.excess_chi_square, self.freedom, self.noise_scale = 0.0, 0.0, 1.0
+
 
 @kernel
 def follow_level(light: Light, measured: float, variance: float) -> None:

@@ -99,6 +99,7 @@ class Sensor(Part):
         self.lock.restore(old.lock.save())
         self.copy_scalars(old)
         self.light.copy_scalars(old.light)
+        self.light.forget_noise()
         self.phasors.visibility = old.phasors.visibility
         if old.look.active:
             self.look.start(old.look.least_visibility)

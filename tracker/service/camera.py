@@ -8,15 +8,15 @@ from zmq.utils.monitor import recv_monitor_message
 from tracker.config.settings import Settings
 from tracker.service.sockets import Sockets, connect
 
-_QUEUE = 20_000  # messages: over two seconds of single bins at 1 kHz
+FRAME_QUEUE = 20_000  # messages: over two seconds of single bins at 1 kHz
 # Far above the frame limit, since ZeroMQ drops the connection at this size, and good frames with it.
 _DISCONNECT_BYTES = 128 * 2**20
 
 
 class FrameSocket:
-    def __init__(self, sockets: Sockets, settings: Settings, timeout_s: float) -> None:
+    def __init__(self, sockets: Sockets, settings: Settings, timeout_s: float, queue: int = FRAME_QUEUE) -> None:
         key = settings.config.access.camera_key
-        self.socket = sockets.subscriber(_QUEUE, settings.path(key) if key else None)
+        self.socket = sockets.subscriber(queue, settings.path(key) if key else None)
         self.socket.maxmsgsize, self.socket.rcvtimeo = _DISCONNECT_BYTES, int(1000 * timeout_s)
         self._endpoint = settings.config.endpoints.frames
         self._monitor = self.socket.get_monitor_socket(

@@ -23,6 +23,8 @@ from tracker.service.status import Status
 
 _QUEUE = 16  # requests a peer
 _STARTING_S = 3.0  # how long a request waits for a daemon that is starting
+_LEASE_S = 4.0  # for which a sweep outlives its client's last word
+_POLL_MS = 100
 
 
 class Request(NamedTuple):
@@ -47,10 +49,30 @@ class CommandServer(threading.Thread):
         self._socket = sockets.bind(zmq.REP, settings.config.endpoints.commands, _QUEUE, 16 * limits.COMMAND_BYTES)
         self._settings, self._status, self._recorder, self._ask_loop = settings, status, recorder, ask_loop
         self._accepted, self._refused = Throttled(burst=500), Throttled(burst=10)
+        self._lease_s: float | None = None  # when a sweep ends, unless it is renewed
 
     def run(self) -> None:
         while True:
-            self._socket.send(wire.pack(self._reply(self._socket.recv_multipart())))
+            self._mind_sweep()
+            if self._socket.poll(_POLL_MS):
+                self._socket.send(wire.pack(self._reply(self._socket.recv_multipart())))
+
+    def _mind_sweep(self) -> None:
+        """Send the lines home if the sweep's client or the camera has gone."""
+        if self._lease_s and (time.monotonic() > self._lease_s or self._status.camera_is_idle):
+            self._lease_s = None
+            if self._status.sweeping:
+                log.warning("the sweep's client or camera has gone: the line goes back to where it started")
+                self._ask_loop(Request({"type": "command", "command": "sweep", "value_nm": None}))
+
+    def _sweep(self, arguments: requests.Sweep) -> None:
+        if arguments.action == "renew":
+            if not (self._lease_s and self._status.sweeping):
+                raise InputError("the sweep has ended: the loop was opened, or the camera fell silent")
+        else:
+            plan = arguments.model_dump(exclude={"action"}) if arguments.action == "start" else None
+            self._ask(Request({"type": "command", "command": "sweep", "value_nm": None, "plan": plan}))
+        self._lease_s = None if arguments.action == "stop" else time.monotonic() + _LEASE_S
 
     def _reply(self, parts: list[bytes]) -> dict[str, Any]:
         try:
@@ -58,6 +80,7 @@ class CommandServer(threading.Thread):
             self._await_loop(name)
             if name != "status":
                 self._carry_out(name, arguments)
+            if name != "status" and getattr(arguments, "action", None) != "renew":
                 self._status.commands["accepted"] += 1
                 self._accepted.log(logging.INFO, name, f"command {name} {arguments}".strip())
             return {"ok": True, **self._status.summary()}
@@ -91,6 +114,8 @@ class CommandServer(threading.Thread):
                 self._recorder.check(action, arguments.name)
                 self._ask(Request({"type": action, "name": arguments.name}))
                 self._recorder.settle()
+            case requests.Sweep():
+                self._sweep(arguments)
             case _:
                 value_nm = next(iter(arguments.model_dump().values()), None)
                 self._ask(Request({"type": "command", "command": name, "value_nm": value_nm}))

@@ -1,7 +1,7 @@
 """Taking strokes from the live camera, beside any daemon."""
 
 import time
-from collections.abc import Iterator
+from typing import Self
 
 from tracker.config.settings import Settings
 from tracker.errors import InputError
@@ -9,24 +9,37 @@ from tracker.protocol.assembler import Assembler
 from tracker.protocol.counters import Counters
 from tracker.protocol.frames import BadFrame
 from tracker.protocol.strokes import Stroke
-from tracker.service.camera import FrameSocket
+from tracker.service.camera import FRAME_QUEUE, FrameSocket
 from tracker.service.sockets import Sockets
+from tracker.service.status import SILENT_S
+
+_POLL_MS = 100
 
 
-def live_strokes(settings: Settings, count: int, timeout_s: float) -> Iterator[Stroke]:
-    assembler, sockets = Assembler(settings.config, Counters()), Sockets.for_daemon(settings)
-    try:
-        frames = FrameSocket(sockets, settings, timeout_s)
-        frames.connect()
-        for _ in range(count):
-            stroke, why, deadline_s = None, "is the camera running?", time.monotonic() + timeout_s
-            while stroke is None:
-                if time.monotonic() > deadline_s:
-                    raise InputError(f"no stroke from {settings.config.endpoints.frames} within {timeout_s:g} s: {why}")
-                try:
-                    stroke = assembler.add(frames.socket.recv()) if frames.socket.poll(100) else None
-                except BadFrame as bad:
-                    why = str(bad)
-            yield stroke
-    finally:
-        sockets.close()
+class Listener:
+    def __init__(self, settings: Settings, queue: int = FRAME_QUEUE) -> None:
+        self._assembler, self._endpoint = Assembler(settings.config, Counters()), settings.config.endpoints.frames
+        self.sockets = Sockets.for_daemon(settings)
+        self._frames = FrameSocket(self.sockets, settings, SILENT_S, queue)
+        self._frames.connect()
+
+    def next(self, timeout_s: float) -> Stroke:
+        """Its counts stay valid until the next call."""
+        stroke, why, deadline_s = None, "is the camera running?", time.monotonic() + timeout_s
+        while stroke is None:
+            if time.monotonic() > deadline_s:
+                raise InputError(f"no stroke from {self._endpoint} within {timeout_s:g} s: {why}")
+            try:
+                if self._frames.socket.poll(_POLL_MS):
+                    stroke = self._assembler.add(self._frames.socket.recv())
+                else:
+                    self._frames.revive()  # ZeroMQ stops if its monitor is never read
+            except BadFrame as bad:
+                why = str(bad)
+        return stroke
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.sockets.close()

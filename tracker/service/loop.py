@@ -186,7 +186,7 @@ class Loop:
         """`entry` says what to do, and is journaled once it is done."""
         kind = entry["type"]
         if kind == "command":
-            self.tracker.command(entry["command"], entry["value_nm"])
+            self.tracker.command(entry["command"], entry["value_nm"], entry.get("plan"))
         elif config is not None:
             self._report()  # windows of the old optics go before the news of the new
             reshaped = config.shape != self.tracker.config.shape

@@ -1,6 +1,6 @@
 """The commands and their arguments."""
 
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
@@ -42,6 +42,18 @@ class Record(Arguments):
     name: str | None = Field(None, min_length=1, max_length=64)
 
 
+class Sweep(Arguments):
+    """All but `action` are the plan, which only `start` reads."""
+
+    action: Literal["start", "renew", "stop"]
+    strokes: int = Field(60_000, ge=1, le=10**7)
+    centres_nm: list[Annotated[float, Field(ge=-1e6, le=1e6)]] = Field([0.0], max_length=8)
+    range_nm: float = Field(2500.0, gt=0, le=1e6)
+    step_nm: float = Field(900.0, gt=0, le=1e6)
+    dwell: int = Field(1, ge=1, le=1000)
+    onward: bool = False
+
+
 COMMANDS: dict[str, type[Arguments]] = {
     "status": Arguments,
     "open": Arguments,
@@ -51,6 +63,7 @@ COMMANDS: dict[str, type[Arguments]] = {
     "set": Set,
     "load": Load,
     "record": Record,
+    "sweep": Sweep,
 }
 
 

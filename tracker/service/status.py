@@ -21,7 +21,7 @@ from tracker.service.link import Batch
 
 LATENCY_BOUNDS_S = (10e-6, 20e-6, 35e-6, 50e-6, 75e-6, 100e-6, 200e-6, 500e-6, 1e-3, 2e-3, 10e-3, 0.1)
 _RECENT_S = 1.0
-_SILENT_S = 0.5
+SILENT_S = 0.5
 
 
 class Status:
@@ -53,6 +53,7 @@ class Status:
             "stroke_s": -math.inf,
             "frame_s": -math.inf,
             "warnings": {},
+            "sweep_homes_nm": None,
         }
         self._heard_s = -math.inf
         self._started_s = time.monotonic()
@@ -64,7 +65,15 @@ class Status:
 
     @property
     def stalled(self) -> bool:
-        return time.monotonic() - self._heard_s > _SILENT_S
+        return time.monotonic() - self._heard_s > SILENT_S
+
+    @property
+    def sweeping(self) -> bool:
+        return self._loop["sweep_homes_nm"] is not None
+
+    @property
+    def camera_is_idle(self) -> bool:
+        return self._is_overdue("stroke_s")
 
     def update(self, batch: Batch, samples: Array) -> None:
         with self.lock:
@@ -95,7 +104,7 @@ class Status:
     def _is_overdue(self, key: str) -> bool:
         """A loop that is starting or has stalled knows nothing of the camera."""
         heard = self.ready and not self.stalled
-        return heard and time.monotonic() - self._loop[key] > max(_SILENT_S, 3 / self.config.modulation.stroke_hz)
+        return heard and time.monotonic() - self._loop[key] > max(SILENT_S, 3 / self.config.modulation.stroke_hz)
 
     def warnings(self) -> dict[str, str]:
         """Each name, with its detail."""
@@ -148,4 +157,4 @@ class Status:
 
 def is_lock_loss(before: str, reason: str) -> bool:
     """Leaving `tracking` other than by command."""
-    return before == NAMES[State.TRACKING] and reason not in (Reason.OPENED, Reason.COMMANDED)
+    return before == NAMES[State.TRACKING] and reason not in (Reason.OPENED, Reason.COMMANDED, Reason.SWEEP)

@@ -1,0 +1,100 @@
+"""What a sweep found that differs from the configuration, in words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from tracker.arrays import Complexes, Floats
+from tracker.calibration.sweep import fringes
+from tracker.calibration.sweep_data import Timing
+from tracker.calibration.sweep_fit import Learned
+from tracker.config.schema import Config
+from tracker.optics.response import bin_centres_nm
+from tracker.optics.spectrum import passbands_k
+
+_GAIN_TOLERANCE = 0.002
+_DELAY_TOLERANCE = 0.5  # strokes
+_POOR_FIT = 2.0  # χ² for each degree of freedom
+
+
+def line_advice(timing: Timing, config: Config) -> Iterator[str]:
+    """What to change. Nothing, for a line and metrology that are as configured."""
+    if not timing.follows:
+        why = "delay_line_nm does not follow the setpoints" if any(timing.metrology) else "there is no metrology"
+        yield f"{why}, so the setpoints are taken as the scale of every OPD"
+    delays = [
+        line.delay_strokes + timing.first_lag - line.first_lag for line in timing.metrology if line and timing.follows
+    ]
+    delay = float(np.mean(delays or [timing.first_lag, timing.settled_lag]))
+    if abs(delay - config.control.delay_strokes) > _DELAY_TOLERANCE:
+        yield f"the loop's delay is {delay:.1f} strokes: set control.delay_strokes to {round(delay)}"
+    for name, line in zip(config.telescope_names, timing.metrology if timing.follows else (), strict=False):
+        whose = f"{name}: " * bool(name)
+        if line and line.gain < 0:
+            yield f"{whose}delay_line_nm falls when the setpoint rises: negate the setpoint in the controller"
+        if line and abs(abs(line.gain) - 1) > _GAIN_TOLERANCE:
+            yield f"{whose}the line moves {abs(line.gain):.3f} of each setpoint: divide them by that in the controller"
+        if line and line.first_lag != timing.first_lag:
+            skew = timing.first_lag - line.first_lag
+            yield f"{whose}pictures trail delay_line_nm by {skew} strokes: send both from one moment"
+
+
+def fit_doubts(learned: Learned, config: Config) -> Iterator[str]:
+    dark = [n for n, c in enumerate(learned.channels) if not c.visibility and n not in config.instrument.bad_channels]
+    if dark:
+        yield f"channels {dark} show no fringe, and will get no weight"
+    if learned.chi_square > _POOR_FIT:
+        yield f"the fit leaves {learned.chi_square:.1f} times the configured noise: check the lamp, and [detector]"
+
+
+def differences(learned: Learned, config: Config) -> Iterator[tuple[str, ...]]:
+    """Rows of what, as configured, and as found."""
+    live = [n for n, channel in enumerate(learned.channels) if channel.visibility]
+    channels, modulation = [learned.channels[n] for n in live], config.modulation
+    k, configured_k = (
+        np.array([channel.mean_k for channel in channels]),
+        passbands_k(config.instrument).mean(axis=1)[live],
+    )
+    yield (
+        "First and last channel, nm",
+        *(f"{2 * np.pi / ks[0]:.1f} to {2 * np.pi / ks[-1]:.1f}" for ks in (configured_k, k)),
+    )
+    if len(k) > 1 and np.ptp(configured_k):
+        yield (
+            "Order of the channels",
+            "as listed",
+            "as listed" if np.corrcoef(k, configured_k)[0, 1] > 0 else "reversed",
+        )
+    at_zero = fringes(channels, np.array([-modulation.centre_nm]))[0]
+    if modulation.kind == "static":
+        phases = np.angle((at_zero * at_zero[0].conj()).sum(axis=1)), modulation.phases - np.array(modulation.phases[0])
+        yield "Outputs' phases, degrees", *(" ".join(f"{p:.0f}" for p in np.degrees(ps) % 360) for ps in phases[::-1])
+    else:
+        yield from _stroke_rows(at_zero, k, bin_centres_nm(modulation))
+    scatter = np.std([np.asarray(channel.exposure) for channel in channels])
+    yield (
+        "Scatter of the samples' throughput",
+        f"{np.std(modulation.durations or 1) / np.mean(modulation.durations or 1):.1%}",
+        f"{scatter:.1%}",
+    )
+    yield "Visibility", "", f"{np.mean([channel.visibility for channel in channels]):.3f}"
+    yield "Disturbance during the sweep, nm rms", "", f"{learned.disturbance_nm.std():.0f}"
+    yield "χ² for each degree of freedom", "1", f"{learned.chi_square:.2f}"
+
+
+def _stroke_rows(at_zero: Complexes, k: Floats, configured_nm: Floats) -> Iterator[tuple[str, ...]]:
+    steps_nm = np.median(np.angle(at_zero[1:] * at_zero[:-1].conj()) / k, axis=1)
+    found_nm = np.cumsum([0, *steps_nm])
+    index = np.arange(len(found_nm))
+    lines = [np.polynomial.Polynomial.fit(index, nm, 1).convert() for nm in (configured_nm, found_nm)]
+    lengths = [float(line(len(index)) - line(0)) for line in lines]
+    yield "Direction of the stroke", *("forward" if length > 0 else "backward" for length in lengths)
+    yield "Length of the stroke, nm", f"{abs(lengths[0]):.1f}", f"{abs(lengths[1]):.1f}"
+    bows = [np.abs(nm - line(index)).max() for nm, line in zip((configured_nm, found_nm), lines, strict=True)]
+    yield "Furthest bin from a straight stroke, nm", f"{bows[0]:.1f}", f"{bows[1]:.1f}"
+    if len(k) > 2:
+        order = np.argsort(k)
+        phase = np.unwrap(
+            np.angle((at_zero * np.exp(-1j * np.outer(found_nm - found_nm.mean(), k))).sum(axis=0))[order]
+        )
+        yield "Dispersion f2, nm²", "", f"{2 * np.polyfit(k[order] - k.mean(), phase, 2)[0]:.3g}"

@@ -1,0 +1,71 @@
+"""`fringe-tracker calibrate sweep`."""
+
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tracker.cli.common import (
+    ConfigOption,
+    OutputOption,
+    PlotOption,
+    client_keys,
+    origin_of,
+    print_table,
+    progress_bar,
+    warn,
+)
+from tracker.config.settings import load
+from tracker.files.disk import refuse_existing
+
+
+def sweep(
+    output: OutputOption,
+    file: Annotated[
+        Path | None, typer.Argument(help="A recording of a sweep. Without it, the running daemon makes one.")
+    ] = None,
+    config: ConfigOption = None,
+    strokes: Annotated[
+        int, typer.Option(help="How many to take. The error falls as their root.", min=3000, max=10**6)
+    ] = 60_000,
+    timeout: Annotated[float, typer.Option(help="Seconds to wait for each live stroke.", min=0.01, max=3600)] = 5.0,
+    plot: PlotOption = None,
+) -> None:
+    """Move the delay line through the fringe, and learn how every sample responds. The loop is left open."""
+    from tracker.calibration import plots, sweep_report
+    from tracker.calibration.sweep import learn
+    from tracker.calibration.sweep_data import find_timing, gather
+    from tracker.calibration.sweep_fit import ROUNDS
+    from tracker.optics.measured import save_sweep
+    from tracker.recording.reader import Recording
+    from tracker.recording.replay import swept_strokes
+    from tracker.service.sweeping import run_sweep
+
+    refuse_existing(output)
+    plots.check(plot)
+    settings = load(config, skip="instrument.calibration")
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that the line is sent home
+    if file:
+        recording = Recording(file)
+        settings, origin = settings if config else recording.settings, origin_of(file)
+        data = gather(swept_strokes(recording, settings.config.shape), settings)
+        timing = find_timing(data)
+    else:
+        origin = {"endpoint": settings.config.endpoints.frames}
+        with progress_bar("Sweeping", strokes) as bar:
+            data, timing = run_sweep(settings, client_keys(settings, None, None), strokes, timeout, bar.reach)
+    with progress_bar("Fitting", ROUNDS * len(settings.config.pairs)) as bar:
+        results = learn(data, timing, settings, bar.advance)
+    scale = "metrology" if timing.follows else "setpoints"
+    save_sweep(
+        output, [learned.channels for learned in results], {**origin, "strokes": len(data.times), "scale": scale}
+    )
+    for name, learned in zip(settings.config.baseline_names, results, strict=True):
+        print_table([name, "configured", "found"], sweep_report.differences(learned, settings.config))
+        warn(f"{name}: " * bool(name) + doubt for doubt in sweep_report.fit_doubts(learned, settings.config))
+    print(f"From {len(data.times)} strokes, scaled by the {scale}. Wrote {output}: name it as instrument.calibration.")
+    warn(sweep_report.line_advice(timing, settings.config))
+    if plot:
+        plots.plot_sweep(plot, data, timing, results)
