@@ -77,7 +77,7 @@ def scan(
     settings = load_named(config)
     scene = _scene(settings, seed=seed)
     with create(output) as file:
-        mean = Light(settings).scan((np.arange(samples) - samples / 2) * step_nm, flux_e, scene.visibility)
+        mean = Light(settings, scene.flaws).scan((np.arange(samples) - samples / 2) * step_nm, flux_e, scene.visibility)
         np.save(file, Ccd(settings.config, scene.dtype, np.random.default_rng(scene.seed)).read(mean))
     print(f"Wrote {samples} samples, {step_nm:g} nm apart, to {output}")
 

@@ -8,6 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from sim_camera.flaws import Flaws
 from tracker.arrays import Complexes, Floats
 from tracker.config.settings import Settings
 from tracker.errors import InputError
@@ -21,11 +22,14 @@ _TERMS = 18
 class Light:
     """Mean counts for unit flux, as a Taylor series about the nearest of a row of anchor OPDs."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, flaws: Flaws | None = None) -> None:
+        """With flaws, the instrument is not quite what the settings say."""
+        flaws = flaws or Flaws()
+        settings = flaws.as_built(settings)
         instrument, modulation = settings.config.instrument, settings.config.modulation
         self._leakage = instrument.leakage
         self._k, photons = _lines(settings)
-        middle = np.pi / instrument.span_nm[0] + np.pi / instrument.span_nm[1]
+        middle = self.middle_k = np.pi / instrument.span_nm[0] + np.pi / instrument.span_nm[1]
         splitter = np.polyval(np.array(instrument.dispersion)[::-1] * [0.5, 1, 1], self._k - middle)
         self._lines = photons * np.exp(1j * splitter)
         self.share = self._leak(photons.sum(axis=1))
@@ -35,16 +39,27 @@ class Light:
         self.exposure *= bins / self.exposure.sum()
         edges = np.linspace(-modulation.stroke_nm / 2, modulation.stroke_nm / 2, bins + 1) + modulation.centre_nm
         centres = np.array(modulation.positions_nm or (edges[1:] + edges[:-1]) / 2)
+        across = np.linspace(-1, 1, bins) ** 2
+        centres = (
+            modulation.centre_nm
+            + flaws.stretch * (centres - modulation.centre_nm)
+            + flaws.bow_nm * (across - across.mean())
+        )
         k = self._k[..., None]
         self._bins: Complexes = np.exp(1j * k * centres)
+        if modulation.kind == "static":
+            self._bins = np.exp(1j * np.array(modulation.phases)) * np.ones_like(k)
         if modulation.kind == "ramp":  # the integral of exp(jkx) across the bin, over its length
-            half = self.exposure * modulation.stroke_nm / bins / 2
+            half = flaws.stretch * self.exposure * modulation.stroke_nm / bins / 2
             self._bins = (np.exp(1j * k * (centres + half)) - np.exp(1j * k * (centres - half))) / (2j * k * half)
         self._spacing_nm = _ANCHOR_NM * instrument.span_nm[0] / 450
         self._orders = np.arange(_TERMS)
         factorials = np.array([float(math.factorial(order)) for order in range(_TERMS)])
         self._derivatives = (1j * self._k[:, None, :] * self._spacing_nm) ** self._orders[:, None] / factorials[:, None]
-        self._level = self.exposure[:, None] * self.share
+        self._throughput = self.exposure[:, None] * np.exp(
+            np.random.default_rng(0).normal(0, flaws.throughput_scatter, (bins, len(self.share)))
+        )
+        self._level = self._throughput * self.share
         self._series = lru_cache(64)(self._expand)
 
     def _leak(self, light: Floats) -> Floats:
@@ -55,7 +70,7 @@ class Light:
     def _expand(self, anchor: int) -> Floats:
         turned = (self._lines * np.exp(1j * self._k * anchor * self._spacing_nm))[..., None] * self._bins
         terms = (self._derivatives @ turned).imag.transpose(1, 2, 0)
-        return np.ascontiguousarray(self._leak(terms) * self.exposure[:, None]).reshape(_TERMS, -1)
+        return np.ascontiguousarray(self._leak(terms) * self._throughput).reshape(_TERMS, -1)
 
     def mean(self, opd_nm: float, flux_e: float, visibility: float) -> Floats:
         """Electrons [bin, channel] of a forward stroke."""

@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from sim_camera.faults import Fault
+from sim_camera.flaws import Flaws
 from tracker import limits
 from tracker.config.schema import Section, key
 from tracker.config.settings import Settings, load
@@ -56,6 +57,7 @@ class Scene(Section):
     travel_nm: Positive | None = key(None, "The delay line stops at ± this")
     metrology: bool = key(True, "Whether frames carry delay_line_nm")
 
+    flaws: Flaws = key(Flaws(), "How the instrument differs from its configuration")
     faults: list[Fault] = key([], "Faults to rehearse", max_length=64)
 
     frames: Literal["stroke", "bin"] = key("stroke", "What each message holds")

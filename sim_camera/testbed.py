@@ -9,6 +9,7 @@ from sim_camera.ccd import Ccd
 from sim_camera.delay_line import DelayLine
 from sim_camera.disturbance import disturbance
 from sim_camera.faults import Injector
+from sim_camera.flaws import Flaws
 from sim_camera.light import Light
 from sim_camera.scene import Scene
 from tracker.arrays import Array
@@ -31,7 +32,7 @@ class Testbed:
 
     def __init__(self, settings: Settings, scene: Scene, light: Light | None = None) -> None:
         self.scene, self.stroke = scene, 0
-        self.light = light or Light(settings)
+        self.light = light if light and scene.flaws == Flaws() else Light(settings, scene.flaws)
         self.delay_line = DelayLine(scene, settings.config)
         motion, noise, self._rng = np.random.default_rng(scene.seed).spawn(3)
         self._external = disturbance(scene, settings, motion)

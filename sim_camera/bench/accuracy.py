@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sim_camera.bench import grid, measured
+from sim_camera.bench import grid, measured, sweep
 from sim_camera.bench.bounds import cramer_rao_nm
 from sim_camera.bench.lockstep import Bench, rms
 from sim_camera.bench.report import Row
@@ -29,6 +29,7 @@ def rows(quick: bool, shared: Path | None, seed: int) -> Iterator[Row]:
     yield from grid.rows(quick, seed)
     for channels in (4, 80):
         yield closed_loop(channels, 2 if quick else 10, 30_000, seed)
+    yield from sweep.rows(quick, seed)
     yield measured.white_led(shared, seed) if shared else not_run("lock on a measured white LED")
     yield measured.mirau(shared) if shared else not_run("mean wavelength of Mirau pixels")
 

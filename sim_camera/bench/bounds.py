@@ -27,7 +27,7 @@ def flux_for_snr(light: Light, snr: float, visibility: float = 0.9, read_noise_e
     """The flux at which one stroke's phase at mid-band is known to 1/snr radians."""
     flux = 1.0
     for _ in range(40):
-        flux *= cramer_rao_nm(light, 0.0, flux, visibility, read_noise_e) * MIDDLE_K * snr
+        flux *= cramer_rao_nm(light, 0.0, flux, visibility, read_noise_e) * light.middle_k * snr
     return flux
 
 

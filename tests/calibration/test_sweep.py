@@ -1,0 +1,162 @@
+"""The sweep, judged by optics that the tracker was not told."""
+
+import json
+import signal
+import subprocess
+
+import numpy as np
+import pytest
+
+from sim_camera.bench import sweep
+from sim_camera.bench.lockstep import Bench
+from sim_camera.scene import LAB
+from support import BIN, SAMPLES, Rig, cli, eventually
+from tracker.calibration import sweep_report
+from tracker.calibration.sweep import learn
+from tracker.errors import InputError
+from tracker.recording.reader import Recording
+from tracker.recording.replay import replay
+
+FOUR = {"instrument": {"channels": 4}}
+STROKES = 10_000
+
+
+@pytest.fixture(scope="module")
+def as_built():
+    sections, flaws = {"instrument": {"channels": 8}}, sweep.AS_BUILT | {"stretch": -0.97}
+    told = Bench(sections)
+    taken = sweep.sweep(told, flaws, STROKES)
+    with sweep.calibrated(sections, *taken) as bench:
+        yield told, flaws, taken, bench
+
+
+def test_a_flawed_instrument_is_learned_to_picometres(as_built):
+    told, flaws, _, bench = as_built
+    assert sweep.error_pm(bench, sweep.true_light(told, flaws)) < 30 * (60_000 / STROKES) ** 0.5
+    assert sweep.error_pm(told, sweep.true_light(told, flaws)) > 10_000
+
+
+def test_a_star_of_another_colour_does_not_bring_the_error_back(as_built):
+    told, flaws, _, bench = as_built
+    assert sweep.error_pm(bench, sweep.true_light(told, flaws | {"source": {"temperature_k": 10_000}})) < 120
+
+
+def test_the_report_gives_what_was_built(as_built):
+    told, _, taken, _ = as_built
+    (learned,) = learn(*taken, told.settings, lambda: None)
+    found = {what: value for what, _, value in sweep_report.differences(learned, told.settings.config)}
+    assert found["Direction of the stroke"] == "backward"
+    assert float(found["Length of the stroke, nm"]) == pytest.approx(0.97 * 900, rel=0.005)
+    assert float(found["Dispersion f2, nm²"]) == pytest.approx(3e5, rel=0.1)
+    assert float(found["Visibility"]) == pytest.approx(0.9, abs=0.05)
+    assert list(sweep_report.line_advice(taken[1], told.settings.config)) == []
+
+
+def test_a_static_combiner_is_learned_and_then_tracked():
+    told = Bench(sweep.STATIC)
+    light = sweep.true_light(told, sweep.STATIC_AS_BUILT)
+    with sweep.calibrated(sweep.STATIC, *sweep.sweep(told, sweep.STATIC_AS_BUILT, STROKES)) as bench:
+        assert sweep.error_pm(bench, light) < 108 * (60_000 / STROKES) ** 0.5
+        run = bench.run(2000, flaws=sweep.STATIC_AS_BUILT, flux_e=30.0, start_nm=10_000.0)
+    assert run.tracking[1000:].all()
+    assert np.abs(run.opd_nm[1000:]).max() < 1100
+    assert not run.ever_warned()
+
+
+def test_a_static_combiner_as_configured_needs_no_sweep():
+    bench = Bench(sweep.STATIC, {"modulation": {"phases_rad": [0, 3.1, 1.5, 4.8]}})
+    assert sweep.error_pm(bench, bench.light) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("scene", "advice", "most_pm"),
+    [
+        ({"modes": LAB, "start_nm": -3000.0}, [], 150),
+        ({"metrology": False}, ["setpoints are taken as the scale"], 150),
+        ({"response": [0.15, 0.55, 0.35, 0.0, -0.05]}, ["set control.delay_strokes to 3"], 600),
+        ({"faults": [{"kind": "line_gain", "size": -0.95}]}, ["negate the setpoint", "moves 0.950"], 150),
+        ({"faults": [{"kind": "late_pictures"}]}, ["delay_strokes to 3", "trail delay_line_nm by 1"], 150),
+    ],
+)
+def test_it_works_on_real_lines_and_says_what_to_change(scene, advice, most_pm):
+    told = Bench(FOUR)
+    taken = sweep.sweep(told, {}, STROKES, **scene)
+    said = list(sweep_report.line_advice(taken[1], told.settings.config))
+    assert len(said) == len(advice)
+    assert all(words in line for words, line in zip(advice, said, strict=True))
+    with sweep.calibrated(FOUR, *taken) as bench:
+        assert sweep.error_pm(bench, told.light) < most_pm
+
+
+@pytest.mark.parametrize(
+    ("sections", "scene", "message"),
+    [
+        ({}, {"visibility": 0.0}, "no fringe within five wavelengths"),
+        ({}, {"faults": [{"kind": "line_stuck"}]}, "does not move"),
+        ({"detector": {"saturation_adu": 1200}}, {"flux_e": 1000.0}, "saturates"),
+    ],
+)
+def test_each_refusal_names_its_cause(sections, scene, message):
+    with pytest.raises(InputError, match=message):
+        sweep.sweep(Bench(FOUR, sections), {}, 3000, **scene)
+
+
+def test_the_released_sweep_format_still_loads():
+    bench = Bench(FOUR, {"instrument": {"calibration": str(SAMPLES / "sweep-v2.npz")}})
+    assert sweep.error_pm(bench, sweep.true_light(Bench(FOUR), {"stretch": 1.04})) < 200
+
+
+def start_sweep(rig, *more):
+    words = ["calibrate", "sweep", "--config", rig.config, "--output", rig.folder / "sweep.npz", *more]
+    return subprocess.Popen(
+        [BIN / "fringe-tracker", *words], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    )
+
+
+LIVE = {
+    "control": {"limit_nm": 3500, "max_step_nm": 700},
+    "simulator": {"flux_e": 1000, "modes": sweep.CALM, "start_nm": 900},
+}
+
+
+def test_the_command_keeps_the_limits_comes_home_and_fits_its_recording_alike():
+    with Rig(LIVE, {"recording": {"on_start": True}, "access": {"folders": ["."]}}) as rig:
+        rig.run(300)
+        process, answers = start_sweep(rig, "--strokes", "4000", "--plot", rig.folder / "sweep.png"), []
+        while process.poll() is None:
+            answers += rig.run(20)
+        assert process.returncode == 0, process.stdout.read()
+        assert "Length of the stroke" in process.stdout.read()
+        setpoints = np.array([answer["setpoint_nm"] for answer in answers])
+        first = [answer["state"] for answer in answers].index("searching")
+        assert (answers[-1]["state"], setpoints[-1]) == ("open", setpoints[first - 1])
+        assert np.abs(setpoints).max() == 3500
+        assert np.abs(np.diff(setpoints)).max() <= 700
+        rig.commands.load_calibration("sweep.npz")
+        rig.commands.close_loop()
+        assert rig.run(600)[-1]["state"] == "tracking"
+        rig.commands.stop_recording()
+        (recording,) = rig.recordings()
+        assert replay(Recording(recording)).different == 0
+        cli("calibrate", "sweep", recording, "--output", rig.folder / "again.npz")
+        live, again = (np.load(rig.folder / name) for name in ("sweep.npz", "again.npz"))
+        np.testing.assert_allclose(again["mean_k"], live["mean_k"], rtol=2e-3)
+        assert json.loads(str(live["about"]))["version"] == 2
+        assert (rig.folder / "sweep.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("ending", ["interrupted", "killed", "silent camera"])
+def test_the_line_goes_home_however_the_sweep_ends(ending):
+    with Rig(LIVE, {"control": {"closed": False}}) as rig:
+        process = start_sweep(rig, "--strokes", "1000000", "--timeout", "60")
+        try:
+            eventually(lambda: abs(rig.run(20)[-1]["setpoint_nm"]) > 1000)
+            if ending == "silent camera":
+                eventually(lambda: "goes back to where it started" in rig.log)
+            else:
+                process.send_signal(signal.SIGINT if ending == "interrupted" else signal.SIGKILL)
+            assert eventually(lambda: (last := rig.run(20)[-1])["state"] == "open" and last)["setpoint_nm"] == 0
+        finally:
+            process.kill()
+            process.wait()
+        assert not (rig.folder / "sweep.npz").exists()
