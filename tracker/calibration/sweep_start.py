@@ -10,7 +10,10 @@ _SEARCH = (0.4, 2.5)  # times the configured wavenumbers, so that a wrong scale 
 _TRIALS = 400
 _PEAK_SHARE = 0.6  # of its height: the part of a peak whose centroid is taken
 _FOLLOWING_BLOCK = 16  # strokes
-_WEAK_SHARE = 0.2  # of the usual score: a block with less, as at an envelope's null, moves the guess less
+_DRIFT_FRINGES, _STEPS_A_FRINGE = 10, 16  # how far the disturbance is followed, and how finely
+_WANDER_STEPS = 4.0  # rms, from one block to the next
+_TEMPLATE_BLOCKS = 24
+_PIECE = 256 * _FOLLOWING_BLOCK  # strokes, to bound the memory
 
 
 def _blocks(opd_nm: Floats) -> list[slice]:
@@ -33,23 +36,52 @@ def wavenumbers(swing: Singles, opd_nm: Floats, low_k: float, high_k: float) -> 
 
 
 def follow_disturbance(swing: Singles, opd_nm: Floats, k: Floats, widths: Floats) -> Floats:
-    """Take one block's fringe as a template, and follow its phase through all the strokes."""
+    """Take the clearest block's fringe as a template, and find the likeliest path of the packet through all strokes."""
 
     def carrier(opd: Floats) -> Complexes:
-        return np.asarray(np.sinc(widths * opd[:, None] / (2 * np.pi)) * np.exp(-1j * k * opd[:, None]))
+        return np.asarray(np.sinc(widths * opd[..., None] / (2 * np.pi)) * np.exp(-1j * k * opd[..., None]))
 
-    first = _blocks(opd_nm)[0]
-    template = np.einsum("nic,nc->ic", swing[first], carrier(opd_nm[first])).conj() / (swing[first].var(axis=0) + 1e-12)
-    matched = np.einsum("nic,ic->nc", swing, template.real.astype(np.float32)) + 1j * np.einsum(
-        "nic,ic->nc", swing, template.imag.astype(np.float32)
+    def template(counts: Singles, opd: Floats) -> tuple[float, Complexes]:
+        """The power that it explains, and its amplitudes [bin, channel]."""
+        waves = carrier(opd)
+        sums, energy = np.einsum("nic,nc->ic", counts, waves), (np.abs(waves) ** 2).sum(axis=0) + 1
+        return float((np.abs(sums) ** 2 / energy).sum()), 2 * sums / energy
+
+    step_nm, side = 2 * np.pi / np.median(k) / _STEPS_A_FRINGE, _DRIFT_FRINGES * _STEPS_A_FRINGE
+    offsets_nm, scale = (
+        step_nm * np.arange(-side, side + 1),
+        1 / (swing[:: 1 + len(swing) // _PIECE].std(axis=0) + 1e-12),
     )
-    weak = _WEAK_SHARE * abs((matched[first] * carrier(opd_nm[first])).sum()) * _FOLLOWING_BLOCK / _BLOCK
-    disturbance_nm, mean_k = np.zeros(len(opd_nm)), float(np.median(k))
-    for starts in (range(first.start, len(opd_nm), _FOLLOWING_BLOCK), range(first.start, -1, -_FOLLOWING_BLOCK)):
-        guess_nm = 0.0
-        for start in starts:
-            block = slice(start, start + _FOLLOWING_BLOCK)
-            score = (matched[block] * carrier(opd_nm[block] + guess_nm)).sum()
-            guess_nm += np.angle(score) / mean_k * min(abs(score) / (weak + 1e-300), 1.0)
-            disturbance_nm[block] = guess_nm
-    return disturbance_nm
+    blocks = _blocks(opd_nm)
+    tried = (
+        template(swing[block] * scale, opd_nm[block] + offset_nm)
+        for block in blocks[:: 1 + len(blocks) // _TEMPLATE_BLOCKS]
+        for offset_nm in offsets_nm[::_STEPS_A_FRINGE]
+    )
+    amplitudes = max(tried, key=lambda found: found[0])[1]
+
+    places = np.rint((opd_nm - opd_nm.min()) / step_nm).astype(int)
+    grid_nm = opd_nm.min() + step_nm * (np.arange(places.max() + len(offsets_nm)) - side)
+    expected = (amplitudes * carrier(grid_nm).conj()[:, None]).real.reshape(len(grid_nm), -1).T.astype(np.float32)
+    scores = []
+    for first in range(0, len(swing), _PIECE):
+        piece = (swing[first : first + _PIECE] * scale).reshape(-1, len(expected))
+        nats = piece @ expected - (expected**2).sum(axis=0) / 2
+        nats = np.take_along_axis(nats, places[first : first + _PIECE, None] + np.arange(len(offsets_nm)), axis=1)
+        scores.append(np.add.reduceat(nats, np.arange(0, len(nats), _FOLLOWING_BLOCK)))
+    return np.repeat(offsets_nm[_likeliest_path(np.concatenate(scores))], _FOLLOWING_BLOCK)[: len(opd_nm)]
+
+
+def _likeliest_path(nats: Floats) -> list[int]:
+    """Through [block, offset], for a random walk (Viterbi)."""
+    moves, offsets = np.arange(-_STEPS_A_FRINGE // 2, _STEPS_A_FRINGE // 2 + 1), np.arange(nats.shape[1])
+    origins, cost = (offsets[:, None] + moves).clip(0, offsets[-1]), (moves / _WANDER_STEPS) ** 2 / 2
+    total, came_from = nats[0].astype(float), []
+    for row in nats[1:]:
+        options = total[origins] - cost
+        came_from.append(origins[offsets, options.argmax(axis=1)])
+        total = options.max(axis=1) + row
+    path = [int(total.argmax())]
+    for origin in reversed(came_from):
+        path.append(int(origin[path[-1]]))
+    return path[::-1]
