@@ -43,6 +43,8 @@ class Fault(Section):
     seconds: Annotated[float, Field(gt=0, le=1e9)] | None = key(None, "How long it lasts; by default for good")
     size: Annotated[float, Field(ge=-1e6, le=1e6)] | None = key(None, "In place of the kind's usual size")
     channel: int = key(0, "For a fault of one channel", ge=0)
+    baseline: int = key(0, "For a fault of the camera, in an array", ge=0)
+    telescope: int = key(-1, "For a fault of a line or its metrology, in an array; by default the last", ge=-1)
     hz: float = key(1020.0, "For pickup", ge=0, le=1e9)
 
     @model_validator(mode="after")
@@ -62,6 +64,8 @@ class Injector:
         self._fault, self._rng, modulation = fault, rng, config.modulation
         self._size = KINDS[fault.kind][0] if fault.size is None else fault.size
         self._rate_hz, self._channel = modulation.stroke_hz, fault.channel % config.instrument.channel_count
+        moving = config.moving_telescopes
+        self.baseline, self.telescope = fault.baseline % len(config.pairs), moving[fault.telescope % len(moving)]
         self._first = round(fault.start_s * self._rate_hz)
         self._end = self._first + (fault.seconds or math.inf) * self._rate_hz
         self._times = np.arange(modulation.bins) / modulation.bins

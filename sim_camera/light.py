@@ -17,6 +17,7 @@ from tracker.files.curves import read_spectrum, read_throughput
 _PLANCK_NM_K = 6.62607015e-34 * 299792458 / 1.380649e-23 * 1e9  # hc/k
 _ANCHOR_NM = 300.0  # at 450 nm, and in proportion
 _TERMS = 18
+_SLOW_NM = 30.0  # a stroke: slower motion changes the blur within a bin by under 0.3%
 
 
 class Light:
@@ -46,12 +47,13 @@ class Light:
             + flaws.bow_nm * (across - across.mean())
         )
         k = self._k[..., None]
-        self._bins: Complexes = np.exp(1j * k * centres)
-        if modulation.kind == "static":
-            self._bins = np.exp(1j * np.array(modulation.phases)) * np.ones_like(k)
-        if modulation.kind == "ramp":  # the integral of exp(jkx) across the bin, over its length
-            half = flaws.stretch * self.exposure * modulation.stroke_nm / bins / 2
-            self._bins = (np.exp(1j * k * (centres + half)) - np.exp(1j * k * (centres - half))) / (2j * k * half)
+        static = modulation.kind == "static"
+        self._centres: Complexes = np.exp(1j * (np.array(modulation.phases) + 0 * k if static else k * centres))
+        # Each bin's middle and length, in strokes. A combiner's outputs are all exposed at once.
+        self._times = (np.cumsum(self.exposure) - self.exposure / 2 - bins / 2) / bins * (not static)
+        self._spans = np.ones(bins) if static else self.exposure / bins
+        self._ramps_nm = flaws.stretch * modulation.stroke_nm * self._spans * (modulation.kind == "ramp")
+        self._bins = self._centres * np.sinc(k * self._ramps_nm / (2 * np.pi))
         self._spacing_nm = _ANCHOR_NM * instrument.span_nm[0] / 450
         self._orders = np.arange(_TERMS)
         factorials = np.array([float(math.factorial(order)) for order in range(_TERMS)])
@@ -70,14 +72,30 @@ class Light:
     def _expand(self, anchor: int) -> Floats:
         turned = (self._lines * np.exp(1j * self._k * anchor * self._spacing_nm))[..., None] * self._bins
         terms = (self._derivatives @ turned).imag.transpose(1, 2, 0)
-        return np.ascontiguousarray(self._leak(terms) * self._throughput).reshape(_TERMS, -1)
+        return np.ascontiguousarray(self._leak(terms) * self._throughput).swapaxes(0, 1).copy()
 
-    def mean(self, opd_nm: float, flux_e: float, visibility: float) -> Floats:
-        """Electrons [bin, channel] of a forward stroke."""
+    def mean(
+        self, opd_nm: float, flux_e: float, visibility: float, travel_nm: float = 0.0, rise: float = 0.0
+    ) -> Floats:
+        """Electrons [bin, channel] of a forward stroke. During it the OPD travels, and the flux rises by that share."""
         place = opd_nm / self._spacing_nm
         anchor = round(place)
-        fringe = (visibility * (place - anchor) ** self._orders) @ self._series(anchor)
-        return np.asarray(flux_e * np.maximum(self._level + fringe.reshape(self._level.shape), 0))
+        if abs(travel_nm) > _SLOW_NM:
+            fringe = self._swept(opd_nm, travel_nm)
+        elif travel_nm:
+            offsets = place - anchor + travel_nm / self._spacing_nm * self._times
+            fringe = ((offsets[:, None, None] ** self._orders) @ self._series(anchor))[:, 0]
+        else:
+            fringe = (place - anchor) ** self._orders @ self._series(anchor)
+        light = flux_e * np.maximum(self._level + visibility * fringe, 0)
+        return np.asarray(light * np.maximum(1 + rise * self._times[:, None], 0) if rise else light)
+
+    def _swept(self, opd_nm: float, travel_nm: float) -> Floats:
+        """By direct summation, since a fast fringe also blurs within each bin."""
+        k = self._k[..., None]
+        blur = np.sinc(k * (self._ramps_nm + travel_nm * self._spans) / (2 * np.pi))
+        waves = self._lines[..., None] * self._centres * np.exp(1j * k * (opd_nm + travel_nm * self._times))
+        return np.asarray(self._leak((waves.imag * blur).sum(axis=1).T) * self._throughput)
 
     def scan(self, opd_nm: Floats, flux_e: float, visibility: float) -> Floats:
         """Electrons [sample, channel] with the modulator at rest."""

@@ -44,7 +44,7 @@ def run(settings: Settings, scene: Scene, seconds: float | None, wait: bool, tru
     while testbed.stroke < strokes and not stop.is_set():
         _follow(corrections, testbed)
         exposure = testbed.expose()
-        publisher.send(exposure.stroke, exposure.counts, exposure.delay_line_nm)
+        publisher.send(exposure.stroke, exposure.counts, exposure.delay_line_nm, exposure.feedforward_nm)
         if truth:
             rows.extend((exposure.external_nm, exposure.opd_nm))
     rate_hz = publisher.strokes / (time.monotonic() - began_s)
@@ -55,16 +55,17 @@ def run(settings: Settings, scene: Scene, seconds: float | None, wait: bool, tru
             np.save(file, np.array(rows).reshape(-1, 2))
     return (
         f"Sent {publisher.strokes} strokes at {rate_hz:.1f} a second; {publisher.behind} were behind schedule, "
-        f"and {testbed.delay_line.late} setpoints came late."
+        f"and {testbed.delay_lines[0].late} setpoints came late."
     )
 
 
 def _follow(corrections: Socket, testbed: Testbed) -> None:
     while corrections.get(zmq.EVENTS):
-        message = wire.unpack(corrections.recv()) or {}
-        stroke, setpoint_nm = message.get("stroke"), message.get("setpoint_nm")
-        if isinstance(stroke, int) and isinstance(setpoint_nm, int | float) and math.isfinite(setpoint_nm):
-            testbed.obey(stroke, setpoint_nm)
+        testbed.follow(wire.unpack(corrections.recv()) or {})
+
+
+def _sendable(lengths_nm: float | list[float]) -> float | list[float] | None:
+    return lengths_nm if isinstance(lengths_nm, list) else wire.finite(lengths_nm)
 
 
 def play(path: Path, settings: Settings | None, scene: Scene, stroke_hz: float | None) -> list[str]:
@@ -91,7 +92,7 @@ def play(path: Path, settings: Settings | None, scene: Scene, stroke_hz: float |
         counts = stroke.counts
         if counts.dtype.kind == "f" and math.isfinite(stroke.full_scale_adu):  # joined from integer bins
             counts = counts.astype(np.min_scalar_type(int(stroke.full_scale_adu) * (1 if counts.min() >= 0 else -1)))
-        publisher.send(stroke.number, counts, wire.finite(stroke.delay_line_nm))
+        publisher.send(stroke.number, counts, *map(_sendable, (stroke.delay_line_nm, stroke.feedforward_nm)))
         stroke = next(strokes, None)
     publisher.close()
     sockets.close()

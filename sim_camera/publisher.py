@@ -2,6 +2,7 @@
 
 import logging
 import time
+from typing import Any
 
 import msgpack
 import zmq
@@ -24,7 +25,7 @@ def open_sockets(settings: Settings, scene: Scene) -> Sockets:
     return Sockets()
 
 
-def pack_frame(stroke: int, first_bin: int, counts: Array, delay_line_nm: float | None) -> bytes:
+def pack_frame(stroke: int, first_bin: int, counts: Array, delay_line_nm: Any, feedforward_nm: Any = None) -> bytes:
     frame = {
         "v": 1,
         "stroke": stroke,
@@ -36,6 +37,8 @@ def pack_frame(stroke: int, first_bin: int, counts: Array, delay_line_nm: float 
     }
     if delay_line_nm is not None:
         frame["delay_line_nm"] = delay_line_nm
+    if feedforward_nm is not None:
+        frame["feedforward_nm"] = feedforward_nm
     return msgpack.packb(frame)
 
 
@@ -54,7 +57,7 @@ class Publisher:
             )
         time.sleep(0.3)  # for the tracker's own subscribers to join
 
-    def send(self, stroke: int, counts: Array, delay_line_nm: float | None) -> None:
+    def send(self, stroke: int, counts: Array, delay_line_nm: Any, feedforward_nm: Any = None) -> None:
         """Each frame leaves when its exposure would have ended."""
         start_s = time.monotonic() if self._start_s is None else self._start_s
         rows = 1 if self._by_bin else len(counts)
@@ -62,7 +65,7 @@ class Publisher:
             early_s = start_s + self._period_s * (first + rows) / len(counts) - time.monotonic()
             if early_s > 0:
                 time.sleep(early_s)
-            self.socket.send(pack_frame(stroke, first, counts[first : first + rows], delay_line_nm))
+            self.socket.send(pack_frame(stroke, first, counts[first : first + rows], delay_line_nm, feedforward_nm))
         self.strokes += 1
         self._start_s = start_s + self._period_s
         if -early_s > max(_BEHIND_S, self._period_s):

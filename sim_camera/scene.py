@@ -30,17 +30,30 @@ SKY = [
 ]
 
 
+class Telescope(Section):
+    start_nm: float | None = key(None, "In place of the scene's", ge=-1e6, le=1e6)
+    speed_nm_s: float | None = key(None, "Likewise", ge=-1e9, le=1e9)
+    modes: list[Triple] | None = key(None, "Likewise")
+    steps: list[Pair] | None = key(None, "Likewise")
+    dropouts: list[Pair] | None = key(None, "Likewise")
+
+
 class Scene(Section):
     seed: int = key(0, "Seeds all that is random", ge=0)
     flux_e: float = key(20.0, "Electrons a bin in the average channel", ge=0, le=1e12)
     visibility: float = key(0.9, "The fringe's contrast", ge=0, le=1)
     scintillation: float = key(0.0, "The rms of the flux's logarithm", ge=0, le=3)
     scintillation_s: Positive = key(0.02, "Its correlation time")
+    speckle: float = key(0.0, "The share of each arm's light that is speckle, so that it fades by itself", ge=0, le=1)
+    speckle_s: Positive = key(0.01, "How long a speckle lives")
     dropouts: list[Pair] = key([], "Darkness, as [start, duration] in seconds")
     cosmic_ray_hz: float = key(0.0, "Hits a second", ge=0, le=1e6)
     cosmic_ray_e: Positive = key(2000.0, "Electrons in a hit")
 
     start_nm: float = key(0.0, "The OPD at the start, with the delay line at 0", ge=-1e6, le=1e6)
+    speed_nm_s: float = key(0.0, "A steady motion of the fringe, as the sky's turning gives", ge=-1e9, le=1e9)
+    feedforward: bool = key(False, "Whether frames carry that motion as feedforward_nm")
+    within_stroke: bool = key(True, "Whether the path, the line and the flux move during a stroke")
     modes: list[Triple] = key(LAB, "Drift and vibration, as oscillators [Hz, damping ratio, rms nm]")
     atmosphere_nm: float = key(0.0, "Atmospheric piston, rms", ge=0, le=1e6)
     atmosphere_hz: Positive = key(0.3, "Its knee: wind speed over outer scale")
@@ -57,6 +70,7 @@ class Scene(Section):
     travel_nm: Positive | None = key(None, "The delay line stops at ± this")
     metrology: bool = key(True, "Whether frames carry delay_line_nm")
 
+    telescopes: dict[str, Telescope] = key({}, "In an array: what differs for a telescope, by its name")
     flaws: Flaws = key(Flaws(), "How the instrument differs from its configuration")
     faults: list[Fault] = key([], "Faults to rehearse", max_length=64)
 

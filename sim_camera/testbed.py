@@ -1,81 +1,139 @@
 """The whole simulated instrument, a stroke at a time, with no clock."""
 
 import math
-from typing import NamedTuple
+from collections import deque
+from collections.abc import Sequence
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from sim_camera.arm import Arm, Beam, scintillation
 from sim_camera.ccd import Ccd
-from sim_camera.delay_line import DelayLine
-from sim_camera.disturbance import disturbance
+from sim_camera.delay_line import slope
 from sim_camera.faults import Injector
-from sim_camera.flaws import Flaws
 from sim_camera.light import Light
 from sim_camera.scene import Scene
-from tracker.arrays import Array
+from sim_camera.star import light_of_each_baseline
+from tracker.arrays import Array, Floats
 from tracker.config.settings import Settings
+from tracker.errors import InputError
 from tracker.protocol.strokes import strokes_between
 
 
 class Exposure(NamedTuple):
+    """For an array, each length is a list: by baseline for the OPD, and else by telescope."""
+
     stroke: int  # as the camera counts
-    counts: Array  # [bin, channel], in the order of time
-    delay_line_nm: float | None  # metrology, if the scene has it
-    external_nm: float  # the truth
-    opd_nm: float
+    counts: Array  # [bin, channel] or [bin, baseline, channel], in the order of time
+    delay_line_nm: Any  # metrology, or None
+    external_nm: Any  # the truth
+    opd_nm: Any
+    feedforward_nm: Any = None
 
 
 class Testbed:
-    """The OPD stands still within a stroke."""
-
     __test__ = False
 
     def __init__(self, settings: Settings, scene: Scene, light: Light | None = None) -> None:
-        self.scene, self.stroke = scene, 0
-        self.light = light if light and scene.flaws == Flaws() else Light(settings, scene.flaws)
-        self.delay_line = DelayLine(scene, settings.config)
-        motion, noise, self._rng = np.random.default_rng(scene.seed).spawn(3)
-        self._external = disturbance(scene, settings, motion)
-        self._ccd = Ccd(settings.config, scene.dtype, noise)
-        self._rate_hz = settings.config.modulation.stroke_hz
-        self._triangle = settings.config.modulation.waveform == "triangle"
-        self._twinkle = self._rng.normal()
-        self._faults = [Injector(fault, settings.config, self._rng) for fault in scene.faults]
-        self._number = 0
+        """`light` saves making the instrument's again."""
+        config = self._config = settings.config
+        if unknown := set(scene.telescopes) - (set(config.telescope_names) - {""}):
+            raise InputError(
+                f"{settings.origin}: simulator.telescopes names {sorted(unknown)}, and array.telescopes does not"
+            )
+        self.scene, self.stroke, self._number = scene, 0, 0
+        self._lights = light_of_each_baseline(settings, scene, light)
+        self.light = self._lights[0]
+        motion, noise, self._rng, speckle = np.random.default_rng(scene.seed).spawn(4)
+        self._arms = [Arm(scene, settings, index, motion, speckle) for index in range(config.telescope_count)]
+        self.delay_lines = [arm.line for arm in self._arms if arm.line]
+        self._ccd, self._pairs, self._is_array = (
+            Ccd(config, scene.dtype, noise),
+            config.pairs,
+            len(self.delay_lines) > 1,
+        )
+        self._twinkles = scintillation(scene, config.modulation.stroke_hz, self._rng)
+        first, second = islice(self._twinkles, 2)
+        self._twinkle = deque([first, first, second], 3)
+        self._faults = [Injector(fault, config, self._rng) for fault in scene.faults]
 
     def expose(self) -> Exposure:
-        scene, stroke = self.scene, self.stroke
+        scene, stroke, faults = self.scene, self.stroke, self._faults
         self.stroke += 1
-        external_nm, position_nm = next(self._external), self.delay_line.advance(stroke)
-        flux_e = self._flux_e(stroke / self._rate_hz)
-        for fault in self._faults:
+        beams = [arm.advance(stroke) for arm in self._arms]
+        positions_nm = [arm.line.advance(stroke) if arm.line else 0.0 for arm in self._arms]
+        for fault in faults:
             fault.begin(stroke)
-            position_nm = fault.position(position_nm)
-        mean = self.light.mean(external_nm - position_nm, flux_e, scene.visibility)
-        for fault in self._faults:
-            mean = fault.light(mean, flux_e, external_nm)
-        if scene.cosmic_ray_hz:
-            for _ in range(self._rng.poisson(scene.cosmic_ray_hz / self._rate_hz)):
-                mean.flat[self._rng.integers(mean.size)] += scene.cosmic_ray_e
-        interference_e = sum(fault.interference(mean.shape) for fault in self._faults)
-        counts = self._ccd.read(mean[::-1] if self._triangle and stroke % 2 else mean, interference_e)
-        number, reading_nm = stroke, position_nm
-        for fault in self._faults:
-            number, counts, reading_nm = fault.number(number), fault.picture(counts), fault.reading(reading_nm)
-        self._number = number
-        return Exposure(number, counts, reading_nm if scene.metrology else None, external_nm, external_nm - position_nm)
+            positions_nm[fault.telescope] = fault.position(positions_nm[fault.telescope])
+        residuals_nm = [beam.external_nm - position for beam, position in zip(beams, positions_nm, strict=True)]
+        opds_nm = [residuals_nm[second] - residuals_nm[first] for first, second in self._pairs]
+        backward = self._config.modulation.waveform == "triangle" and stroke % 2 == 1
+        pictures = [self._picture(index, beams, opd_nm, backward) for index, opd_nm in enumerate(opds_nm)]
+        self._twinkle.append(next(self._twinkles))
+        self._number = stroke
+        for fault in faults:
+            self._number, positions_nm[fault.telescope] = (
+                fault.number(self._number),
+                fault.reading(positions_nm[fault.telescope]),
+            )
+        fed_nm = [arm.known_nm(stroke + self._config.control.delay_strokes) for arm in self._arms]
+        lengths = (
+            positions_nm if scene.metrology else None,
+            [beam.external_nm for beam in beams],
+            opds_nm,
+            fed_nm if scene.feedforward else None,
+        )
+        if self._is_array:
+            return Exposure(self._number, np.stack(pictures, axis=1), *lengths)
+        return Exposure(self._number, pictures[0], *(values and values[-1] for values in lengths))
 
-    def obey(self, number: int, setpoint_nm: float) -> None:
-        """Pass on the answer to the stroke that the camera gave this number."""
-        age = strokes_between(number, self._number) + 1
-        self.delay_line.command(self.stroke - 1 - age, setpoint_nm)
+    def _picture(self, baseline: int, beams: list[Beam], opd_nm: float, backward: bool) -> Array:
+        scene, (first, second) = self.scene, self._pairs[baseline]
+        one, other, faults = (
+            beams[first],
+            beams[second],
+            [fault for fault in self._faults if fault.baseline == baseline],
+        )
+        share = (one.flux + other.flux) / 2
+        flux_e = scene.flux_e * self._twinkle[1] * share
+        visibility = scene.visibility * math.sqrt(one.flux * other.flux) / share if share else 0.0
+        travel_nm = rise = 0.0
+        if scene.within_stroke and share:
+            first_nm, second_nm = (
+                beams[t].external_change_nm - getattr(self._arms[t].line, "moving_nm", 0.0) for t in (first, second)
+            )
+            travel_nm = second_nm - first_nm
+            rise = slope(*self._twinkle) / self._twinkle[1] + (one.flux_change + other.flux_change) / (2 * share)
+        sign = -1 if backward else 1
+        mean = self._lights[baseline].mean(opd_nm, flux_e, visibility, sign * travel_nm, sign * rise)
+        for fault in faults:
+            mean = fault.light(mean, flux_e, other.external_nm - one.external_nm)
+        self._add_cosmic_rays(mean)
+        counts = self._ccd.read(mean[::sign], sum(fault.interference(mean.shape) for fault in faults))
+        for fault in faults:
+            counts = fault.picture(counts)
+        return counts
 
-    def _flux_e(self, seconds: float) -> float:
-        scene = self.scene
-        if any(start <= seconds < start + duration for start, duration in scene.dropouts):
-            return 0.0
-        if not scene.scintillation:
-            return scene.flux_e
-        memory = math.exp(-1 / (scene.scintillation_s * self._rate_hz))
-        self._twinkle = memory * self._twinkle + math.sqrt(1 - memory**2) * self._rng.normal()
-        return scene.flux_e * math.exp(scene.scintillation * self._twinkle - scene.scintillation**2 / 2)
+    def _add_cosmic_rays(self, mean: Floats) -> None:
+        if self.scene.cosmic_ray_hz:
+            for _ in range(
+                self._rng.poisson(self.scene.cosmic_ray_hz / self._config.modulation.stroke_hz / len(self._pairs))
+            ):
+                mean.flat[self._rng.integers(mean.size)] += self.scene.cosmic_ray_e
+
+    def obey(self, number: int, setpoints_nm: Sequence[float], forecasts_nm: Sequence[Sequence[float]] = ()) -> None:
+        """Pass on the answer to the stroke that the camera gave this number, with a value for each line."""
+        stroke = self.stroke - 2 - strokes_between(number, self._number)
+        for index, line in enumerate(self.delay_lines):
+            line.command(stroke, setpoints_nm[index], forecasts_nm[index] if forecasts_nm else ())
+
+    def follow(self, correction: dict[str, Any]) -> None:
+        """The same from a message. One that is no correction for these lines is ignored."""
+        try:
+            setpoints = correction["setpoints_nm"] if self._is_array else [correction["setpoint_nm"]]
+            forecasts = correction.get("forecasts_nm", ()) if self._is_array else [correction.get("forecast_nm", ())]
+            if len(setpoints) == len(self.delay_lines) and math.isfinite(sum(setpoints) + sum(map(sum, forecasts))):
+                self.obey(int(correction["stroke"]), setpoints, forecasts)
+        except (KeyError, TypeError, ValueError, IndexError):
+            return

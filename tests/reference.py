@@ -63,7 +63,11 @@ def keys(model):
         ["| Key | Default | Allowed | Meaning |", "|---|---|---|---|"],
     )
     for name, field in model.model_fields.items():
-        default = "" if field.is_required() or field.default is None else f"`{json.dumps(field.default)}`"
+        default = (
+            ""
+            if field.is_required() or field.default is None or isinstance(field.default, BaseModel)
+            else f"`{json.dumps(field.default)}`"
+        )
         rows.append(f"| `{name}` | {default} | {in_words(schema[name])} | {field.description} |")
     return "\n".join(rows)
 

@@ -25,7 +25,7 @@ from tracker.config.settings import load
 ROOT = Path(__file__).parents[1]
 SAMPLES = ROOT / "tests" / "samples"
 BIN = Path(sys.executable).parent
-PATIENCE_S = int(os.environ.get("PATIENCE_S", 60))  # only so that a failure ends; no test depends on speed
+PATIENCE_S = 60  # only so that a failure ends; no test depends on speed
 GUIDE = {"instrument": {"channels": 4}, "simulator": {"flux_e": 100}}
 
 
@@ -122,13 +122,19 @@ class Rig(Stage):
         self.truth.append(exposure.opd_nm)
         for first in range(0, 8, rows):
             self.camera.send(
-                pack_frame(exposure.stroke, first, exposure.counts[first : first + rows], exposure.delay_line_nm)
+                pack_frame(
+                    exposure.stroke,
+                    first,
+                    exposure.counts[first : first + rows],
+                    exposure.delay_line_nm,
+                    exposure.feedforward_nm,
+                )
             )
         return exposure.stroke
 
     def receive(self):
         answer = msgpack.unpackb(self.corrections.recv())
-        self.testbed.obey(answer["stroke"], answer["setpoint_nm"])
+        self.testbed.follow(answer)
         return answer
 
     def run(self, strokes, rows=8):

@@ -28,6 +28,13 @@ def rms(values: Floats) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
 
 
+def as_stroke(exposure: Exposure, full_scale_adu: float = math.inf) -> Stroke:
+    reading_nm, fed_nm = (
+        math.nan if value is None else value for value in (exposure.delay_line_nm, exposure.feedforward_nm)
+    )
+    return Stroke(exposure.stroke, exposure.counts, reading_nm, full_scale_adu, 0, fed_nm)
+
+
 @dataclass
 class Run:
     """Arrays are [stroke]."""
@@ -85,24 +92,26 @@ class Bench:
         *,
         locked_for: int = 0,
         alter: Callable[[Exposure, Tracker], Exposure | None] | None = None,
+        late: Callable[[int], bool] | None = None,
         **scene: Any,
     ) -> Run:
         """Close the loop on a scene. It ends early after `locked_for` strokes of tracking.
 
-        `alter` sees each exposure first, and loses it by returning None.
+        `alter` sees each exposure first, and loses it by returning None. `late` says which answers never arrive.
         """
         tracker = self.tracker(changes)
         settings = from_dict(merged(self._sections, changes or {}))
         testbed = Testbed(settings, Scene(**scene), self.light)
-        rows, states, setpoint_nm, state, locked = [], [], 0.0, "holding", 0
+        rows: list[tuple[float, float, float]] = []
+        states, setpoint_nm, state, locked = [], 0.0, "holding", 0
         warned: set[str] = set()
         scale = full_scale(np.dtype(testbed.scene.dtype))
         for _ in range(strokes):
             truth = testbed.expose()
             if exposure := alter(truth, tracker) if alter else truth:
-                metrology_nm = math.nan if exposure.delay_line_nm is None else exposure.delay_line_nm
-                state, setpoint_nm, *_ = tracker.step(Stroke(exposure.stroke, exposure.counts, metrology_nm, scale))
-                testbed.obey(truth.stroke, setpoint_nm)
+                state, setpoint_nm, *_ = tracker.step(as_stroke(exposure, scale))
+                if not (late and late(len(rows))):
+                    testbed.obey(truth.stroke, [setpoint_nm], [tracker.forecasts_nm[0].tolist()])
             rows.append((truth.external_nm, truth.opd_nm, setpoint_nm))
             states.append(state)
             warned.update(tracker.warnings() if len(states) % 50 == 0 else ())

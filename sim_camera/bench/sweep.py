@@ -61,7 +61,7 @@ class Lockstep:
                 exposure.stroke, exposure.counts, np.nan if exposure.delay_line_nm is None else exposure.delay_line_nm
             )
             setpoint_nm = self.tracker.step(stroke).setpoint_nm
-            self._testbed.obey(exposure.stroke, setpoint_nm)
+            self._testbed.obey(exposure.stroke, [setpoint_nm])
             yield stroke, [setpoint_nm]
 
 

@@ -1,4 +1,3 @@
-import math
 from itertools import pairwise
 
 import msgpack
@@ -57,12 +56,12 @@ def test_a_rejected_frame_changes_nothing():
 
 def outcome(reader, data):
     try:
-        number, first, t_ns, counts, metrology_nm, scale = reader.read(data)
+        number, first, t_ns, counts, metrology_nm, scale, fed_nm = reader.read(data)
     except BadFrame as bad:
         assert bad.reason in REJECTIONS
         return bad.reason
     assert np.isfinite(counts).all()
-    return number, first, t_ns, counts.tolist(), None if math.isnan(metrology_nm) else metrology_nm, scale
+    return number, first, t_ns, counts.tolist(), repr(metrology_nm), scale, repr(fed_nm)
 
 
 SEEDS = [
@@ -74,6 +73,7 @@ SEEDS = [
         {"delay_line_nm": 12.5, "extra": 300},
         {"delay_line_nm": None, "note": "x"},
         {"delay_line_nm": -200},
+        {"feedforward_nm": 3e6},
     )
 ]
 

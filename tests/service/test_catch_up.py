@@ -54,7 +54,7 @@ def test_after_a_pause_the_newest_stroke_is_answered_once_the_backlog_ends(bench
     monkeypatch.setattr(service, "time", camera)
     tracker = bench(4).tracker({"modulation": {"stroke_hz": stroke_hz}})
     link = SimpleNamespace(busy=False, backlog_bytes=0, send=lambda _batch: None)
-    loop = service.Loop(tracker, SimpleNamespace(socket=frames), corrections, link, [0.0], None)
+    loop = service.Loop(tracker, SimpleNamespace(socket=frames, obstacle=lambda: None), corrections, link, [0.0], None)
     camera.send(8 // rows)
     loop._serve()
     assert wire.unpack(from_loop.recv())["stroke"] == 0

@@ -12,7 +12,8 @@ from tracker.sensing.sensor import TRACK, VERIFY, Sensor, has_light
 DARK, LIT, LOOKED, LOST, PROVEN, SLIPPED, DISPLACED, HEALTH = (1 << bit for bit in range(8))
 
 COAST_STROKES = 64  # how long a lock outlives its measurements: a fringe drifts about a radian in that time
-_LONGEST_VERIFYING = 3000  # strokes
+_FADE_STROKES = 32  # of darkness that speckle may bring, and that the lock rides through
+_LONGEST_VERIFYING = 3000  # strokes, at SNR 1 or more
 _DISPLACED_STROKES = 16  # beyond twice the delay: time for any working loop to take out a step
 
 
@@ -33,6 +34,7 @@ class Report(Part):
 def report_measurement(report: Report, sensor: Sensor, skipped: int) -> None:
     """What must be known before the correction is sent."""
     measurement, lit = sensor.lock.measurement, has_light(sensor)
+    lit |= sensor.duty == TRACK and sensor.lock.fades and report.missed < _FADE_STROKES and not sensor.freshness.stale
     if lit != report.was_lit:
         report.events |= LIT if lit else DARK
     if sensor.lock.active and measurement.valid and measurement.jump_nm:
@@ -66,7 +68,10 @@ def report_lock(
     elif sensor.duty == VERIFY:
         if is_central(lock) and lock.measurement.valid and error_rad < math.pi / 2 and not probing:
             report.events |= PROVEN
-        elif lock.presence <= -SURE_NATS or report.verifying > _LONGEST_VERIFYING:
+        elif (
+            lock.presence <= -SURE_NATS
+            or report.verifying * min(lock.contrast * lock.full_snr, 1.0) ** 2 > _LONGEST_VERIFYING
+        ):
             report.events |= LOST
     if report.events & LOST:
         report.verifying = report.missed = 0

@@ -18,11 +18,13 @@ from tracker.sensing.sensor import SEEK, TRACK, VERIFY, WATCH, Sensor
 
 _DUTIES = {State.OPEN: WATCH, State.VERIFYING: VERIFY, State.TRACKING: TRACK}
 _APPROACHES = 3  # moves toward a candidate, before it counts as running away
+_LONG_LOOK, _DRIFTED_FRINGES = 32, 4.0  # strokes; and how far off a lock may begin after a longer one
 _EXPECTED_SHARE = 0.6  # of a visibility that was seen before: what a look must be able to detect
 _FIRST_LOOK_SHARE = 0.8  # the first look is the likeliest, so it goes deeper
 _FAINTEST_VISIBILITY = 0.03  # open-loop looks start again from the top after this
 _SAME_FRINGE_RAD = 40.0  # how far a fringe may drift in the dark, and still count as the one that answered
 _SAME_CONTRAST = 1.6  # and by what factor its contrast may differ
+_LONGEST_FADE = 500  # strokes, within which speckle explains any contrast
 _MANY_REJECTIONS = 8  # candidates in a row: a faint fringe fails by chance once or twice
 _FENCE_MARGIN_NM = 1500.0  # beyond the search's range, for a fringe at its very end
 _SPOILING = (Reason.SLIPPED, Reason.LOST, Reason.DISPLACED, Reason.UNSTABLE, Reason.PARTED)  # noticed only afterwards
@@ -42,6 +44,7 @@ class Supervisor:
         self.warnings = Warnings()
         self.prover = Prover(line, self.warnings)
         self.rejections = 0
+        self.faded_at = -math.inf  # the line's stroke count
         self.last_contrast = 0.0
         self.range_nm = 0.0
         self.stroke = 0  # the newest, for the changes
@@ -95,6 +98,8 @@ class Supervisor:
         elif not left_out:
             self.warnings.hold("bad_channel", False)
         self.warnings.hold("frozen_picture", self.sensor.freshness.stale)
+        if self.sensor.freshness.stale:
+            self.prover.state.answered = False  # the pictures may come back later than they were
 
     def _question(self, line_events: int) -> None:
         """Whenever the fringe and the line may have parted ways, the probe decides."""
@@ -148,6 +153,7 @@ class Supervisor:
         if from_nm is None and self.state == State.OPEN and self.line.metrology.present:
             from_nm = self.line.position_nm
         self.prover.state.answered = False
+        self.line.forget_rate()
         self._enter(reason)
         self._let_go()
         self.sensor.forget_star()
@@ -163,10 +169,12 @@ class Supervisor:
         lock, servo = self.sensor.lock, self.line.servo
         was_locked = lock.active
         if was_locked and self.candidate is None and self.state != State.OPEN:
-            self.last_good_nm = servo.setpoint_nm + servo.slewed_offset_nm
+            self.last_good_nm = servo.steady_nm + servo.slewed_offset_nm
             self.last_visibility = min(FIRST_VISIBILITY, _EXPECTED_SHARE * lock.contrast)
             self.last_contrast = lock.contrast
-        if reason != Reason.INTERRUPTED and self.state != State.HOLDING:
+        faded = reason == Reason.LOST and lock.fades and not self.line.stability.shaken
+        self.faded_at = self.line.strokes if faded else -math.inf
+        if reason != Reason.INTERRUPTED and self.state != State.HOLDING and not faded:
             self.prover.state.answered = False
         if self.state == State.VERIFYING and reason == Reason.REJECTED:
             self._count_rejections(self.rejections + 1)
@@ -197,7 +205,7 @@ class Supervisor:
         if (state := next_state(self.state, reason)) != self.state:
             self.changes.append(Change(self.stroke, NAMES[self.state], NAMES[state], reason.value))
             if self.state == State.TRACKING:
-                self._fence(self.line.servo.setpoint_nm)
+                self._fence(self.line.net_setpoint_nm)
                 if reason in _SPOILING:
                     self.warnings.doubt("lock_lost")
             self._assign(state)
@@ -220,6 +228,8 @@ class Supervisor:
         if self.sensor.lock.active:
             self._enter(Reason.RESUMED)
             self.sensor.lock.doubt()
+            if self.line.closed and not self.prover.state.answered:
+                self.prover.demand(self._snr, thorough=True)
             return
         self._enter(Reason.LIT)
         self.candidate = None
@@ -228,7 +238,7 @@ class Supervisor:
     def _look(self, position_nm: float | None) -> None:
         """Go to a position, or stay, and integrate once the line has settled."""
         servo = self.line.servo
-        self.line.go_to(servo.setpoint_nm if position_nm is None else position_nm)
+        self.line.go_to(servo.steady_nm if position_nm is None else position_nm)
         least = _FIRST_LOOK_SHARE * self.last_visibility
         if self.search:
             least = self.search.least_visibility(servo.target_nm, self._templates)
@@ -254,7 +264,13 @@ class Supervisor:
         else:
             self.lose(Reason.REJECTED)
             return
-        if target_nm == fringe_nm and abs(look.opd_nm) * self._templates.carrier_k < 2 * math.pi:
+        # A long look leaves the fringe time to drift, and another would do no better.
+        fringes = _DRIFTED_FRINGES if look.strokes > _LONG_LOOK else 1.0
+        near_nm = min(
+            fringes * 2 * math.pi / self._templates.carrier_k,
+            max(self._templates.reach_nm * 0.7, 2 * math.pi / self._templates.carrier_k),
+        )
+        if target_nm == fringe_nm and abs(look.opd_nm) < near_nm:
             self.begin_lock(look.opd_nm, look.visibility, self.candidate.floor)
             if not self._has_answered(sighting):
                 self.prover.demand(self._snr)
@@ -267,7 +283,8 @@ class Supervisor:
         if not self.prover.state.answered or self.last_good_nm is None:
             return False
         near = abs(sighting.fringe_nm - self.last_good_nm) * self._templates.carrier_k < _SAME_FRINGE_RAD
-        return near and self.last_contrast / _SAME_CONTRAST < sighting.visibility < self.last_contrast * _SAME_CONTRAST
+        alike = self.last_contrast / _SAME_CONTRAST < sighting.visibility < self.last_contrast * _SAME_CONTRAST
+        return near and (alike or self.line.strokes - self.faded_at < _LONGEST_FADE)
 
     def _review_open_look(self) -> None:
         """With the loop open, looks go deeper in place until there is a fringe to follow."""
@@ -285,6 +302,7 @@ class Supervisor:
             "candidate": self.candidate,
             "warnings": asdict(self.warnings),
             "proof": asdict(self.prover.state),
+            "faded_at": self.faded_at,
             "rejections": self.rejections,
             "last_contrast": self.last_contrast,
             "approaches": self.approaches,
@@ -300,5 +318,6 @@ class Supervisor:
         self.candidate = saved["candidate"] and Candidate(*saved["candidate"])
         self.approaches, self.last_good_nm = saved["approaches"], saved["last_good_nm"]
         self.last_visibility, self.last_contrast = saved["last_visibility"], saved["last_contrast"]
+        self.faded_at = saved["faded_at"]
         self.rejections, self.prover.state = saved["rejections"], ProofState(**saved["proof"])
         self.warnings = self.prover.warnings = Warnings(**saved["warnings"])

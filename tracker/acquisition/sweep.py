@@ -34,14 +34,14 @@ class Sweep:
         if self.done > plan.strokes:
             for line, home_nm in zip(lines, self.homes_nm, strict=True):
                 line.head_for(home_nm)
-            return any(line.servo.setpoint_nm != line.servo.target_nm for line in lines)
+            return any(line.servo.steady_nm != line.servo.target_nm for line in lines)
         self.directions = self.directions or [(-1) ** index for index in range(len(lines))]
         for index, line in enumerate(lines if self.done % plan.dwell == 0 else ()):
             line.head_for(self._next_nm(index, line))
         return True
 
     def _next_nm(self, index: int, line: Line) -> float:
-        plan, here_nm = self.plan, line.servo.setpoint_nm
+        plan, here_nm = self.plan, line.servo.steady_nm
         centre_nm, step_nm = self.homes_nm[index] + plan.centres_nm[index], min(plan.step_nm, line.servo.max_step_nm)
         low_nm, high_nm = line.reachable(centre_nm - plan.range_nm), line.reachable(centre_nm + plan.range_nm)
         self.seed = self.seed * _MULTIPLIER % _MODULUS

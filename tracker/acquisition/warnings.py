@@ -66,6 +66,11 @@ SYMPTOMS = {
         "The counts fit better with their channels or bins in another order",
         "Correct the camera's adapter, or trigger the camera and the modulator again",
     ),
+    "guide_lost": Symptom(
+        "The guide tracker is silent or out of lock, so nothing is fed forward",
+        "Check the guide, feedforward.corrections, and that both cameras count the same strokes",
+        doubts_delay=False,
+    ),
     "frames_rejected": Symptom(
         "Frames arrive, and make no valid stroke",
         "The log says why: make the camera's adapter and the configuration agree",

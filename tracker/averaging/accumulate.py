@@ -34,6 +34,9 @@ def add_stroke(
     sums.noise_ratio += noise_ratio(sensor.light)
     if measurement.valid:
         sums.measured += 1
+        sums.last_opd_nm = measurement.opd_nm
+        if sums.measured == 1:
+            sums.first_opd_nm = measurement.opd_nm
         sums.visibility += sensor.lock.visibility
         sums.opd_nm += measurement.opd_nm
         sums.opd_squared += measurement.opd_nm**2

@@ -19,6 +19,7 @@ _MOTION_SHARE = 0.3  # of their noise, which is known no better
 _TWINKLING = 1.01  # mean square flux over squared mean: a tenth, rms
 _STROKE_BIAS = 0.1  # rad × SNR²: how far the mean of single strokes' phases errs
 _NOISY_SHARE = 0.5  # of the tolerance: noise in the mean position that would often pass it
+_FAST_RAD = 0.25  # a stroke: in visible light, that biases the OPD by 0.1 nm and V² by 2.5%
 _FAINT_SNR = 5.0  # a stroke: a brighter lock does not slip by itself
 _TWINKLING_SIGMAS = 4.0  # a noisy estimate that was only cut off at 1 would lower V²
 _GROUP_DELAY_ROUNDS = 4
@@ -59,6 +60,7 @@ def finish(model: Model, window: Window) -> tuple[dict[str, Any], float]:
         flags += ["bad_channel"] * bool((left_out & (window.distrusted == 0)).any())  # the strokes' own OPDs hold it
     opd, sigma, group_delay, group_sigma, misfit_nm = map(finite, (opd, sigma, group_delay, group_sigma, misfit_nm))
     flags += ["no_fringe"] * (opd is None) + ["misfit"] * ((misfit_nm or 0.0) > window.tolerance_nm)
+    flags += ["fast_fringe"] * _runs_fast(totals, camera.middle_k)
     solved, strokes = fit.tables.solvable, int(totals["strokes"])
     position_sigma = math.sqrt(totals["position_variance"]) / strokes
     flags += ["metrology_noise"] * (position_sigma > max(sigma or math.inf, _NOISY_SHARE * window.tolerance_nm))
@@ -102,6 +104,12 @@ def _spread(totals: dict[str, float]) -> tuple[float, float]:
     count = max(totals["measured"], 1)
     noise = totals["opd_variance"] / count
     return totals["opd_squared"] / count - (totals["opd_nm"] / count) ** 2 - noise, noise
+
+
+def _runs_fast(totals: dict[str, float], k: float) -> bool:
+    """A fringe that moves during a stroke changes the stroke's length, which biases the OPD and V²."""
+    travel_nm, noise_nm = abs(totals["last_opd_nm"] - totals["first_opd_nm"]), math.sqrt(2 * _spread(totals)[1])
+    return totals["measured"] > 1 and k * (travel_nm - _MOTION_SIGMAS * noise_nm) > _FAST_RAD * totals["strokes"]
 
 
 def _only_the_lock_moved(model: Model, totals: dict[str, float], fit: Fit) -> bool:

@@ -50,6 +50,8 @@ class Sums(Part):
     opd_nm: float
     opd_squared: float
     opd_variance: float
+    first_opd_nm: float
+    last_opd_nm: float
     visibility: float  # along that OPD
 
     def __init__(self, bins: int, channels: int) -> None:

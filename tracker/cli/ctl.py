@@ -21,7 +21,7 @@ _USAGE = """Command a running daemon.
   close                   find the fringe, and track it
   search [FROM_NM]        search afresh
   offset OFFSET_NM        hold the OPD there instead of at zero
-  set KEY=VALUE ...       kind, gain, delay_strokes, limit_nm, max_step_nm
+  set KEY=VALUE ...       kind, gain, delay_strokes, limit_nm, max_step_nm, forecast_strokes
   load-config FILE        on the daemon's host, under access.folders
   load-calibration FILE   likewise
   record start [NAME]

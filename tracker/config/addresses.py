@@ -11,6 +11,14 @@ def host_and_port(address: str) -> tuple[str, int]:
     return host.strip("[]"), int(port)
 
 
+def check_endpoint(endpoint: str) -> str:
+    if endpoint.startswith("tcp://"):
+        host_and_port(endpoint.removeprefix("tcp://"))
+    elif not endpoint.startswith("ipc://") or endpoint == "ipc://" or "\0" in endpoint:
+        raise ValueError("must be tcp://HOST:PORT or ipc://PATH")
+    return endpoint
+
+
 def is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host).is_loopback

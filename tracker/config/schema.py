@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from tracker import limits
-from tracker.config.addresses import host_and_port, is_local
+from tracker.config.addresses import check_endpoint, host_and_port, is_local
 
 Wavelength = Annotated[float, Field(ge=10, le=1e6)]
 Band = Annotated[list[Wavelength], Field(min_length=2, max_length=2)]
@@ -158,10 +158,33 @@ class Control(Section):
     )
     limit_nm: float = key(100_000.0, "No setpoint lies beyond ± this", gt=0, le=1e12)
     max_step_nm: float = key(1000.0, "No setpoint is further than this from the one before", gt=0, le=1e12)
+    forecast_strokes: int = key(
+        0,
+        "Further setpoints in each correction. Set it only if the controller follows them",
+        ge=0,
+        le=limits.FORECAST_STROKES,
+    )
     metrology_tolerance_nm: float = key(
         3.0, "How far delay_line_nm may lie from the setpoints before the delay is flagged", ge=0, le=1e12
     )
     state_file: str | None = key(None, "Keeps the last setpoint, for a restart without metrology")
+
+
+class Feedforward(Section):
+    corrections: str | None = key(None, "A guide tracker's endpoint, whose setpoints are fed forward")
+    gain: float = key(1.0, "What they are multiplied by", ge=-1000, le=1000)
+    guide_key: str | None = key(None, "The guide's `.key` file, if it uses CURVE. Needs access.secret_key")
+    coherence_strokes: int = key(
+        256,
+        "While anything is fed forward: for how long the rest of the path holds still to a fraction of a fringe",
+        ge=1,
+        le=10_000,
+    )
+
+    @field_validator("corrections")
+    @classmethod
+    def _zeromq(cls, value: str | None) -> str | None:
+        return value if value is None else check_endpoint(value)
 
 
 class Search(Section):
@@ -184,11 +207,7 @@ class Endpoints(Section):
     @field_validator("frames", "corrections", "telemetry", "commands")
     @classmethod
     def _zeromq(cls, value: str) -> str:
-        if value.startswith("tcp://"):
-            host_and_port(value.removeprefix("tcp://"))
-        elif not value.startswith("ipc://") or value == "ipc://" or "\0" in value:
-            raise ValueError("must be tcp://HOST:PORT or ipc://PATH")
-        return value
+        return check_endpoint(value)
 
     @field_validator("metrics")
     @classmethod
@@ -242,6 +261,7 @@ class Config(Section):
     modulation: Modulation = Modulation()
     detector: Detector = Detector()
     control: Control = Control()
+    feedforward: Feedforward = Feedforward()
     search: Search = Search()
     average: Average = Average()
     endpoints: Endpoints = Endpoints()
@@ -286,6 +306,10 @@ class Config(Section):
         for name, value in self.detector:
             if isinstance(value, list) and len(value) != channels:
                 raise ValueError(f"detector.{name} must be one number, or {channels} of them, not {len(value)}")
+        if self.feedforward.corrections == self.endpoints.corrections:
+            raise ValueError("feedforward.corrections must be another tracker's, and not this one's own")
+        if self.feedforward.guide_key and not self.access.secret_key:
+            raise ValueError("feedforward.guide_key needs access.secret_key")
         if not is_local(self.endpoints.commands) and not self.access.secret_key:
             raise ValueError(
                 "endpoints.commands is beyond loopback, which needs CURVE: set access.secret_key and access.clients"

@@ -80,13 +80,13 @@ def from_dict(
             files[name] = read(resolve(folder, name), most)
         except InputError as error:
             raise InputError(f"{origin}: {key}: {error}") from None
-    anchored = {
-        name: f"ipc://{folder / address[6:]}"
-        for name, address in config.endpoints
-        if address.startswith("ipc://") and address[6] not in "/@"
-    }
-    if anchored:
-        config = config.model_copy(update={"endpoints": config.endpoints.model_copy(update=anchored)})
+    for section, keys in (("endpoints", config.endpoints), ("feedforward", config.feedforward)):
+        anchored = {
+            name: f"ipc://{folder / address[6:]}"
+            for name, address in keys
+            if isinstance(address, str) and address.startswith("ipc://") and address[6] not in "/@"
+        }
+        config = config.model_copy(update={section: keys.model_copy(update=anchored)}) if anchored else config
     return Settings(config, files, origin, folder)
 
 

@@ -1,10 +1,19 @@
-"""One delay line: a disturbance in, setpoints out. It knows nothing of photons."""
+"""One delay line: a disturbance in, setpoints out. It knows nothing of photons.
+
+Setpoints are absolute. All other positions are net of the feed, so that a known motion is no motion at all.
+"""
 
 import math
 
+import numpy as np
+
+from tracker import limits
+from tracker.arrays import Floats
 from tracker.config.schema import Control
+from tracker.control import feed as feeding
 from tracker.control import metrology as checks
 from tracker.control import predictor as prediction
+from tracker.control.feed import Feed
 from tracker.control.guard import Guard, stand_down, watch
 from tracker.control.learner import forget
 from tracker.control.metrology import Metrology, is_trusted
@@ -25,12 +34,15 @@ USELESS, APART = 1, 2
 _BLIND_SETTLE_STROKES = 4  # beyond the delay, for a line with no metrology
 _SETTLED_NM = 30.0  # a stroke: a twentieth of a fringe does not blur a look
 _LONGEST_SETTLING = 200  # strokes
+# A stroke, and for how long a fringe holds still, with nothing fed forward.
+_ASSUMED_DRIFT_NM, _COHERENT_STROKES = 30.0, 8
 _CALM_GAIN = 0.15  # stable for a delay that is wrong by up to ten strokes
 _CAREFUL_RAD, _CAREFUL_STROKES = 0.25, 48  # a stroke, at first: a loop of the wrong sign must keep its fringe in view
 
 
 class Line(Part):
     servo: Servo
+    feed: Feed
     response: Response
     metrology: Metrology
     predictor: Predictor
@@ -49,7 +61,12 @@ class Line(Part):
     position_nm: float  # where it is, in the setpoints' frame
     residual_nm: float  # the disturbance less that position; NaN if not measured
     sigma_nm: float
+    leaning: float  # the share of that which only repeats what was expected
     sent: bool  # the setpoint was published
+    forecast_nm: Floats  # the setpoints that follow the last one published
+    planned: int  # how many of them there are
+    followed: int  # and how many the line has used, for want of newer ones
+    still: int  # strokes since the net setpoint changed
     # Reports.
     events: int
     findings: int
@@ -63,9 +80,12 @@ class Line(Part):
 
     def __init__(self, start_nm: float = 0.0, fixed: bool = False, seed: int = 1) -> None:
         self.servo, self.response, self.metrology, self.predictor = Servo(), Response(), Metrology(), Predictor()
+        self.feed, self.forecast_nm = Feed(), np.zeros(limits.FORECAST_STROKES)
+        self.predictor.assumed_drift_nm = _ASSUMED_DRIFT_NM
         self.guard, self.stability, self.probe = Guard(), Stability(), Probe(seed)
         self.servo.setpoint_nm = self.servo.steady_nm = self.servo.target_nm = self.response.setpoints[:] = start_nm
         self.fixed = self.settled = fixed
+        self.still = TAPS
 
     def configure(self, control: Control) -> None:
         servo = self.servo
@@ -75,10 +95,27 @@ class Line(Part):
         servo.predictive, servo.gain = control.kind == "predictive", control.gain
         servo.delay_strokes, self.predictor.top_gain = control.delay_strokes, min(control.gain, 1.0)
         servo.target_nm = self.reachable(servo.target_nm)
+        servo.forecast_strokes = control.forecast_strokes
         self.metrology.tolerance_nm = control.metrology_tolerance_nm
 
     def reachable(self, position_nm: float) -> float:
-        return min(max(position_nm, -self.servo.limit_nm), self.servo.limit_nm)
+        fed_nm = self.fed_nm
+        return min(max(position_nm, -self.servo.limit_nm - fed_nm), self.servo.limit_nm - fed_nm)
+
+    @property
+    def fed_nm(self) -> float:
+        return self.servo.fed_nm
+
+    @property
+    def net_setpoint_nm(self) -> float:
+        return self.servo.setpoint_nm - self.fed_nm
+
+    def expect_coherence(self, strokes: int) -> None:
+        """How long the net path holds still. A steadier one is first followed with less gain."""
+        self.predictor.assumed_drift_nm = _ASSUMED_DRIFT_NM * min(_COHERENT_STROKES / strokes, 1.0) ** 0.75
+
+    def forget_rate(self) -> None:
+        self.feed.forget_rate()
 
     def assign(self, closed: bool, tracking: bool) -> None:
         self.closed, self.tracking = closed, tracking
@@ -93,10 +130,10 @@ class Line(Part):
         """Where to be while no fringe steers. `settled` says when the line is there."""
         servo, response = self.servo, self.response
         servo.target_nm = self.reachable(position_nm)
-        at_rest = bool((response.setpoints == servo.target_nm).all())
+        at_rest = self.still >= TAPS and servo.target_nm == servo.steady_nm
         blind_strokes = 0 if self.metrology.present and not self.metrology.useless else _BLIND_SETTLE_STROKES
         self.settling, self.overtime = 0 if at_rest else math.ceil(response.delay) + blind_strokes, 0
-        self.settled = False
+        self.settled = servo.arrived = False
 
     def head_for(self, position_nm: float) -> None:
         """As `go_to`, where nobody waits for it to settle."""
@@ -104,7 +141,7 @@ class Line(Part):
         self.settling = _LONGEST_SETTLING
 
     def stay(self) -> None:
-        self.servo.target_nm = self.servo.setpoint_nm
+        self.servo.target_nm = self.servo.steady_nm
 
     def let_go(self) -> None:
         """Stop following the fringe."""
@@ -133,7 +170,11 @@ class Line(Part):
 
     def skip_long_gap(self) -> None:
         """So many strokes were lost that the line has come to rest."""
-        self.response.setpoints[:] = self.servo.setpoint_nm
+        servo = self.servo
+        if self.followed < self.planned and self.closed:
+            servo.setpoint_nm, self.followed = self.forecast_nm[self.planned - 1], self.planned
+            servo.fed_nm = servo.setpoint_nm - servo.steady_nm
+        self.response.setpoints[:] = self.net_setpoint_nm
 
     def take_events(self) -> int:
         events, self.events = self.events, 0
@@ -170,31 +211,40 @@ def _ahead(line: Line) -> int:
 
 
 @kernel
-def locate(line: Line, reading_nm: float, skipped: int) -> None:
-    """Begin a stroke that follows `skipped` lost ones. The reading is NaN with no metrology."""
+def locate(line: Line, reading_nm: float, fed_nm: float, skipped: int) -> None:
+    """Begin a stroke that follows `skipped` lost ones. The metrology's reading and the feed may be NaN."""
     servo, response, metrology = line.servo, line.response, line.metrology
     if line.strokes == 0 and not math.isnan(reading_nm):
         servo.setpoint_nm = servo.steady_nm = servo.target_nm = clamp(reading_nm, -servo.limit_nm, servo.limit_nm)
         response.setpoints.fill(servo.setpoint_nm)
     for _ in range(skipped):
-        push(response.setpoints, servo.setpoint_nm)
+        feeding.advance(line.feed, math.nan, True, line.closed)
+        _follow_forecast(line)
+        _remember_setpoint(line)
         push(metrology.readings_nm, math.nan)
         if line.probe.amplitude_nm:
             record(line.probe, math.nan, math.nan, False)
         coast(line)
     line.strokes += 1
+    feeding.advance(line.feed, fed_nm, False, line.closed)
     line.expected_nm, jumps = expected_nm(response), metrology.jumps
     # With the loop open, anyone may move the line.
     leeway_nm = unevenness_nm(response) if line.closed and line.strokes > TAPS else math.inf
-    checks.take_reading(metrology, reading_nm, line.expected_nm, leeway_nm)
+    checks.take_reading(metrology, reading_nm, line.expected_nm + _known_nm(line, 0), leeway_nm)
     line.position_nm = line.expected_nm + metrology.stray_nm * is_trusted(metrology)
     line.events |= CHECKED * (metrology.jumps != jumps)
 
 
 @kernel
+def _known_nm(line: Line, strokes: int) -> float:
+    """The known part of the path, in this stroke (0) or the last (-1)."""
+    return float(line.feed.paths_nm[line.servo.delay_strokes - strokes])
+
+
+@kernel
 def path_nm(line: Line) -> float:
     """The line's position for astrometry, which is its metrology's if that can be had."""
-    return line.position_nm + line.metrology.offset_nm * is_trusted(line.metrology)
+    return line.position_nm + _known_nm(line, 0) + line.metrology.offset_nm * is_trusted(line.metrology)
 
 
 @kernel
@@ -205,12 +255,8 @@ def path_variance(line: Line) -> float:
 
 @kernel
 def expected_residual_nm(line: Line) -> float:
-    """The disturbance that is predicted for this stroke, less the line's position.
-
-    The dither is left out: a faint measurement leans toward what is expected, and would then seem to answer it.
-    """
-    position_nm = line.position_nm - arrived_nm(line.probe, line.response)
-    return line.predictor.next_nm - position_nm if line.following else 0.0
+    """The disturbance that is predicted for this stroke, less the line's position."""
+    return line.predictor.next_nm - line.position_nm if line.following else 0.0
 
 
 @kernel
@@ -233,9 +279,9 @@ def follow(line: Line, residual_nm: float, radian_nm: float) -> None:
 
 
 @kernel
-def observe(line: Line, residual_nm: float, sigma_nm: float) -> None:
-    line.residual_nm, line.sigma_nm = residual_nm, sigma_nm
-    stepped = prediction.observe(line.predictor, residual_nm + line.position_nm, sigma_nm, _ahead(line))
+def observe(line: Line, residual_nm: float, sigma_nm: float, leaning: float) -> None:
+    line.residual_nm, line.sigma_nm, line.leaning = residual_nm, sigma_nm, leaning
+    stepped = prediction.observe(line.predictor, residual_nm + line.position_nm, sigma_nm, leaning, _ahead(line))
     line.events |= STEPPED * (stepped and line.tracking)
 
 
@@ -249,13 +295,23 @@ def coast(line: Line) -> None:
 @kernel
 def steer(line: Line, publish: bool) -> None:
     """The only place where the setpoint moves."""
-    servo = line.servo
+    servo, before_nm = line.servo, line.servo.steady_nm
     servo.limited, line.sent = False, line.closed and publish
     if line.sent:
         wanted = _to_follow_nm(line) if line.following else servo.target_nm
-        servo.steady_nm = within_limits(servo, servo.steady_nm, wanted)
-        servo.limited = servo.steady_nm != wanted
-        servo.setpoint_nm = within_limits(servo, servo.setpoint_nm, servo.steady_nm + dither_nm(line.probe))
+        fed_nm = feeding.ahead_nm(line.feed, 0)
+        steady_nm = within_limits(servo, before_nm + servo.fed_nm, wanted + fed_nm)
+        servo.limited = steady_nm != wanted + fed_nm
+        servo.steady_nm, servo.fed_nm = steady_nm - fed_nm if servo.limited else wanted, fed_nm
+        servo.setpoint_nm, servo.arrived = (
+            within_limits(servo, servo.setpoint_nm, steady_nm + dither_nm(line.probe)),
+            not servo.limited,
+        )
+    if publish:
+        _forecast(line)
+    else:
+        _follow_forecast(line)
+    line.still = line.still + 1 if servo.steady_nm == before_nm else 0
 
 
 @kernel
@@ -272,6 +328,44 @@ def _to_follow_nm(line: Line) -> float:
 
 
 @kernel
+def _forecast(line: Line) -> None:
+    """A proven fringe is predicted. Otherwise the line only keeps up with the feed."""
+    servo, response, predictor = line.servo, line.response, line.predictor
+    line.planned, line.followed = servo.forecast_strokes, 0
+    predicts = line.tracking and servo.predictive and servo.restraint == 1 and predictor.mix > 0
+    if predicts and line.planned:
+        prediction.extend_forecast(predictor, _ahead(line), _ahead(line) + line.planned)
+    setpoint_nm, net_nm = servo.setpoint_nm, servo.setpoint_nm - servo.fed_nm
+    now_nm = prediction.disturbance_ahead(predictor, response.delay, response.spread)
+    for n in range(line.planned):
+        if line.closed:
+            change_nm = (
+                prediction.disturbance_ahead(predictor, response.delay + n + 1, response.spread) - now_nm
+                if predicts
+                else 0.0
+            )
+            fed_nm = feeding.ahead_nm(line.feed, n + 1)
+            setpoint_nm = within_limits(servo, setpoint_nm, net_nm + change_nm + fed_nm)
+        line.forecast_nm[n] = setpoint_nm
+
+
+@kernel
+def _follow_forecast(line: Line) -> None:
+    """This stroke has no setpoint of its own, so the line takes the next of the last forecast."""
+    servo = line.servo
+    if line.followed < line.planned and line.closed:
+        fed_nm = feeding.ahead_nm(line.feed, 0)
+        setpoint_nm, line.followed = line.forecast_nm[line.followed], line.followed + 1
+        servo.steady_nm += (setpoint_nm - servo.setpoint_nm - fed_nm + servo.fed_nm) * line.following
+        servo.setpoint_nm, servo.fed_nm = setpoint_nm, fed_nm
+
+
+@kernel
+def _is_at_limit(line: Line) -> bool:
+    return line.servo.limited and abs(line.servo.setpoint_nm) + line.probe.amplitude_nm >= line.servo.limit_nm
+
+
+@kernel
 def learn(line: Line) -> None:
     """Once the correction is out: train the predictor, and check the line and the loop."""
     servo, predictor = line.servo, line.predictor
@@ -280,7 +374,10 @@ def learn(line: Line) -> None:
     line.excused = max(line.excused - 1, 0) if line.sent and servo.slewed_offset_nm == servo.offset_nm else TAPS
     if line.following:
         prediction.learn(predictor, _ahead(line) - 1)
-        if is_trusted(line.metrology):
+        if line.tracking and not predictor.missed:
+            feeding.learn_rate(line.feed, predictor.steps[prediction.HORIZON])
+        predictor.knows_lag = is_trusted(line.metrology)
+        if predictor.knows_lag:
             predictor.allowed, predictor.caution = True, 0.0
     else:
         _settle(line)
@@ -292,13 +389,14 @@ def learn(line: Line) -> None:
 
 @kernel
 def _settle(line: Line) -> None:
-    if line.settled or (line.closed and line.servo.setpoint_nm != line.servo.target_nm):
+    if line.settled or (line.closed and not line.servo.arrived):
         return
     if line.settling:
         line.settling -= 1
         return
     line.overtime += 1
-    moving = is_trusted(line.metrology) and abs(line.metrology.moved_nm) > _SETTLED_NM and line.strokes > 1
+    known_nm = _known_nm(line, 0) - _known_nm(line, -1)
+    moving = is_trusted(line.metrology) and abs(line.metrology.moved_nm - known_nm) > _SETTLED_NM and line.strokes > 1
     line.settled = not moving or line.overtime > _LONGEST_SETTLING
 
 
@@ -311,7 +409,7 @@ def _cross_check(line: Line) -> None:
     if is_trusted(metrology) and not metrology.glitches:
         if line.following and not line.stuck:
             checks.follow_offset(metrology)
-        if line.tracking and metrology.moved_nm:
+        if line.tracking and metrology.moved_nm and checks.is_typical(metrology):
             identify(line.response, line.position_nm)
     findings = USELESS * metrology.useless + APART * checks.is_apart(metrology)
     line.events |= CHECKED * (findings != line.findings) + ASTRAY * checks.is_astray(metrology)
@@ -323,8 +421,13 @@ def _cross_check(line: Line) -> None:
 def _watch_loop(line: Line) -> None:
     servo, probe, stability = line.servo, line.probe, line.stability
     if probe.amplitude_nm:
+        # The dither was expected, so a measurement that leans on the expectation would seem to answer it.
+        unbiased_nm = line.residual_nm + line.leaning * arrived_nm(probe, line.response)
         record(
-            probe, line.residual_nm, line.metrology.readings_nm[0], line.sent and abs(servo.steady_nm) < servo.limit_nm
+            probe,
+            unbiased_nm,
+            line.metrology.readings_nm[0] - _known_nm(line, 0),
+            line.sent and not _is_at_limit(line),
         )
         line.events |= PROBED * (probe.strokes >= probe.due)
     if math.isnan(line.residual_nm):
@@ -332,7 +435,7 @@ def _watch_loop(line: Line) -> None:
     error_nm = line.residual_nm - servo.slewed_offset_nm
     if servo.predictive and not (is_trusted(line.metrology) or probe.amplitude_nm):
         watch(line.guard, line.predictor, line.response, servo.delay_strokes, error_nm, line.radian_nm)
-    if line.excused or abs(servo.steady_nm) >= servo.limit_nm:
+    if line.excused or _is_at_limit(line):
         return
     error_nm += line.position_nm - line.expected_nm  # a setpoint that came late is not the loop's fault
     note_error(stability, error_nm)
@@ -356,10 +459,15 @@ def end_stroke(line: Line) -> None:
     if line.closed and line.settled and not line.following and is_trusted(line.metrology):
         checks.rebase(line.metrology, 1.0)  # at rest, the line is where it was sent
         line.position_nm = line.expected_nm
-    push(line.response.setpoints, line.servo.setpoint_nm)
+    _remember_setpoint(line)
+
+
+@kernel
+def _remember_setpoint(line: Line) -> None:
+    push(line.response.setpoints, line.servo.setpoint_nm - feeding.ahead_nm(line.feed, 0))
 
 
 @kernel
 def is_moving(line: Line) -> bool:
     """Whether the search has moved it lately."""
-    return bool(not line.following and line.response.setpoints[0] != line.response.setpoints[-1])
+    return not line.following and line.still < TAPS

@@ -23,6 +23,7 @@ _ASTRAY_SHARE, _ASTRAY_NM = 0.6, 5.0  # of the motion's power, and in all: a fro
 _ASTRAY_STROKES = 48  # longer than a burst of late setpoints
 _UNUSUAL_RATIO, _UNUSUAL_NM = 9.0, 2.0  # of the usual mismatch, and in all
 _USUAL_MEMORY = 60_000  # strokes, so that a host that is often busy is seldom questioned
+_MEDIAN_STEP, _TYPICAL_RATIO, _LEAST_STRAY_NM = 1.1, 6.0, 0.3  # the running median is good to a factor of two
 _AGREEING_SHARE, _AGREEING_STROKES = 0.02, 512  # a reading one stroke late misses more than this
 # A CUSUM of the strokes beyond the tolerance. Noise gives at most half of them, so it drains.
 _APART_DRAIN, _APART_ALARM, _APART_MOST = 2, 48, 96
@@ -42,6 +43,7 @@ class Metrology(Part):
     # Running values.
     offset_nm: float
     scatter: float  # the mean square change of the stray
+    median_stray_nm: float  # of its size
     mean_stray_nm: float
     mean_expected_nm: float
     mismatch: float  # the mean square of the motion that it misses
@@ -118,6 +120,14 @@ def take_reading(metrology: Metrology, newest_nm: float, expected_nm: float, lee
     else:
         metrology.glitches, metrology.jumps = 0, metrology.jumps + 1
         metrology.offset_nm += change_nm
+
+
+@kernel
+def is_typical(metrology: Metrology) -> bool:
+    """False for a stroke whose setpoint came late, as long as most do not."""
+    size_nm, median_nm = abs(metrology.stray_nm), max(metrology.median_stray_nm, _LEAST_STRAY_NM)
+    metrology.median_stray_nm = median_nm * (_MEDIAN_STEP if size_nm > median_nm else 1 / _MEDIAN_STEP)
+    return size_nm < _TYPICAL_RATIO * median_nm
 
 
 @kernel

@@ -20,11 +20,14 @@ class Servo(Part):
     predictive: bool
     gain: float
     delay_strokes: int
+    forecast_strokes: int
     restraint: float  # the share of each wanted step that is taken
     low_nm: float  # the fence for a fringe that is not proven
     high_nm: float
     setpoint_nm: float
-    steady_nm: float  # the same without the probe's dither
+    fed_nm: float  # the known part of the path that it holds
+    steady_nm: float  # the rest, without the probe's dither
+    arrived: bool  # no limit cut the last setpoint that was sent
     target_nm: float  # where to go while no fringe steers
     offset_nm: float  # the residual to hold
     slewed_offset_nm: float

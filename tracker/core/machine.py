@@ -33,12 +33,14 @@ class Exchange(Part):
 
     counts: Floats  # [bin, baseline, channel], in ADU
     readings_nm: Floats  # [telescope]: metrology, or NaN
+    feeds_nm: Floats  # [telescope]: feed-forward, or NaN
     samples: Array  # [stroke], of dtype SAMPLE
     sampled: int  # rows that are filled
     state: int  # that they carry
 
     def __init__(self, bins: int, baselines: int, channels: int, telescopes: int) -> None:
         self.counts, self.readings_nm = np.zeros((bins, baselines, channels)), np.full(telescopes, np.nan)
+        self.feeds_nm = np.full(telescopes, np.nan)
         self.samples = np.zeros(SAMPLES_KEPT, SAMPLE)
 
 

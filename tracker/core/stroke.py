@@ -25,7 +25,7 @@ def answer(
     machine.stroke = number
     for t in range(len(lines)):
         if not lines[t].fixed:
-            control.locate(lines[t], exchange.readings_nm[t], skipped)
+            control.locate(lines[t], exchange.readings_nm[t], exchange.feeds_nm[t], skipped)
     for b in range(len(baselines)):
         baseline = baselines[b]
         variance = control.expected_variance(lines[baseline.first]) + control.expected_variance(lines[baseline.second])
@@ -104,7 +104,7 @@ def _update_disturbances(machine: Machine) -> None:
     if sensor.lock.active and measurement.valid:
         if measurement.jump_nm:
             shift(line.predictor, measurement.jump_nm)
-        control.observe(line, measurement.opd_nm, measurement.sigma_nm)
+        control.observe(line, measurement.opd_nm, measurement.sigma_nm, measurement.leaning)
     else:
         control.coast(line)
 

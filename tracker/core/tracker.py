@@ -1,5 +1,6 @@
 """The tracker itself: strokes in, corrections out. No sockets, clocks, threads or files."""
 
+import math
 from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any, NamedTuple
@@ -45,6 +46,7 @@ class Tracker:
         self._next: int | None = None  # the stroke that is due
         self._first = 0  # of the window
         self.sweep: Sweep | None = None
+        self._fed = False  # whether anything has ever been fed forward
         self.line = Line(min(max(start_nm, -config.control.limit_nm), config.control.limit_nm))
         self._wire(model)
         self.supervisor = Supervisor(self.line, self.baseline.sensor, self._begin_lock)
@@ -71,7 +73,10 @@ class Tracker:
     def _apply(self, config: Config) -> None:
         self.config = config
         self.line.configure(config.control)
-        self.baseline.sensor.configure(config.search.false_alarm)
+        coherence_strokes = config.feedforward.coherence_strokes if self._fed else 0
+        self.baseline.sensor.configure(config.search.false_alarm, coherence_strokes)
+        self.line.expect_coherence(coherence_strokes or 1)
+        self.forecasts_nm = [self.line.forecast_nm[: config.control.forecast_strokes]]  # of the last answer
         self.supervisor.range_nm = config.search.range_nm
 
     def step(self, stroke: Stroke, publish: bool = True) -> Answer:
@@ -82,7 +87,9 @@ class Tracker:
 
     def answer(self, stroke: Stroke, publish: bool = True) -> tuple[str, float, float, float, float]:
         """Only what the correction needs, as the fields of `Answer`."""
-        number, self._counts[...], self._readings_nm[1], full_scale_adu, _ = stroke
+        number, self._counts[...], self._readings_nm[1], full_scale_adu, _, fed_nm = stroke
+        if fed_nm == fed_nm or self._fed:
+            self._feed(fed_nm)
         skipped = 0 if number == self._next else self._jump(number)
         self._next = number + 1
         if self.sweep and publish and not self.sweep.advance([self.line]):
@@ -91,6 +98,12 @@ class Tracker:
         if reported:
             self._act()
         return NAMES[self.supervisor.state], setpoint, opd, sigma, snr
+
+    def _feed(self, fed_nm: float) -> None:
+        self._exchange.feeds_nm[1] = math.nan if self.sweep else fed_nm
+        if not self._fed:
+            self._fed = True
+            self._apply(self.config)
 
     def absorb(self) -> None:
         self._exchange.state = self.supervisor.state
@@ -175,7 +188,7 @@ class Tracker:
             "offset_nm": servo.offset_nm,
             "controller": "predictive" if servo.predictive and self.line.predictor.mix > 0.5 else "integrator",
             "measured_delay_strokes": self.line.response.measured_delay or None,
-            "sweep_homes_nm": self.sweep and self.sweep.homes_nm,
+            "sweep_homes_nm": self.sweep and [self.sweep.homes_nm[0] + self.line.fed_nm],
             "noise_scale": self.baseline.sensor.light.noise_scale,
         }
 
@@ -230,7 +243,7 @@ class Tracker:
         elif name == "search":
             if value_nm is not None and not abs(value_nm) <= limit_nm:
                 raise InputError(f"from_nm must be within control.limit_nm, ±{limit_nm:g}")
-            self.supervisor.begin_search(Reason.COMMANDED, value_nm)
+            self.supervisor.begin_search(Reason.COMMANDED, None if value_nm is None else value_nm - self.line.fed_nm)
         elif name == "offset" and value_nm is not None:
             if not abs(value_nm) <= (most := _most_offset_nm(self.model)):
                 raise InputError(f"offset_nm must be within ±{most:.0f}, where these channels still see the fringe")
@@ -247,7 +260,8 @@ class Tracker:
             self.sweep.plan, self.sweep.done = plan, 0
         elif plan:
             self.supervisor.stand_aside()
-            self.sweep = Sweep(plan, [self.line.servo.setpoint_nm])
+            self.sweep = Sweep(plan, [self.line.servo.steady_nm])
+            self.line.forget_rate()
         elif self.sweep:
             self.sweep.stop()
 
@@ -288,6 +302,7 @@ class Tracker:
                 {
                     "next": self._next,
                     "first": self._first,
+                    "fed": self._fed,
                     "sweep": self.sweep and asdict(self.sweep),
                     **self.supervisor.save(),
                 }
@@ -302,6 +317,7 @@ class Tracker:
         self.machine.restore(saved["memory"])
         logic = wire.unpack(saved["logic"]) or {}
         self._next, self._first = logic["next"], logic["first"]
+        self._fed = logic["fed"]
         self.supervisor.restore(logic)
         self.sweep = logic["sweep"] and Sweep(**logic["sweep"] | {"plan": Plan(**logic["sweep"]["plan"])})
         return True

@@ -23,11 +23,12 @@ class Assembler:
         self._all = (1 << self.bins) - 1
         self._number, self._have, self._parts = -1, 0, list[bytes]()
         self._metrology_nm, self._metrology_rows, self._full_scale = 0.0, 0, math.inf
+        self._fed_nm = math.nan
         self._partial = 0  # since the last complete stroke
 
     def add(self, data: bytes) -> Stroke | None:
         """The stroke that this frame completes, if any. Raises BadFrame."""
-        number, first, t_ns, counts, metrology_nm, scale = self.reader.read(data)
+        number, first, t_ns, counts, metrology_nm, scale, fed_nm = self.reader.read(data)
         rows = len(counts)
         mask = ((1 << rows) - 1) << first
         if number == self.last or (number == self._number and mask & self._have and rows < self.bins):
@@ -43,7 +44,8 @@ class Assembler:
         else:
             if not self._have:
                 self._number, self._parts, self._full_scale = number, [], math.inf
-                self._metrology_nm, self._metrology_rows = 0.0, 0
+                self._metrology_nm, self._metrology_rows, self._fed_nm = 0.0, 0, math.nan
+            self._fed_nm = fed_nm if fed_nm == fed_nm else self._fed_nm
             self._buffer[first : first + rows] = counts
             self._have |= mask
             self._parts.append(data)
@@ -54,12 +56,12 @@ class Assembler:
             if self._have != self._all:
                 return None
             self.frames, self._have = self._parts, 0
-            counts, scale = self._buffer, self._full_scale
+            counts, scale, fed_nm = self._buffer, self._full_scale, self._fed_nm
             metrology_nm = self._metrology_nm if self._metrology_rows else math.nan
         if number - 1 != self.last:
             self._count_gap(number)
         self.last, self._partial = number, 0
-        return tuple.__new__(Stroke, (number, counts, metrology_nm, scale, t_ns))  # skips a Python call
+        return tuple.__new__(Stroke, (number, counts, metrology_nm, scale, t_ns, fed_nm))  # skips a Python call
 
     def _count_gap(self, number: int) -> None:
         gap = 0 if self.last is None else strokes_between(self.last, number)

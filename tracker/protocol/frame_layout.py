@@ -22,9 +22,9 @@ _NUMBERS = {
     0xD2: "i",
     0xD3: "q",
 }
-_READ = ("stroke", "bin", "t_ns", "counts", "delay_line_nm")
+_READ = ("stroke", "bin", "t_ns", "counts", "delay_line_nm", "feedforward_nm")
 _CHECKED = ("v", "dtype", "shape")
-DEFAULTS = (0, math.nan)  # bin and delay_line_nm
+DEFAULTS = (0, math.nan)  # bin, and either length
 
 
 class Layout:
@@ -35,7 +35,7 @@ class Layout:
         unpacker = msgpack.Unpacker()
         unpacker.feed(data)
         codes: list[str] = []  # fixed bytes and a value, in turn
-        places = {"bin": -2, "delay_line_nm": -1}  # in the defaults that follow the fields
+        places = {"bin": -2, "delay_line_nm": -1, "feedforward_nm": -1}  # in the defaults that follow the fields
         done = 0
         if unpacker.read_map_header() != keys:
             raise ValueError("a key is repeated")

@@ -19,8 +19,8 @@ _LAYOUTS = 16
 _CODES = ("i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f2", "f4", "f8", np.dtype(np.longdouble).str[1:])
 _TYPES = frozenset(order + code for code in _CODES for order in ("<", ">", "=", "|", ""))
 
-# Stroke, first bin, t_ns, counts [bin, channel], metrology or NaN, and the counts' full scale.
-Frame = tuple[int, int, int, Array, float, float]
+# Stroke, first bin, t_ns, counts [bin, channel], metrology or NaN, the counts' full scale, and feed-forward or NaN.
+Frame = tuple[int, int, int, Array, Any, float, Any]
 
 
 class BadFrame(Exception):
@@ -71,26 +71,27 @@ class FrameReader:
         if known := self._layouts.get(len(data)):
             layout, staging = known
             fields = layout.fields(data)
-            number, first, t_ns, raw, metrology_nm = layout.values(fields + DEFAULTS)
+            number, first, t_ns, raw, metrology_nm, fed_nm = layout.values(fields + DEFAULTS)
             # Whatever is doubtful goes the long way, which says what is wrong.
             if not (
                 layout.fixed(fields) == layout.expected
                 and 0 <= number < _LAST_STROKE
                 and 0 <= first <= self.bins - staging.kind[1]
                 and (metrology_nm is DEFAULTS[1] or abs(metrology_nm) <= self.furthest_nm)
+                and (fed_nm is DEFAULTS[1] or abs(fed_nm) <= limits.FEEDFORWARD_NM)
             ):
                 known = None
         if not known:
-            number, first, t_ns, raw, metrology_nm, staging = self._parse(data)
+            number, first, t_ns, raw, metrology_nm, fed_nm, staging = self._parse(data)
         staging.bytes[:] = raw
         counts: Array = staging.counts
         if staging.floats is not None:
             staging.floats[...] = counts
             if not self._plausible(staging.floats):
                 raise BadFrame("counts", "a count is not finite, or is beyond any camera's range")
-        return number, first, t_ns, counts, metrology_nm, staging.full_scale
+        return number, first, t_ns, counts, metrology_nm, staging.full_scale, fed_nm
 
-    def _parse(self, data: bytes) -> tuple[int, int, int, bytes, float, _Staging]:
+    def _parse(self, data: bytes) -> tuple[int, int, int, bytes, Any, Any, _Staging]:
         if len(data) > limits.FRAME_BYTES:
             raise BadFrame("oversize", f"{len(data)} bytes, where the limit is {limits.FRAME_BYTES}")
         frame = wire.unpack(data)
@@ -108,7 +109,7 @@ class FrameReader:
             )
         except KeyError as error:
             raise BadFrame("malformed", f"no {error} key") from None
-        first, metrology_nm = frame.get("bin", 0), frame.get("delay_line_nm")
+        first = frame.get("bin", 0)
         if not (type(number) is type(t_ns) is type(first) is int and type(raw) is bytes and 0 <= number < _LAST_STROKE):
             raise BadFrame("malformed", "stroke, bin and t_ns must be integers, with stroke ≥ 0, and counts bytes")
         if type(name) is not str or name not in _TYPES:
@@ -120,14 +121,22 @@ class FrameReader:
                 f"shape {reprlib.repr(shape)} at bin {first}, with {len(raw)} bytes of {name}, "
                 f"does not fit {self.bins} bins of {self.channels} channels",
             )
-        if metrology_nm is None:
-            metrology_nm = math.nan
-        elif type(metrology_nm) not in (float, int) or not abs(metrology_nm) <= self.furthest_nm:
-            raise BadFrame("metrology", f"delay_line_nm is {reprlib.repr(metrology_nm)}")
+        metrology_nm = self._length(frame, "delay_line_nm", self.furthest_nm, "metrology")
+        fed_nm = self.feedforward_nm(frame)
         if self._staging.kind != (name, rows):
             self._staging = _Staging(name, rows, self.channels)
         self._remember(data, len(frame))
-        return number, first, t_ns, raw, metrology_nm, self._staging
+        return number, first, t_ns, raw, metrology_nm, fed_nm, self._staging
+
+    def feedforward_nm(self, frame: dict[str, Any]) -> Any:
+        return self._length(frame, "feedforward_nm", limits.FEEDFORWARD_NM, "metrology")
+
+    def _length(self, frame: dict[str, Any], key: str, most_nm: float, reason: str) -> Any:
+        if (value := frame.get(key)) is None:
+            return math.nan
+        if type(value) not in (float, int) or not abs(value) <= most_nm:
+            raise BadFrame(reason, f"{key} is {reprlib.repr(value)}")
+        return value
 
     def _remember(self, data: bytes, keys: int) -> None:
         """Only now and then after the first few, in case no two frames are alike."""

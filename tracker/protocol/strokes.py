@@ -1,7 +1,7 @@
 """Strokes as the core takes them."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from tracker.arrays import Array, Floats
 
@@ -11,10 +11,11 @@ _MOST_LOST_IN_A_WRAP = 64  # strokes: a step back from further away is a restart
 
 class Stroke(NamedTuple):
     number: int
-    counts: Array  # [bin, channel], in ADU
-    delay_line_nm: float = math.nan
+    counts: Array  # [bin, channel] or [bin, baseline, channel], in ADU
+    delay_line_nm: Any = math.nan  # for an array, a list with one value a telescope
     full_scale_adu: float = math.inf
     t_ns: int = 0
+    feedforward_nm: Any = math.nan  # likewise
 
 
 class Strokes(NamedTuple):

@@ -37,6 +37,11 @@ def entries_with_strokes(recording: Recording) -> Iterator[tuple[Entry, Stroke |
                 raise recording.damaged(str(bad)) from None
             if stroke is None:
                 raise recording.damaged("a stroke lacks some of its bins")
+            if "feedforward_nm" in entry:
+                try:
+                    stroke = stroke._replace(feedforward_nm=assembler.reader.feedforward_nm(entry))
+                except BadFrame as bad:
+                    raise recording.damaged(str(bad)) from None
         yield entry, stroke, settings
 
 
@@ -53,7 +58,10 @@ def located_strokes(recording: Recording) -> Iterator[tuple[Stroke, Settings, li
             position_nm = pending.popleft()[1]
         last = stroke.number
         if correction := recording.correction(entry):
-            pending.append((stroke.number + settings.config.control.delay_strokes, correction["setpoint_nm"]))
+            first = stroke.number + settings.config.control.delay_strokes
+            while pending and pending[-1][0] >= first:  # what is left of an older forecast
+                pending.pop()
+            pending.extend(enumerate([correction["setpoint_nm"], *correction.get("forecast_nm", ())], first))
         located = stroke._replace(delay_line_nm=position_nm) if math.isnan(stroke.delay_line_nm) else stroke
         doubts = entry.get("doubts")
         yield located, settings, [flag for flag in doubts if flag in LINE_FAULTS] if isinstance(doubts, list) else []

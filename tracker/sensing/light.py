@@ -8,11 +8,11 @@ from tracker.jit.linear import TINY, clamp, dot
 from tracker.jit.parts import Part
 from tracker.optics.model import Camera
 
-FAINTEST_SNR = 0.4  # less light than would give this at full visibility counts as none
 _UNKNOWN = 1e30  # the variance of a level that has not been measured
 _JUMP_SIGMAS = 5.0  # noise alone goes this far once in two million strokes
 _LEVEL_PRECISION = 0.1  # weights that are this far off cost under 1% of the information
-_LEVEL_MEMORY = 64  # strokes, at most: shutters and clouds must show promptly
+_LEVEL_MEMORY = 2048  # strokes, at most: enough at the faintest light that can be tracked
+_USUAL_MEMORY = 64  # strokes, at least
 _BACKGROUND_SHARE = 0.05  # of the star: what leaks past a closed shutter
 _USABLE_SNR = 2.0  # light that gives this is never mere background
 _HYSTERESIS = 1.2  # so that a level at the threshold does not flicker
@@ -30,8 +30,10 @@ _NOISE_SIGMAS = 4.25  # of χ², before an excess is believed
 
 
 class Light(Part):
+    faintest_snr: float  # less light than would give this at full visibility counts as none
     level: float  # electrons a bin in the average channel
     variance: float  # of the level
+    gain: float  # with which the last stroke entered it
     usual: float  # the level's slow average while lit
     at_lock: float  # the usual level when the fringe was last held
     lit: bool
@@ -54,11 +56,12 @@ def follow_level(light: Light, measured: float, variance: float) -> None:
     """Filter just enough to know the level, and jump at a clear change."""
     surprise = measured - light.level
     if surprise**2 > _JUMP_SIGMAS**2 * (variance + light.variance) or light.variance == _UNKNOWN:
-        light.level, light.variance = measured, variance
+        light.level, light.variance, light.gain = measured, variance, 1.0
         return
     # A gain g leaves g/2 of a stroke's variance.
     wanted = clamp(2 * (_LEVEL_PRECISION * max(light.level, light.usual)) ** 2 / variance, 1 / _LEVEL_MEMORY, 1.0)
     gain = max(wanted, light.variance / (light.variance + variance))
+    light.gain = gain
     light.level += gain * surprise
     light.variance = (1 - gain) ** 2 * light.variance + gain**2 * variance
 
@@ -66,7 +69,7 @@ def follow_level(light: Light, measured: float, variance: float) -> None:
 @kernel
 def decide_if_lit(light: Light, snr_per_level: float) -> None:
     level, sigma, unit = light.level, math.sqrt(light.variance), 1 / max(snr_per_level, TINY)
-    least = max(FAINTEST_SNR * unit, min(_BACKGROUND_SHARE * light.at_lock, _USABLE_SNR * unit))
+    least = max(light.faintest_snr * unit, min(_BACKGROUND_SHARE * light.at_lock, _USABLE_SNR * unit))
     surely_under = level + 2 * sigma < least
     collapsed = level < least + 2 * sigma and level + 3 * sigma < _COLLAPSE * light.usual
     if not light.lit:
@@ -75,7 +78,7 @@ def decide_if_lit(light: Light, snr_per_level: float) -> None:
     elif surely_under or collapsed:
         light.lit = False
     else:
-        light.usual += (min(level, _FASTEST_RISE * light.usual) - light.usual) / _LEVEL_MEMORY
+        light.usual += (min(level, _FASTEST_RISE * light.usual) - light.usual) * min(light.gain, 1 / _USUAL_MEMORY)
 
 
 @kernel

@@ -11,15 +11,16 @@ from tracker.jit.parts import Part
 from tracker.optics.templates import Templates
 from tracker.sensing.group_delay import MatchedFilter, best_crest, central_snr_squared, credible, power
 
-_LONGEST_BLOCK = 8  # strokes over which a fringe is taken to stand still
 _BLOCK_SNR_SQUARED = 2.5  # beyond this, adding powers loses little against adding amplitudes
-_LONGEST_LOOK = 2000  # strokes: the search must move on
+_LONGEST_LOOK = 250  # of the longest blocks: the search must move on
 _POWER_MARGIN = 1.3  # a fringe between two trials, or a little unlucky, must still show
 _SLACK_SIGMAS = 4.0  # what noise can add to the power of full visibility
 _CLEAR_THRESHOLDS = 3.0  # a peak this high gives its visibility to about a tenth
+_OVER_SIDELOBE = 2.5  # in visibility: beyond all the margins that the search allows a sidelobe
 
 
 class Look(Part):
+    longest_block: int  # strokes over which a fringe is taken to stand still
     active: bool
     least_visibility: float  # the look lasts until this would have shown
     strokes: int
@@ -69,7 +70,10 @@ def add_to_block(look: Look, matched: MatchedFilter, visibility: float) -> int:
     for n in range(len(features)):
         coherent[n] += features[n]
     look.block += 1
-    if look.block * visibility**2 * central_snr_squared(matched) < _BLOCK_SNR_SQUARED and look.block < _LONGEST_BLOCK:
+    if (
+        look.block * visibility**2 * central_snr_squared(matched) < _BLOCK_SNR_SQUARED
+        and look.block < look.longest_block
+    ):
         return 0
     length, look.block = look.block, 0
     if length > 1:
@@ -111,10 +115,19 @@ def continue_look(look: Look, matched: MatchedFilter) -> bool:
             best, highest = trial, merit
     nats = significance(look.power[best], blocks)
     would_add = look.least_visibility**2 * full * energy[len(energy) // 2] / _POWER_MARGIN
-    deep_enough = significance(blocks + would_add, blocks) > matched.threshold or look.strokes >= _LONGEST_LOOK
-    # A marginal peak goes on until its visibility is well known, since that tells a sidelobe.
-    if not (deep_enough or nats > _CLEAR_THRESHOLDS * matched.threshold):
+    deep_enough = (
+        significance(blocks + would_add, blocks) > matched.threshold
+        or look.strokes >= _LONGEST_LOOK * look.longest_block
+    )
+    # A marginal peak goes on until its visibility is well known, or is surely no sidelobe's.
+    excess = look.power[best] - blocks
+    least_power = excess - _SLACK_SIGMAS / 2 * math.sqrt(blocks + 2 * max(excess, 0.0))
+    central = (
+        nats > matched.threshold
+        and least_power > (_OVER_SIDELOBE * matched.templates.sidelobe) ** 2 * full * energy[best]
+    )
+    if not (deep_enough or central or nats > _CLEAR_THRESHOLDS * matched.threshold):
         return False
     look.found, look.active, look.opd_nm = nats > matched.threshold, False, best_crest(matched, best)
-    look.visibility = math.sqrt(max(look.power[best] - blocks, 0.0) / (full * energy[best] + TINY))
+    look.visibility = math.sqrt(max(excess, 0.0) / (full * energy[best] + TINY))
     return True

@@ -32,6 +32,9 @@ from tracker.sensing.phasors import (
 WATCH, SEEK, VERIFY, TRACK = range(4)  # WATCH: the loop is open, so the fringe may be anywhere in any stroke
 
 _SETTLING_STROKES = 8  # of light, before the running flux can judge a single sample
+_COHERENT_STROKES = 8  # over which an unguided fringe stands still
+_FAINTEST_SNR = 0.25  # that can be tracked without a guide. Any less, and an error of the bias would pass for light
+_FAINTNESS_POWER = 1 / 3  # a block's gain is the root of its length, and a margin is kept
 _HIT_SLACK = 0.2  # of the flux: how far the running visibility may be off
 _SURE_SIGMAS = 3.0  # enough where a wrong guess costs only time
 _LEVEL_TOLERANCE = 0.15  # of the flux for which the tables are weighted
@@ -65,7 +68,10 @@ class Sensor(Part):
         self.matched, self.look = MatchedFilter(model.templates), Look(model.templates)
         self.freshness, self.channels = Freshness(*model.camera.exposure.shape), Channels(len(model.camera.k))
 
-    def configure(self, false_alarm: float) -> None:
+    def configure(self, false_alarm: float, coherence_strokes: int) -> None:
+        """`coherence_strokes` is 0 unless something else holds the path."""
+        self.look.longest_block = max(coherence_strokes, _COHERENT_STROKES)
+        self.light.faintest_snr = _FAINTEST_SNR * (_COHERENT_STROKES / self.look.longest_block) ** _FAINTNESS_POWER
         self.matched.threshold = math.log(len(self.matched.scores) / false_alarm)
 
     def assign(self, duty: int) -> None:

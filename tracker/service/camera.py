@@ -1,6 +1,8 @@
-"""The camera's socket, and bringing it back when ZeroMQ gives up on it."""
+"""The sockets that the loop listens on, and bringing them back when ZeroMQ gives up on them."""
 
 import contextlib
+import os
+from pathlib import Path
 
 import zmq
 from zmq.utils.monitor import recv_monitor_message
@@ -13,19 +15,17 @@ FRAME_QUEUE = 20_000  # messages: over two seconds of single bins at 1 kHz
 _DISCONNECT_BYTES = 128 * 2**20
 
 
-class FrameSocket:
-    def __init__(self, sockets: Sockets, settings: Settings, timeout_s: float, queue: int = FRAME_QUEUE) -> None:
-        key = settings.config.access.camera_key
-        self.socket = sockets.subscriber(queue, settings.path(key) if key else None)
-        self.socket.maxmsgsize, self.socket.rcvtimeo = _DISCONNECT_BYTES, int(1000 * timeout_s)
-        self._endpoint = settings.config.endpoints.frames
+class Subscription:
+    def __init__(self, sockets: Sockets, endpoint: str, server_key: Path | None, queue: int) -> None:
+        self.socket, self.endpoint = sockets.subscriber(queue, server_key), endpoint
+        self.socket.maxmsgsize = _DISCONNECT_BYTES
         self._monitor = self.socket.get_monitor_socket(
             zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
         )
         self._connected = self._dropped = self._was_connected = False
 
     def connect(self) -> None:
-        connect(self.socket, self._endpoint)
+        connect(self.socket, self.endpoint)
 
     def revive(self) -> bool:
         """Call now and then. Reconnects after a drop that ZeroMQ does not retry.
@@ -41,6 +41,30 @@ class FrameSocket:
             return False
         self._dropped = False
         with contextlib.suppress(zmq.ZMQError):  # it may have forgotten the endpoint already
-            self.socket.disconnect(self._endpoint)
+            self.socket.disconnect(self.endpoint)
         self.connect()
         return self._was_connected
+
+    def obstacle(self) -> str | None:
+        """Why an ipc endpoint cannot be reached, where ZeroMQ would only retry in silence."""
+        path = self.endpoint.removeprefix("ipc://")
+        if self._connected or path == self.endpoint or path.startswith("@"):
+            return None
+        try:
+            os.stat(path)
+        except PermissionError:
+            return f"permission denied: this user cannot enter the folder of {path}"
+        except OSError:
+            return None
+        return (
+            None
+            if os.access(path, os.W_OK, effective_ids=True)
+            else f"permission denied: this user cannot write to {path}"
+        )
+
+
+def frame_socket(sockets: Sockets, settings: Settings, timeout_s: float, queue: int = FRAME_QUEUE) -> Subscription:
+    key = settings.config.access.camera_key
+    frames = Subscription(sockets, settings.config.endpoints.frames, settings.path(key) if key else None, queue)
+    frames.socket.rcvtimeo = int(1000 * timeout_s)
+    return frames

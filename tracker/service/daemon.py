@@ -69,13 +69,22 @@ def _track(settings: Settings, model: Model, link: Link, setpoint: "memoryview[f
     try:
         corrections = sockets.bind(zmq.PUB, config.endpoints.corrections, _CORRECTION_QUEUE)
         from tracker.core.tracker import Tracker
-        from tracker.service.camera import FrameSocket
+        from tracker.service.camera import frame_socket
+        from tracker.service.guide import Guide
         from tracker.service.loop import REPORT_S, Loop
 
-        frames = FrameSocket(sockets, settings, REPORT_S)
+        frames = frame_socket(sockets, settings, REPORT_S)
         _await_helper(link)
         log.info("loading the kernels; compiling them takes about a minute, once")
-        loop = Loop(Tracker(config, model, start_nm), frames, corrections, link, setpoint, Notifier())
+        loop = Loop(
+            Tracker(config, model, start_nm),
+            frames,
+            corrections,
+            link,
+            setpoint,
+            Notifier(),
+            Guide(sockets, settings) if config.feedforward.corrections else None,
+        )
         if config.recording.on_start:
             loop.obey({"type": "start", "name": None})
         if not model.finds_central_fringe:

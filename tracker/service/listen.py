@@ -9,7 +9,7 @@ from tracker.protocol.assembler import Assembler
 from tracker.protocol.counters import Counters
 from tracker.protocol.frames import BadFrame
 from tracker.protocol.strokes import Stroke
-from tracker.service.camera import FRAME_QUEUE, FrameSocket
+from tracker.service.camera import FRAME_QUEUE, frame_socket
 from tracker.service.sockets import Sockets
 from tracker.service.status import SILENT_S
 
@@ -20,7 +20,7 @@ class Listener:
     def __init__(self, settings: Settings, queue: int = FRAME_QUEUE) -> None:
         self._assembler, self._endpoint = Assembler(settings.config, Counters()), settings.config.endpoints.frames
         self.sockets = Sockets.for_daemon(settings)
-        self._frames = FrameSocket(self.sockets, settings, SILENT_S, queue)
+        self._frames = frame_socket(self.sockets, settings, SILENT_S, queue)
         self._frames.connect()
 
     def next(self, timeout_s: float) -> Stroke:

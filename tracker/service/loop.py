@@ -6,6 +6,7 @@ import os
 import time
 
 import msgpack
+import numpy as np
 import zmq
 from zmq.backend import Socket as RawSocket
 
@@ -19,7 +20,8 @@ from tracker.protocol.counters import Counters
 from tracker.protocol.frames import BadFrame, furthest_metrology_nm
 from tracker.protocol.strokes import Stroke
 from tracker.recording.format import Entry, shed
-from tracker.service.camera import FrameSocket
+from tracker.service.camera import Subscription
+from tracker.service.guide import Guide
 from tracker.service.link import Batch, Link
 from tracker.service.sockets import Socket
 from tracker.service.systemd import Notifier
@@ -37,14 +39,15 @@ class Loop:
     def __init__(
         self,
         tracker: Tracker,
-        frames: FrameSocket,
+        frames: Subscription,
         corrections: Socket,
         link: Link,
         setpoint: "memoryview[float]",
         notifier: Notifier,
+        guide: Guide | None = None,
     ) -> None:
         self.tracker, self.frames, self.corrections, self.link = tracker, frames, corrections, link
-        self.setpoint, self.notifier = setpoint, notifier
+        self.setpoint, self.notifier, self.guide = setpoint, notifier, guide
         self.running = True
         self.counters = Counters()
         self.assembler = Assembler(tracker.config, self.counters)
@@ -52,6 +55,7 @@ class Loop:
         self._latencies_s: list[float] = []
         self._complaints: dict[str, str] = {}
         self._journal: list[Entry] = []
+        self._fed_nm: float | list[float] = 0.0  # the frame's and the guide's together
         self._recording = False
         self._journaling = tracker.config.recording.lock_loss_s > 0
         self._since_checkpoint = _CHECKPOINT_STROKES
@@ -62,6 +66,8 @@ class Loop:
 
     def run(self) -> None:
         """Until `running` is cleared, or the helper is gone."""
+        if self.guide:
+            self.guide.subscription.connect()
         self.frames.connect()
         self.notifier.notify("READY=1")
         self._attend(time.monotonic())
@@ -138,8 +144,11 @@ class Loop:
         return socket.recv()
 
     def _answer(self, stroke: Stroke, frames: list[bytes]) -> None:
-        answer = self.tracker.answer(stroke)
-        reply = self._pack(wire.correction(stroke[0], stroke[4], answer))
+        answer = self.tracker.answer(self._guided(stroke, self.guide, True) if self.guide else stroke)
+        correction = wire.correction(stroke[0], stroke[4], answer)
+        if len(forecast_nm := self.tracker.forecasts_nm[0]):
+            correction["forecast_nm"] = forecast_nm.tolist()
+        reply = self._pack(correction)
         self.setpoint[0] = answer[1]
         RawSocket.send(self.corrections, reply, _NOBLOCK)
         self._latencies_s.append(time.monotonic() - self._stroke_s)
@@ -148,17 +157,24 @@ class Loop:
         self._absorb(frames, reply)
 
     def _pass_over(self, stroke: Stroke, frames: list[bytes]) -> None:
-        self.tracker.answer(stroke, False)
+        self.tracker.answer(self._guided(stroke, self.guide, False) if self.guide else stroke, False)
         self.counters.strokes_late += 1
         self._absorb(frames, None)
         if self._unreported >= 4 * _REPORT_STROKES:
             self._report()
+
+    def _guided(self, stroke: Stroke, guide: Guide, wait: bool) -> Stroke:
+        path_nm = (guide.path_nm(stroke.number, wait) + np.nan_to_num(stroke.feedforward_nm)).tolist()
+        self._fed_nm = path_nm if len(path_nm) > 1 else path_nm[0]
+        return stroke._replace(feedforward_nm=self._fed_nm)
 
     def _absorb(self, frames: list[bytes], reply: bytes | None) -> None:
         self.tracker.absorb()
         self._unreported += 1
         if self._journaling:
             self._journal.append({"type": "stroke", "frames": frames, "correction": reply})
+            if self.guide:
+                self._journal[-1]["feedforward_nm"] = self._fed_nm
             if doubts := self.tracker.line_doubts():
                 self._journal[-1]["doubts"] = doubts
             self._since_checkpoint += 1
@@ -178,6 +194,8 @@ class Loop:
             self._report_due_s = now_s + REPORT_S
             self._report()
             self.notifier.feed(now_s)
+            if self.guide and self.guide.problem:
+                self.guide.subscription.revive()
             if now_s - self._stroke_s > REPORT_S / 2 and self.frames.revive():
                 self.counters.frames_rejected["oversize"] += 1
                 self._complaints["oversize"] = "ZeroMQ dropped the connection, which was made again"
@@ -219,6 +237,9 @@ class Loop:
             counters.setpoints_limited,
         ) = tracker.totals()
         status |= {"stroke_s": self._stroke_s, "frame_s": self._frame_s, "warnings": tracker.warnings()}
+        status["obstacle"] = self.frames.obstacle() if not len(samples) else None
+        if self.guide and self.guide.problem and status["stroke"] is not None:
+            status["warnings"]["guide_lost"] = self.guide.problem
         if self.link.backlog_bytes > _MOST_BACKLOG_BYTES:  # the helper is stuck: keep only what is small
             counters.averages_dropped += len(tracker.windows)
             self._journal = shed(self._journal, "the helper process fell behind")

@@ -13,8 +13,8 @@ from tracker.errors import InputError
 from tracker.files.disk import read_bytes
 from tracker.optics.measured import is_dark
 
-_SETTABLE = ("kind", "gain", "delay_strokes", "limit_nm", "max_step_nm")
-_FIXED = ("endpoints", "access", "realtime", "service")
+_SETTABLE = ("kind", "gain", "delay_strokes", "limit_nm", "max_step_nm", "forecast_strokes")
+_FIXED = ("endpoints", "access", "realtime", "service", "feedforward")
 
 
 def with_control(settings: Settings, control: dict[str, Any]) -> Settings:

@@ -53,6 +53,7 @@ class Status:
             "stroke_s": -math.inf,
             "frame_s": -math.inf,
             "warnings": {},
+            "obstacle": None,
             "sweep_homes_nm": None,
         }
         self._heard_s = -math.inf
@@ -98,7 +99,7 @@ class Status:
         if self.stalled:
             return "the loop has stalled"
         if self._is_overdue("frame_s"):
-            return "the camera is silent"
+            return "the camera is silent" + (f" ({why})" if (why := self._loop["obstacle"]) else "")
         return "frames arrive, and make no valid stroke" if self._is_overdue("stroke_s") else None
 
     def _is_overdue(self, key: str) -> bool:
@@ -117,7 +118,7 @@ class Status:
             counters, problem, silent = asdict(self.counters), self.problem(), self._is_overdue("frame_s")
             warnings = self.warnings()
         age_s = now_s - loop.pop("stroke_s")
-        del loop["frame_s"]
+        del loop["frame_s"], loop["obstacle"]
         counters["averages_dropped"] += self.averages_dropped
         measures: dict[str, float | None] = {"stroke_rate_hz": 0.0, "snr": 0.0, "flux_e": None, "residual_nm": None}
         if not problem and len(recent) > 1 and len(samples := np.concatenate([part for _, part in recent[1:]])):
@@ -149,7 +150,7 @@ class Status:
             **counters,
             **self.recorder,
             "control": self.config.control.model_dump(
-                include={"kind", "gain", "delay_strokes", "limit_nm", "max_step_nm"}
+                include={"kind", "gain", "delay_strokes", "limit_nm", "max_step_nm", "forecast_strokes"}
             ),
             "stroke_hz": self.config.modulation.stroke_hz,
         }

@@ -1,0 +1,83 @@
+"""Taking a guide tracker's corrections as feed-forward."""
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+import zmq
+
+from tracker.arrays import Floats
+from tracker.config.settings import Settings
+from tracker.protocol import wire
+from tracker.service.camera import Subscription
+from tracker.service.sockets import Sockets
+
+_QUEUE = 2000
+_LOST_STROKES = 64  # with no correction: a shorter gap is bridged by the forecast, and then made good
+# For the guide's answer to the same stroke, which races this camera's frame.
+_WAIT_STROKES, _LONGEST_WAIT_S = 0.5, 0.002
+_WRAP = 2**16  # the narrowest counter
+
+
+class Guide:
+    """Its path changes only while the guide tracks, so that neither losing it nor finding it again is a jump."""
+
+    def __init__(self, sockets: Sockets, settings: Settings) -> None:
+        config = settings.config
+        key = config.feedforward.guide_key
+        self.subscription = Subscription(
+            sockets, str(config.feedforward.corrections), settings.path(key) if key else None, _QUEUE
+        )
+        self._gain, self._wait_s = (
+            config.feedforward.gain,
+            min(_WAIT_STROKES / config.modulation.stroke_hz, _LONGEST_WAIT_S),
+        )
+        self._path_nm = np.zeros(len(config.moving_telescopes))
+        self._used: dict[str, Any] | None = None  # the newest correction that is not ahead of the camera
+        self._waiting: dict[str, Any] | None = None  # the first that is
+        self._last_nm: Floats | None = None
+        self.problem: str | None = "silent"
+
+    def path_nm(self, stroke: int, wait: bool) -> Floats:
+        """One value for each line."""
+        self._catch_up(stroke, time.monotonic() + self._wait_s * (wait and self.problem != "silent"))
+        age = _LOST_STROKES if self._used is None else (stroke - self._used["stroke"]) % _WRAP
+        now_nm = None
+        if self._used is None or age >= _LOST_STROKES:
+            self.problem, self._used = "silent", None
+        elif self._used.get("state") != "tracking":
+            self.problem = "not tracking"
+        else:
+            now_nm = self._setpoints_nm(self._used, age)
+            self.problem = "its corrections are for other lines" if now_nm is None else None
+        if now_nm is not None and self._last_nm is not None:
+            self._path_nm = self._path_nm + self._gain * (now_nm - self._last_nm)
+        self._last_nm = now_nm
+        return self._path_nm
+
+    def _catch_up(self, stroke: int, deadline_s: float) -> None:
+        socket = self.subscription.socket
+        for _ in range(_QUEUE):
+            if self._waiting:
+                if 0 < (self._waiting["stroke"] - stroke) % _WRAP < _QUEUE:
+                    return
+                self._used, self._waiting = self._waiting, None
+                if self._used["stroke"] == stroke:
+                    return
+            while not socket.get(zmq.EVENTS):
+                if time.monotonic() >= deadline_s:
+                    return
+                time.sleep(0)
+            message = wire.unpack(socket.recv_multipart()[0]) or {}
+            self._waiting = message if type(message.get("stroke")) is int else None
+
+    def _setpoints_nm(self, correction: dict[str, Any], age: int) -> Floats | None:
+        try:
+            setpoints = correction.get("setpoints_nm") or [correction["setpoint_nm"]]
+            forecasts = correction.get("forecasts_nm") or [correction.get("forecast_nm") or []] * len(setpoints)
+            plans = [[setpoint, *forecast[:age]] for setpoint, forecast in zip(setpoints, forecasts, strict=True)]
+            values = np.array([plan[-1] for plan in plans], float)
+        except (KeyError, TypeError, ValueError):
+            return None
+        return values if values.shape == self._path_nm.shape and math.isfinite(values.sum()) else None
