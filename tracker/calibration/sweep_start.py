@@ -12,7 +12,8 @@ _PEAK_SHARE = 0.6  # of its height: the part of a peak whose centroid is taken
 _FOLLOWING_BLOCK = 16  # strokes
 _DRIFT_FRINGES, _STEPS_A_FRINGE = 10, 16  # how far the disturbance is followed, and how finely
 _WANDER_STEPS = 4.0  # rms, from one block to the next
-_TEMPLATE_BLOCKS = 24
+_TEMPLATE_BLOCKS, _TEMPLATE_STROKES = 12, 1500
+_PASSES = 3  # one block may put the envelope a fringe off, which the whole sweep then corrects
 _PIECE = 256 * _FOLLOWING_BLOCK  # strokes, to bound the memory
 
 
@@ -52,24 +53,27 @@ def follow_disturbance(swing: Singles, opd_nm: Floats, k: Floats, widths: Floats
         step_nm * np.arange(-side, side + 1),
         1 / (swing[:: 1 + len(swing) // _PIECE].std(axis=0) + 1e-12),
     )
-    blocks = _blocks(opd_nm)
-    tried = (
-        template(swing[block] * scale, opd_nm[block] + offset_nm)
-        for block in blocks[:: 1 + len(blocks) // _TEMPLATE_BLOCKS]
-        for offset_nm in offsets_nm[::_STEPS_A_FRINGE]
-    )
-    amplitudes = max(tried, key=lambda found: found[0])[1]
-
     places = np.rint((opd_nm - opd_nm.min()) / step_nm).astype(int)
     grid_nm = opd_nm.min() + step_nm * (np.arange(places.max() + len(offsets_nm)) - side)
-    expected = (amplitudes * carrier(grid_nm).conj()[:, None]).real.reshape(len(grid_nm), -1).T.astype(np.float32)
-    scores = []
-    for first in range(0, len(swing), _PIECE):
-        piece = (swing[first : first + _PIECE] * scale).reshape(-1, len(expected))
-        nats = piece @ expected - (expected**2).sum(axis=0) / 2
-        nats = np.take_along_axis(nats, places[first : first + _PIECE, None] + np.arange(len(offsets_nm)), axis=1)
-        scores.append(np.add.reduceat(nats, np.arange(0, len(nats), _FOLLOWING_BLOCK)))
-    return np.repeat(offsets_nm[_likeliest_path(np.concatenate(scores))], _FOLLOWING_BLOCK)[: len(opd_nm)]
+    blocks, path_nm = _blocks(opd_nm), np.zeros(len(opd_nm))
+    choices = blocks[:: 1 + len(blocks) // _TEMPLATE_BLOCKS]
+    for _ in range(_PASSES):
+        tried = (
+            template(swing[rows] * scale, opd_nm[rows] + path_nm[rows] + offset_nm)
+            for rows in choices
+            for offset_nm in offsets_nm[:: _STEPS_A_FRINGE // 2]
+        )
+        amplitudes = max(tried, key=lambda found: found[0])[1]
+        expected = (amplitudes * carrier(grid_nm).conj()[:, None]).real.reshape(len(grid_nm), -1).T.astype(np.float32)
+        scores = []
+        for first in range(0, len(swing), _PIECE):
+            piece = (swing[first : first + _PIECE] * scale).reshape(-1, len(expected))
+            nats = piece @ expected - (expected**2).sum(axis=0) / 2
+            nats = np.take_along_axis(nats, places[first : first + _PIECE, None] + np.arange(len(offsets_nm)), axis=1)
+            scores.append(np.add.reduceat(nats, np.arange(0, len(nats), _FOLLOWING_BLOCK)))
+        path_nm = np.repeat(offsets_nm[_likeliest_path(np.concatenate(scores))], _FOLLOWING_BLOCK)[: len(opd_nm)]
+        choices = [slice(None, None, 1 + len(swing) // _TEMPLATE_STROKES)]
+    return path_nm
 
 
 def _likeliest_path(nats: Floats) -> list[int]:
