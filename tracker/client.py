@@ -5,6 +5,7 @@ Each object owns one socket, and belongs to one thread.
 
 import math
 import time
+from bisect import bisect
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -13,7 +14,7 @@ import zmq
 from tracker.protocol import wire
 from tracker.protocol.keys import ClientKeys
 
-__all__ = ["ClientKeys", "Commands", "Correction", "Corrections", "Refused", "Silence", "Telemetry"]
+__all__ = ["ClientKeys", "Commands", "Correction", "Corrections", "Refused", "SetpointPath", "Silence", "Telemetry"]
 
 _QUEUE = 100_000  # messages
 
@@ -35,6 +36,51 @@ class Correction:
     opd_nm: float | None
     opd_sigma_nm: float | None
     snr: float
+    forecast_nm: tuple[float, ...] = ()  # the setpoints for the strokes after the one that `setpoint_nm` serves
+
+
+class SetpointPath:
+    """The setpoint for any moment: straight lines between the middles of the strokes, and a hold at the end.
+
+    Times are those of the camera's clock, so the two hosts must agree to a small part of a stroke.
+
+    >>> path = SetpointPath(stroke_hz=1000, delay_strokes=2)
+    >>> path.add(Correction(0, 0, "tracking", 10.0, 0.0, 1.0, 100.0, (20.0, 40.0)))
+    >>> [path.at(t_ns) for t_ns in (1_500_000, 3_000_000, 9_000_000)]
+    [10.0, 30.0, 40.0]
+    """
+
+    def __init__(self, stroke_hz: float = 1000.0, delay_strokes: int = 2) -> None:
+        if not (0 < stroke_hz <= 1e9 and delay_strokes >= 1):
+            raise ValueError("stroke_hz must be positive, and delay_strokes at least 1")
+        self._period_ns, self._delay_strokes = 1e9 / stroke_hz, delay_strokes
+        self._times_ns: list[int] = []
+        self._setpoints_nm: list[float] = []
+
+    def add(self, correction: Correction) -> None:
+        """It replaces what was forecast from its own stroke on."""
+        ahead = (correction.setpoint_nm, *correction.forecast_nm)
+        # A frame is stamped as its stroke ends.
+        times_ns = [
+            correction.t_ns + round((n + self._delay_strokes - 0.5) * self._period_ns) for n in range(-1, len(ahead))
+        ]
+        before_nm = self.at(times_ns[0]) if self._times_ns else ahead[0]
+        end = bisect(self._times_ns, times_ns[0] - self._period_ns // 2)
+        kept = slice(max(end - self._delay_strokes, 0), end)
+        self._times_ns = self._times_ns[kept] + times_ns
+        self._setpoints_nm = [*self._setpoints_nm[kept], before_nm, *ahead]
+
+    def at(self, t_ns: int) -> float:
+        """Raises Silence before the first correction."""
+        if not self._times_ns:
+            raise Silence("no correction has been added")
+        after = bisect(self._times_ns, t_ns)
+        if after in (0, len(self._times_ns)):
+            return self._setpoints_nm[0 if after == 0 else -1]
+        (start_ns, end_ns), (start_nm, end_nm) = (
+            row[after - 1 : after + 1] for row in (self._times_ns, self._setpoints_nm)
+        )
+        return start_nm + (end_nm - start_nm) * (t_ns - start_ns) / (end_ns - start_ns)
 
 
 class _Connection:
@@ -93,7 +139,10 @@ class Corrections(_Connection):
 def _parse(parts: list[bytes]) -> Correction | None:
     message = wire.unpack(parts[0]) if len(parts) == 1 else None
     try:
-        if message is None or message["v"] != wire.VERSION or not math.isfinite(message["setpoint_nm"]):
+        if message is None or message["v"] != wire.VERSION:
+            return None
+        message["forecast_nm"] = tuple(message.get("forecast_nm", ()))
+        if not all(map(math.isfinite, (message["setpoint_nm"], *message["forecast_nm"]))):
             return None
         return Correction(*(message[name] for name in Correction.__match_args__))
     except (KeyError, TypeError):
@@ -160,7 +209,7 @@ class Commands(_Connection):
         return self.request("offset", offset_nm=float(offset_nm))
 
     def set_control(self, **control: float | str) -> dict[str, Any]:
-        """Change `kind`, `gain`, `delay_strokes`, `limit_nm` or `max_step_nm`."""
+        """Change `kind`, `gain`, `delay_strokes`, `limit_nm`, `max_step_nm` or `forecast_strokes`."""
         return self.request("set", control=control)
 
     def load_config(self, path: str) -> dict[str, Any]:
@@ -168,7 +217,7 @@ class Commands(_Connection):
         return self.request("load", config=str(path))
 
     def load_calibration(self, path: str) -> dict[str, Any]:
-        """A scan or dark calibration, likewise."""
+        """A sweep, scan or dark calibration, likewise."""
         return self.request("load", calibration=str(path))
 
     def start_recording(self, name: str | None = None) -> dict[str, Any]:
