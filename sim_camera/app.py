@@ -12,8 +12,11 @@ from tracker.config.settings import Settings
 
 app = new_app("A simulated camera, disturbance and delay line for fringe-tracker.")
 app.add_typer(bench.app, name="bench")
-ConfigOption = Annotated[Path | None, typer.Option("--config", "-c", help="A TOML file, or `science` or `guide`.")]
+ConfigOption = Annotated[Path | None, typer.Option("--config", "-c", help="A TOML file, or a shipped one by name.")]
 FramesOption = Annotated[Literal["stroke", "bin"] | None, typer.Option(help="What each message holds.")]
+GuideOption = Annotated[
+    Path | None, typer.Option(help="Also run a guide interferometer with this configuration, whose path is shared.")
+]
 SeedOption = Annotated[int | None, typer.Option(min=0, help="In place of simulator.seed.")]
 
 
@@ -32,16 +35,14 @@ def run(
     truth: Annotated[
         Path | None, typer.Option(help="Save [stroke, external path and OPD] in nm to this new .npy file.")
     ] = None,
+    guide: GuideOption = None,
 ) -> None:
     """Publish counts in real time, with a delay line that follows the corrections."""
     from sim_camera import live
 
     settings = load_named(config)
-    print(
-        live.run(
-            settings, _scene(settings, frames=frames, seed=seed, flux_e=0.0 if dark else None), seconds, wait, truth
-        )
-    )
+    scene = _scene(settings, frames=frames, seed=seed, flux_e=0.0 if dark else None)
+    print(live.run(settings, scene, seconds, wait, truth, load_named(guide) if guide else None))
 
 
 @app.command()
@@ -88,14 +89,16 @@ def demo(
     seconds: Annotated[float, typer.Option(min=4, max=86_400, help="How long the camera runs.")] = 10.0,
     plot: Annotated[Path | None, typer.Option(help="A new image file; by default demo.png.")] = None,
     monitor: Annotated[bool, typer.Option("--monitor", help="Also serve the live view.")] = False,
+    guide: GuideOption = None,
 ) -> None:
     """Start a tracker and a camera, find the fringe, and hold it."""
     from sim_camera import demo as demonstration
 
-    raise typer.Exit(0 if demonstration.demo(load_named(config), seconds, plot, monitor) else 1)
+    locked = demonstration.demo(load_named(config), seconds, plot, monitor, load_named(guide) if guide else None)
+    raise typer.Exit(0 if locked else 1)
 
 
 @app.command("config")
-def print_config(name: Literal["science", "guide"]) -> None:
+def print_config(name: Literal["science", "guide", "guided"]) -> None:
     """Print a shipped configuration, to start your own from."""
     print(shipped_path(name).read_text("utf-8"), end="")

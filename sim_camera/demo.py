@@ -3,6 +3,7 @@
 import importlib.util
 import signal
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,7 @@ from tracker.files.disk import create
 _OPEN_S = 2.0
 
 
-def demo(settings: Settings, seconds: float, plot: Path | None, monitor: bool) -> bool:
+def demo(settings: Settings, seconds: float, plot: Path | None, monitor: bool, guide: Settings | None = None) -> bool:
     """Returns whether it ended in lock on the central fringe."""
     console, rate_hz = Console(markup=False, highlight=False), settings.config.modulation.stroke_hz
     Testbed(settings, scene_of(settings))  # a mistake in the file shows here, under its own name
@@ -34,19 +35,35 @@ def demo(settings: Settings, seconds: float, plot: Path | None, monitor: bool) -
         need_extra("plotly", "monitor")
     for sign in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(sign, lambda *_: sys.exit(1))
-    with Stage(_portable(settings), {"control": {"closed": False}}) as stage:
+    with ExitStack() as stack:
+        changed: Sections = {"control": {"closed": False}}
+        guiding = stack.enter_context(Stage(_portable(guide))) if guide else None
+        if guiding:
+            changed["feedforward"] = {"corrections": guiding.endpoints["corrections"]}
+        stage = stack.enter_context(Stage(_portable(settings), changed))
         console.print(
             f"{settings.config.shape[1]} channels × {settings.config.shape[0]} bins at {rate_hz:g} Hz, on loopback."
         )
         with console.status("Starting the tracker. The first start compiles its kernels, for about a minute."):
             tracker = stage.start_tracker()
+            if guiding:
+                guiding.start_tracker()
         if monitor:
             address = free_addresses(1)[0]
             stage.start("tracker", "monitor", "--listen", address)
             console.print(f"Live view: http://{address}/")
         truth = stage.folder / "truth.npy"
         with Telemetry(stage.endpoints["telemetry"]) as telemetry, Commands(stage.endpoints["commands"]) as commands:
-            camera = stage.start("sim_camera", "run", "--wait", "--seconds", seconds, "--truth", truth)
+            camera = stage.start(
+                "sim_camera",
+                "run",
+                "--wait",
+                "--seconds",
+                seconds,
+                "--truth",
+                truth,
+                *(("--guide", guiding.config) if guiding else ()),
+            )
             changes: list[dict[str, Any]] = []
             closing, status = False, commands.status()
             with Live(console=console, auto_refresh=False, transient=True) as line:
@@ -104,6 +121,8 @@ def _portable(settings: Settings) -> Sections:
             table[key] = str(settings.path(table[key]).absolute())
     for section, key in [
         ("control", "state_file"),
+        ("feedforward", "corrections"),
+        ("feedforward", "guide_key"),
         *(("simulator", key) for key in ("secret_key", "clients", "tracker_key")),
     ]:
         data[section].pop(key, None)

@@ -11,14 +11,14 @@ import numpy as np
 import zmq
 
 from sim_camera.publisher import Publisher, open_sockets
-from sim_camera.scene import Scene
-from sim_camera.testbed import Testbed
+from sim_camera.scene import Scene, scene_of
+from sim_camera.testbed import Exposure, Testbed
 from tracker.config.addresses import reachable
 from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.files.disk import create, refuse_existing
 from tracker.protocol import wire
-from tracker.service.sockets import Socket, connect
+from tracker.service.sockets import connect
 
 _WAIT_S = 180.0  # a tracker's first start compiles its kernels
 
@@ -30,38 +30,71 @@ def stop_on_signal() -> threading.Event:
     return stop
 
 
-def run(settings: Settings, scene: Scene, seconds: float | None, wait: bool, truth: Path | None) -> str:
-    """Publish until the time is up or a signal comes, and return a summary."""
+class _Camera:
+    """A testbed with its sockets."""
+
+    def __init__(self, settings: Settings, scene: Scene) -> None:
+        config, self.testbed, self._sockets = settings.config, Testbed(settings, scene), open_sockets(settings, scene)
+        self.publisher = Publisher(
+            self._sockets, config.endpoints.frames, config.modulation.stroke_hz, scene.frames == "bin"
+        )
+        self._corrections = self._sockets.subscriber(
+            1000, settings.path(scene.tracker_key) if scene.tracker_key else None
+        )
+        connect(self._corrections, reachable(config.endpoints.corrections))
+
+    def expose(self, shared_nm: float = 0.0) -> Exposure:
+        while self._corrections.get(zmq.EVENTS):
+            self.testbed.follow(wire.unpack(self._corrections.recv()) or {})
+        return self.testbed.expose(shared_nm)
+
+    def send(self, exposure: Exposure) -> None:
+        self.publisher.send(exposure.stroke, exposure.counts, exposure.delay_line_nm, exposure.feedforward_nm)
+
+    def close(self) -> None:
+        self.publisher.close()
+        self._sockets.close()
+
+
+def run(
+    settings: Settings,
+    scene: Scene,
+    seconds: float | None,
+    wait: bool,
+    truth: Path | None,
+    guide: Settings | None = None,
+) -> str:
+    """Publish until the time is up or a signal comes, and return a summary. A guide's path adds to the scene's."""
     refuse_existing(truth)
-    config, testbed, sockets = settings.config, Testbed(settings, scene), open_sockets(settings, scene)
-    publisher = Publisher(sockets, config.endpoints.frames, config.modulation.stroke_hz, scene.frames == "bin")
-    corrections = sockets.subscriber(1000, settings.path(scene.tracker_key) if scene.tracker_key else None)
-    connect(corrections, reachable(config.endpoints.corrections))
-    if wait:
-        publisher.wait_for_subscriber(_WAIT_S)
+    config = settings.config
+    if guide and (
+        guide.config.modulation.stroke_hz != config.modulation.stroke_hz or guide.config.is_array or config.is_array
+    ):
+        raise InputError("--guide needs two single baselines with the same modulation.stroke_hz")
+    guides, camera = [_Camera(guide, scene_of(guide))] if guide else [], _Camera(settings, scene)
+    cameras = [*guides, camera]
+    for each in cameras if wait else ():
+        each.publisher.wait_for_subscriber(_WAIT_S)
     stop, rows, began_s = stop_on_signal(), array("d"), time.monotonic()
     strokes = math.inf if seconds is None else seconds * config.modulation.stroke_hz
-    while testbed.stroke < strokes and not stop.is_set():
-        _follow(corrections, testbed)
-        exposure = testbed.expose()
-        publisher.send(exposure.stroke, exposure.counts, exposure.delay_line_nm, exposure.feedforward_nm)
+    while camera.testbed.stroke < strokes and not stop.is_set():
+        exposures = [each.expose() for each in guides]
+        exposures.append(camera.expose(sum(exposure.external_nm for exposure in exposures)))
+        for each, exposure in zip(cameras, exposures, strict=True):
+            each.send(exposure)
         if truth:
-            rows.extend((exposure.external_nm, exposure.opd_nm))
+            rows.extend(np.append(exposure.external_nm, exposure.opd_nm))
+    publisher = camera.publisher
     rate_hz = publisher.strokes / (time.monotonic() - began_s)
-    publisher.close()
-    sockets.close()
+    for each in cameras:
+        each.close()
     if truth:
         with create(truth) as file:
-            np.save(file, np.array(rows).reshape(-1, 2))
+            np.save(file, np.array(rows).reshape(-1, len(config.moving_telescopes) + len(config.pairs)))
     return (
         f"Sent {publisher.strokes} strokes at {rate_hz:.1f} a second; {publisher.behind} were behind schedule, "
-        f"and {testbed.delay_lines[0].late} setpoints came late."
+        f"and {camera.testbed.delay_lines[0].late} setpoints came late."
     )
-
-
-def _follow(corrections: Socket, testbed: Testbed) -> None:
-    while corrections.get(zmq.EVENTS):
-        testbed.follow(wire.unpack(corrections.recv()) or {})
 
 
 def _sendable(lengths_nm: float | list[float]) -> float | list[float] | None:

@@ -15,7 +15,7 @@ from tracker.config.validation import validate
 Positive = Annotated[float, Field(gt=0, le=1e9)]
 Triple = Annotated[list[Positive], Field(min_length=3, max_length=3)]
 Pair = Annotated[list[Annotated[float, Field(ge=-1e9, le=1e9)]], Field(min_length=2, max_length=2)]
-SHIPPED = ("science", "guide")
+SHIPPED = ("science", "guide", "guided")
 
 # Noise-driven oscillators: frequency in Hz, damping ratio, rms in nm.
 DRIFT = [[0.3, 1.5, 1000.0]]

@@ -30,6 +30,7 @@ class Exposure(NamedTuple):
     external_nm: Any  # the truth
     opd_nm: Any
     feedforward_nm: Any = None
+    fluxes: Sequence[float] = ()  # of each arm, relative to the scene's
 
 
 class Testbed:
@@ -42,7 +43,7 @@ class Testbed:
             raise InputError(
                 f"{settings.origin}: simulator.telescopes names {sorted(unknown)}, and array.telescopes does not"
             )
-        self.scene, self.stroke, self._number = scene, 0, 0
+        self.scene, self.stroke, self._number, self._shared_nm = scene, 0, 0, 0.0
         self._lights = light_of_each_baseline(settings, scene, light)
         self.light = self._lights[0]
         motion, noise, self._rng, speckle = np.random.default_rng(scene.seed).spawn(4)
@@ -58,10 +59,17 @@ class Testbed:
         self._twinkle = deque([first, first, second], 3)
         self._faults = [Injector(fault, config, self._rng) for fault in scene.faults]
 
-    def expose(self) -> Exposure:
+    def expose(self, shared_nm: float = 0.0) -> Exposure:
+        """`shared_nm` is a path that this baseline has in common with another."""
         scene, stroke, faults = self.scene, self.stroke, self._faults
         self.stroke += 1
         beams = [arm.advance(stroke) for arm in self._arms]
+        if shared_nm:
+            beams[-1] = beams[-1]._replace(
+                external_nm=beams[-1].external_nm + shared_nm,
+                external_change_nm=beams[-1].external_change_nm + shared_nm - (self._shared_nm or shared_nm),
+            )
+        self._shared_nm = shared_nm
         positions_nm = [arm.line.advance(stroke) if arm.line else 0.0 for arm in self._arms]
         for fault in faults:
             fault.begin(stroke)
@@ -84,9 +92,10 @@ class Testbed:
             opds_nm,
             fed_nm if scene.feedforward else None,
         )
-        if self._is_array:
-            return Exposure(self._number, np.stack(pictures, axis=1), *lengths)
-        return Exposure(self._number, pictures[0], *(values and values[-1] for values in lengths))
+        fluxes = [beam.flux for beam in beams]
+        reading, external, opd, fed = lengths if self._is_array else (values and values[-1] for values in lengths)
+        counts = np.stack(pictures, axis=1) if self._is_array else pictures[0]
+        return Exposure(self._number, counts, reading, external, opd, fed, fluxes)
 
     def _picture(self, baseline: int, beams: list[Beam], opd_nm: float, backward: bool) -> Array:
         scene, (first, second) = self.scene, self._pairs[baseline]

@@ -57,3 +57,19 @@ def best_integrator_nm(external_nm: Floats, noise_nm: float, skip: int, delay: i
         setpoints[n + delay] = setpoints[n + delay - 1] + gains * (measured - setpoints[n])
     residuals = external_nm[skip:, None] - setpoints[skip:-delay]
     return float(np.sqrt((residuals**2).mean(axis=0)).min())
+
+
+def varying_limit_nm(modes: Sequence[Sequence[float]], noise_nm: Floats, rate_hz: float = 1000.0) -> Floats:
+    """The same limit stroke by stroke, at a delay of two, for a Kalman filter that is told each stroke's noise."""
+    size = 2 * len(modes)
+    transition, drive, view = np.zeros((size, size)), np.zeros((size, size)), np.arange(size) % 2 == 0
+    for index, mode in zip(range(0, size, 2), modes, strict=True):
+        a, b, kick = oscillator_terms(mode, rate_hz)
+        transition[index : index + 2, index : index + 2], drive[index, index] = np.array([[a, b], [1, 0]]), kick**2
+    spread, variances = drive, []
+    for noise in noise_nm:
+        seen = spread @ view
+        spread = transition @ (spread - np.outer(seen, seen) / (seen @ view + noise**2)) @ transition.T + drive
+        spread = (spread + spread.T) / 2
+        variances.append(view @ (transition @ spread @ transition.T + drive) @ view)
+    return np.sqrt(variances)

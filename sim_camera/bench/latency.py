@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sim_camera.bench import compute
+from sim_camera.bench import compute, stalls
 from sim_camera.bench.driver import DETECTOR, Driver, Pictures
 from sim_camera.bench.load import cpu_ticks, resident_mb
 from sim_camera.bench.report import Row
@@ -21,6 +21,8 @@ from tracker.client import Commands
 
 _BLOCK = 200  # strokes: short, so that both sides meet the same machine
 _PERCENTILES = (50, 99, 99.9, 100)
+_RATES_HZ = (500, 1000, 2000, 3000, 5000, 7000, 10_000, 14_000, 20_000, 28_000, 40_000)
+_ON_SCHEDULE = 0.995
 _COMMANDS = (("tracker", "run"), ("sim_camera.bench.relay",))
 
 
@@ -38,6 +40,8 @@ def rows(quick: bool) -> Iterator[Row]:
     for transport in ("tcp", "ipc"):
         times = compare(pictures, blocks, transport)[0][0]
         yield from _round_trip_rows(transport, times, most_p50=1.5)
+    times = compare(pictures, blocks, "tcp", forecast_strokes=32)[0][0]
+    yield from _round_trip_rows("tcp, with a 32-stroke forecast", times, most_p50=1.35)
     if importlib.util.find_spec("plotly"):
         yield from _round_trip_rows(
             "tcp, recording, scraped and monitored", compare(pictures, blocks, "tcp", loaded=True)[0][0], None
@@ -46,6 +50,8 @@ def rows(quick: bool) -> Iterator[Row]:
         yield Row("under load", "not run: needs the `monitor` extra")
     yield sustained(pictures, seconds, 10_000, by_bin=False)
     yield sustained(pictures, seconds, 2000, by_bin=True)
+    yield highest_rates(pictures, seconds / 10)
+    yield stalls.residuals(2 if quick else 10)
     yield _stolen_since(before)
     yield from start_up(pictures)
     yield from compute.rows(quick)
@@ -95,7 +101,12 @@ def _round_trip_rows(name: str, times: list[Floats], most_p50: float | None) -> 
 
 
 def compare(
-    pictures: Pictures, blocks: int, transport: str, loaded: bool = False, realtime: Sequence[dict[str, Any]] = ({},)
+    pictures: Pictures,
+    blocks: int,
+    transport: str,
+    loaded: bool = False,
+    realtime: Sequence[dict[str, Any]] = ({},),
+    forecast_strokes: int = 0,
 ) -> list[tuple[list[Floats], str]]:
     """For each real-time setting: the tracker's times and the relay's, and the tracker's log.
 
@@ -104,7 +115,11 @@ def compare(
     with ExitStack() as stack:
         sides: list[_Side] = []
         for setting, command in product(realtime, _COMMANDS):
-            config = {"realtime": setting, "recording": {"on_start": loaded}}
+            config = {
+                "realtime": setting,
+                "recording": {"on_start": loaded},
+                "control": {"forecast_strokes": forecast_strokes},
+            }
             stage = stack.enter_context(Stage(DETECTOR, config, transport=transport))
             driver = stack.enter_context(Driver(stage, pictures))
             if loaded and not sides:
@@ -142,7 +157,8 @@ def _turn(side: _Side) -> Iterator[None]:
             side.process.send_signal(signal.SIGSTOP)
 
 
-def sustained(pictures: Pictures, seconds: float, stroke_hz: int, by_bin: bool) -> Row:
+def _stream(pictures: Pictures, seconds: float, stroke_hz: int, by_bin: bool) -> tuple[int, int, int, float]:
+    """The strokes that were sent, answered and only averaged, and the messages a second."""
     with Stage(DETECTOR, {"modulation": {"stroke_hz": stroke_hz}}) as stage, Driver(stage, pictures) as driver:
         stage.start("tracker", "run")
         driver.connect()
@@ -153,13 +169,31 @@ def sustained(pictures: Pictures, seconds: float, stroke_hz: int, by_bin: bool) 
             time.sleep(0.3)
             after = commands.status()
     answered, late = (after[key] - before[key] for key in ("strokes_answered", "strokes_late"))
+    return sent, answered, late, rate
+
+
+def highest_rates(pictures: Pictures, seconds: float) -> Row:
+    whole = prompt = 0
+    for stroke_hz in _RATES_HZ:
+        sent, answered, late, rate = _stream(pictures, seconds, stroke_hz, by_bin=False)
+        if answered + late < sent or rate < _ON_SCHEDULE * stroke_hz:
+            break
+        whole, prompt = stroke_hz, stroke_hz if answered >= 0.99 * sent else prompt
+    end = "strokes were lost" if answered + late < sent else "the driver goes no faster"
+    return Row(
+        "highest rate with no stroke lost, and with 99% answered", f"{whole:,} ({end} above it) and {prompt:,} a second"
+    )
+
+
+def sustained(pictures: Pictures, seconds: float, stroke_hz: int, by_bin: bool) -> Row:
+    sent, answered, late, rate = _stream(pictures, seconds, stroke_hz, by_bin)
     wanted = stroke_hz * (8 if by_bin else 1)
     return Row(
         f"{'single-bin' if by_bin else 'whole-stroke'} frames for {seconds:g} s",
         f"{rate:,.0f} a second; {sent - answered - late} lost or still queued; "
         f"{late / sent:.1%} averaged but not answered",
         f"{wanted:,}; none lost",
-        rate > 0.995 * wanted and answered + late == sent,
+        rate > _ON_SCHEDULE * wanted and answered + late == sent,
     )
 
 

@@ -19,6 +19,7 @@ _PATIENT_ROWS = 200  # for which anything unexpected is looked into
 _BACKWARD_GAIN = 0.7  # a lock on pickup leaks up to the loop's gain, 0.5, with that sign
 _WANDERING_RAD = 1.0  # a stroke, beyond its noise: no fringe can be followed at that rate
 _WRONG_GAIN = 0.25  # between the OPD and the metrology: real faults are factors of two
+_FAINT_RAD = 0.45  # a stroke: a lock with more noise loses its phase now and then
 _NOISY_RATIO = 2.0  # metrology with this much of the OPD's unexplained power only adds noise
 
 
@@ -72,6 +73,10 @@ class Finding(NamedTuple):
     gain: float = 1.0  # of the OPD, where it clearly is not the metrology's or the setpoints'
 
 
+def is_faint(line: Line) -> bool:
+    return line.sigma_nm > _FAINT_RAD * line.radian_nm
+
+
 def echo(probe: Probe, signal: int) -> Echo | None:
     moments, rows = probe.moments[signal], probe.moments[signal, ONE, ONE]
     if rows < _LEAST_ROWS:
@@ -120,6 +125,7 @@ def _timing(line: Line, opd: Echo, reading: Echo | None, first_delay: int) -> Fi
             return None
         skew = opd.lag - reading.lag if differs else skew
         useless, gain = skew < 0, opd.peak / reading.peak if reading.follows else 1.0
+    gain = 1.0 if is_faint(line) else gain  # the OPD's scale is then that of a running visibility
     wrong_gain = abs(gain - 1) > _WRONG_GAIN + _CLEAR_SIGMAS * opd.spread
     odd_gain, odd_lag = (
         abs(gain - 1) > 2 * _WRONG_GAIN and not wrong_gain,

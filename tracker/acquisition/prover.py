@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from tracker.acquisition.proof import Finding, Verdict, read_probe
+from tracker.acquisition.proof import Finding, Verdict, is_faint, read_probe
 from tracker.acquisition.warnings import Warnings
 from tracker.control import line as control
 from tracker.control.line import Line
@@ -18,7 +18,7 @@ _RELAPSE_STROKES = 5000  # a second oscillation within these is no chance
 _RESTRAINTS = (1.0, 0.3, 0.1)  # of each step, by relapse
 _RESTRAINED_STROKES = 60_000
 _WINDOW_SHARE = 0.8  # of the metrology's tolerance, for a window's mean: the rest is for the OPD's own noise
-_FAINT_RAD, _FAINT_FAILURES = 0.45, 3  # so noisy a lock can lose its phase during a probe, but not so often in a row
+_FAINT_FAILURES = 3  # a faint lock can lose its phase during a probe, but not so often in a row
 _MOST_AUDITS = 6  # so a runaway is questioned within 32 fringes at the latest
 
 
@@ -39,10 +39,6 @@ class Prover:
     @property
     def auditing(self) -> bool:
         return self.line.probe.amplitude_nm > 0 and not self.line.probe.calming
-
-    @property
-    def _faint(self) -> bool:
-        return self.line.sigma_nm > _FAINT_RAD * self.line.radian_nm
 
     def demand(self, snr: float, thorough: bool = False) -> None:
         """Calm the loop, and probe it."""
@@ -90,7 +86,7 @@ class Prover:
             warnings.hold("picture_skew", finding.late > 0, f"by {finding.late} strokes")
             if finding.gain != 1 or finding.news:
                 warnings.hold("line_gain", finding.gain != 1, f"the OPD moves {finding.gain:.2f} times as far")
-        elif verdict != Verdict.STUCK and (self.state.failures >= _FAINT_FAILURES or not self._faint):
+        elif verdict != Verdict.STUCK and (self.state.failures >= _FAINT_FAILURES or not is_faint(self.line)):
             warnings.hold("wrong_sign" if verdict == Verdict.BACKWARD else "fringe_ignores_line", True)
 
     def note_shaking(self) -> None:

@@ -277,6 +277,10 @@ class Config(Section):
         return self.modulation.bins, self.instrument.channel_count
 
     @property
+    def is_array(self) -> bool:
+        return False
+
+    @property
     def telescope_names(self) -> list[str]:
         """One baseline has two telescopes with no names, and only the second has a delay line."""
         return ["", ""]

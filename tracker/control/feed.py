@@ -4,9 +4,11 @@ The rest of the line's control works net of it.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
+from tracker import limits
 from tracker.arrays import Floats
 from tracker.control.response import TAPS
 from tracker.jit.compiler import kernel
@@ -27,6 +29,8 @@ class Feed(Part):
     gap: int  # strokes since then
     rate_nm: float  # a stroke, of the values
     changes: int
+    coming_nm: Floats  # [stroke]: the changes from the last value that its source expects
+    foreseen: int  # how many of them there are
     cruise_nm: float  # a stroke: the learned rate that is in use
     slow_nm: float
     fast_nm: float
@@ -36,6 +40,11 @@ class Feed(Part):
 
     def __init__(self) -> None:
         self.paths_nm, self.given_nm = np.zeros(TAPS), math.nan
+        self.coming_nm = np.zeros(limits.FORECAST_STROKES)
+
+    def foresee(self, coming_nm: Sequence[float]) -> None:
+        self.foreseen = min(len(coming_nm), len(self.coming_nm))
+        self.coming_nm[: self.foreseen] = coming_nm[: self.foreseen]
 
     def forget_rate(self) -> None:
         self.cruise_nm, self.learned = 0.0, 0
@@ -65,9 +74,11 @@ def is_fed(feed: Feed) -> bool:
 
 
 @kernel
-def ahead_nm(feed: Feed, strokes: float) -> float:
+def ahead_nm(feed: Feed, strokes: int) -> float:
     """The known path, that many strokes after the one that the newest setpoint serves."""
-    return float(feed.paths_nm[0] + strokes * (feed.rate_nm * is_fed(feed) + feed.cruise_nm))
+    known = min(strokes, feed.foreseen)
+    fed_nm = (feed.coming_nm[known - 1] if known else 0.0) + (strokes - known) * feed.rate_nm * is_fed(feed)
+    return float(feed.paths_nm[0] + fed_nm + strokes * feed.cruise_nm)
 
 
 @kernel

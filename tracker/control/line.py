@@ -405,7 +405,7 @@ def _cross_check(line: Line) -> None:
     metrology = line.metrology
     if line.following or line.settled:
         checks.compare_level(metrology, line.tracking)
-    checks.compare_motion(metrology, line.expected_nm, not line.tracking)
+    checks.compare_motion(metrology, line.expected_nm + _known_nm(line, 0), not line.tracking)
     if is_trusted(metrology) and not metrology.glitches:
         if line.following and not line.stuck:
             checks.follow_offset(metrology)

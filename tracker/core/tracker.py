@@ -1,7 +1,7 @@
 """The tracker itself: strokes in, corrections out. No sockets, clocks, threads or files."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
@@ -87,9 +87,9 @@ class Tracker:
 
     def answer(self, stroke: Stroke, publish: bool = True) -> tuple[str, float, float, float, float]:
         """Only what the correction needs, as the fields of `Answer`."""
-        number, self._counts[...], self._readings_nm[1], full_scale_adu, _, fed_nm = stroke
+        number, self._counts[...], self._readings_nm[1], full_scale_adu, _, fed_nm, coming_nm = stroke
         if fed_nm == fed_nm or self._fed:
-            self._feed(fed_nm)
+            self._feed(fed_nm, coming_nm)
         skipped = 0 if number == self._next else self._jump(number)
         self._next = number + 1
         if self.sweep and publish and not self.sweep.advance([self.line]):
@@ -99,7 +99,8 @@ class Tracker:
             self._act()
         return NAMES[self.supervisor.state], setpoint, opd, sigma, snr
 
-    def _feed(self, fed_nm: float) -> None:
+    def _feed(self, fed_nm: float, coming_nm: Sequence[Sequence[float]]) -> None:
+        self.line.feed.foresee(coming_nm[0] if coming_nm and not self.sweep else ())
         self._exchange.feeds_nm[1] = math.nan if self.sweep else fed_nm
         if not self._fed:
             self._fed = True

@@ -61,7 +61,7 @@ class Assembler:
         if number - 1 != self.last:
             self._count_gap(number)
         self.last, self._partial = number, 0
-        return tuple.__new__(Stroke, (number, counts, metrology_nm, scale, t_ns, fed_nm))  # skips a Python call
+        return tuple.__new__(Stroke, (number, counts, metrology_nm, scale, t_ns, fed_nm, ()))  # skips a Python call
 
     def _count_gap(self, number: int) -> None:
         gap = 0 if self.last is None else strokes_between(self.last, number)

@@ -1,6 +1,7 @@
 """Strokes as the core takes them."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from tracker.arrays import Array, Floats
@@ -16,6 +17,7 @@ class Stroke(NamedTuple):
     full_scale_adu: float = math.inf
     t_ns: int = 0
     feedforward_nm: Any = math.nan  # likewise
+    coming_nm: Sequence[Sequence[float]] = ()  # [line][stroke]: how the feed-forward will go on, from there
 
 
 class Strokes(NamedTuple):

@@ -6,6 +6,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from tracker import limits
 from tracker.acquisition.warnings import LINE_FAULTS
 from tracker.config.settings import Settings
 from tracker.core.tracker import Tracker
@@ -39,8 +42,14 @@ def entries_with_strokes(recording: Recording) -> Iterator[tuple[Entry, Stroke |
                 raise recording.damaged("a stroke lacks some of its bins")
             if "feedforward_nm" in entry:
                 try:
-                    stroke = stroke._replace(feedforward_nm=assembler.reader.feedforward_nm(entry))
-                except BadFrame as bad:
+                    fed_nm, coming_nm = (
+                        assembler.reader.feedforward_nm(entry),
+                        np.array(entry["coming_nm"], float, ndmin=2),
+                    )
+                    if coming_nm.ndim != 2 or not np.all(np.abs(coming_nm) <= limits.FEEDFORWARD_NM**2):
+                        raise ValueError("coming_nm is not valid")
+                    stroke = stroke._replace(feedforward_nm=fed_nm, coming_nm=coming_nm.tolist())
+                except (BadFrame, KeyError, TypeError, ValueError) as bad:
                     raise recording.damaged(str(bad)) from None
         yield entry, stroke, settings
 

@@ -1,12 +1,12 @@
 """Taking a guide tracker's corrections as feed-forward."""
 
-import math
 import time
 from typing import Any
 
 import numpy as np
 import zmq
 
+from tracker import limits
 from tracker.arrays import Floats
 from tracker.config.settings import Settings
 from tracker.protocol import wire
@@ -17,6 +17,7 @@ _QUEUE = 2000
 _LOST_STROKES = 64  # with no correction: a shorter gap is bridged by the forecast, and then made good
 # For the guide's answer to the same stroke, which races this camera's frame.
 _WAIT_STROKES, _LONGEST_WAIT_S = 0.5, 0.002
+_NAP_S = 3e-5  # the guide may be waiting for this CPU
 _WRAP = 2**16  # the narrowest counter
 
 
@@ -38,19 +39,22 @@ class Guide:
         self._waiting: dict[str, Any] | None = None  # the first that is
         self._last_nm: Floats | None = None
         self.problem: str | None = "silent"
+        self.coming_nm: list[list[float]] = []  # [line][stroke]: the path's further changes, by the guide's forecast
 
     def path_nm(self, stroke: int, wait: bool) -> Floats:
         """One value for each line."""
         self._catch_up(stroke, time.monotonic() + self._wait_s * (wait and self.problem != "silent"))
         age = _LOST_STROKES if self._used is None else (stroke - self._used["stroke"]) % _WRAP
-        now_nm = None
+        plans_nm = None
         if self._used is None or age >= _LOST_STROKES:
             self.problem, self._used = "silent", None
         elif self._used.get("state") != "tracking":
             self.problem = "not tracking"
         else:
-            now_nm = self._setpoints_nm(self._used, age)
-            self.problem = "its corrections are for other lines" if now_nm is None else None
+            plans_nm = self._plans_nm(self._used, age)
+            self.problem = "its corrections are for other lines" if plans_nm is None else None
+        now_nm = None if plans_nm is None else plans_nm[:, 0]
+        self.coming_nm = [] if plans_nm is None else (self._gain * (plans_nm[:, 1:] - plans_nm[:, :1])).tolist()
         if now_nm is not None and self._last_nm is not None:
             self._path_nm = self._path_nm + self._gain * (now_nm - self._last_nm)
         self._last_nm = now_nm
@@ -68,16 +72,18 @@ class Guide:
             while not socket.get(zmq.EVENTS):
                 if time.monotonic() >= deadline_s:
                     return
-                time.sleep(0)
+                time.sleep(_NAP_S)
             message = wire.unpack(socket.recv_multipart()[0]) or {}
             self._waiting = message if type(message.get("stroke")) is int else None
 
-    def _setpoints_nm(self, correction: dict[str, Any], age: int) -> Floats | None:
+    def _plans_nm(self, correction: dict[str, Any], age: int) -> Floats | None:
+        """[line, stroke], from the one that this answer serves."""
         try:
             setpoints = correction.get("setpoints_nm") or [correction["setpoint_nm"]]
             forecasts = correction.get("forecasts_nm") or [correction.get("forecast_nm") or []] * len(setpoints)
-            plans = [[setpoint, *forecast[:age]] for setpoint, forecast in zip(setpoints, forecasts, strict=True)]
-            values = np.array([plan[-1] for plan in plans], float)
+            plans = np.array([[now, *coming] for now, coming in zip(setpoints, forecasts, strict=True)], float)
         except (KeyError, TypeError, ValueError):
             return None
-        return values if values.shape == self._path_nm.shape and math.isfinite(values.sum()) else None
+        if plans.ndim != 2 or len(plans) != len(self._path_nm) or not np.abs(plans).max() <= limits.FEEDFORWARD_NM:
+            return None
+        return plans[:, min(age, plans.shape[1] - 1) : age + limits.FORECAST_STROKES + 1]

@@ -166,7 +166,7 @@ class Loop:
     def _guided(self, stroke: Stroke, guide: Guide, wait: bool) -> Stroke:
         path_nm = (guide.path_nm(stroke.number, wait) + np.nan_to_num(stroke.feedforward_nm)).tolist()
         self._fed_nm = path_nm if len(path_nm) > 1 else path_nm[0]
-        return stroke._replace(feedforward_nm=self._fed_nm)
+        return stroke._replace(feedforward_nm=self._fed_nm, coming_nm=guide.coming_nm)
 
     def _absorb(self, frames: list[bytes], reply: bytes | None) -> None:
         self.tracker.absorb()
@@ -174,7 +174,7 @@ class Loop:
         if self._journaling:
             self._journal.append({"type": "stroke", "frames": frames, "correction": reply})
             if self.guide:
-                self._journal[-1]["feedforward_nm"] = self._fed_nm
+                self._journal[-1] |= {"feedforward_nm": self._fed_nm, "coming_nm": self.guide.coming_nm}
             if doubts := self.tracker.line_doubts():
                 self._journal[-1]["doubts"] = doubts
             self._since_checkpoint += 1

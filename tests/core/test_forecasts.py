@@ -1,0 +1,74 @@
+"""Forecasts, feed-forward and fading light, judged by the simulator's truth."""
+
+import numpy as np
+import pytest
+
+from sim_camera.bench import stress
+from sim_camera.bench.lockstep import rms
+from sim_camera.scene import LAB, SKY
+from tracker.client import Correction, SetpointPath, Silence
+
+
+@pytest.mark.parametrize("case", [stress.late, stress.speckle])
+def test_it_stays_near_the_limit(bench, case):
+    row = case(bench(4), 3000, seed=3)
+    assert row.met, row
+
+
+def test_a_fringe_that_is_fed_forward_is_caught_and_kept_through_the_dark(bench):
+    row = stress.moving(bench(4), seed=3)
+    assert row.met, row
+
+
+def test_a_forecast_obeys_the_limits(bench):
+    plans = []
+
+    def note(exposure, tracker):
+        plans.append([tracker.status()["setpoint_nm"], *tracker.forecasts_nm[0]])
+        return exposure
+
+    control = {"control": {"forecast_strokes": 64, "limit_nm": 700, "max_step_nm": 12}}
+    bench(4).run(4000, control, alter=note, flux_e=bench(4).flux(30), modes=[[0.3, 1.5, 600.0], *LAB[1:]], seed=2)
+    assert np.shape(plans) == (4000, 65)
+    assert np.abs(plans).max() == pytest.approx(700, abs=1e-9)
+    assert 11.9 < np.abs(np.diff(plans[1:])).max() <= 12
+
+
+def test_a_learned_rate_is_kept_through_the_dark_for_a_bounded_time(bench):
+    scene = {"flux_e": bench(4).flux(30), "modes": LAB, "speed_nm_s": 50_000.0, "dropouts": [[3.0, 2.0], [6.0, 99.0]]}
+    run = bench(4).run(13_000, {"control": {"limit_nm": 1e7}}, **scene)
+    assert run.central[5500:6000].all()
+    assert np.ptp(run.setpoint_nm[11_500:]) == 0
+
+
+def test_a_line_with_no_metrology_is_known_to_follow_the_forecast(bench):
+    """Strokes are lost in bursts, so the tracker knows which answers never went out."""
+    scene = {"flux_e": bench(4).flux(30), "modes": SKY, "seed": 1}
+    lose = lambda exposure, _: None if exposure.stroke > 2000 and exposure.stroke % 40 < 8 else exposure  # noqa: E731
+    blind, seeing = (bench(4).run(9000, stress.FORECAST, alter=lose, metrology=has, **scene) for has in (False, True))
+    assert blind.tracking[6000:].all()
+    assert rms(blind.opd_nm[6000:]) < 1.25 * rms(seeing.opd_nm[6000:])
+
+
+def test_a_fringe_that_runs_during_each_stroke_is_flagged(bench):
+    scene = {"flux_e": bench(4).flux(100), "modes": [], "start_nm": -500.0}
+    opened = {"control": {"closed": False}, "average": {"strokes": 10}}
+    fast, slow = (bench(4).run(10, opened, speed_nm_s=speed, **scene).averages()[0] for speed in (1e5, 1e3))
+    assert "fast_fringe" in fast["flags"]
+    assert not slow["flags"]
+
+
+def test_the_path_is_continuous_through_new_corrections_and_silence():
+    def correction(stroke, *ahead_nm):
+        return Correction(stroke, 10**6 * stroke, "tracking", ahead_nm[0], 0.0, 1.0, 9.0, ahead_nm[1:])
+
+    path, arrivals = SetpointPath(1000, 2), {0: (0.0, 10.0), 1: (12.0, 20.0), 9: (70.0, 80.0)}
+    with pytest.raises(Silence):
+        path.at(0)
+    positions = []
+    for tick in range(1500):
+        if tick % 100 == 0 and tick // 100 in arrivals:
+            path.add(correction(tick // 100, *arrivals[tick // 100]))
+        positions.append(path.at(10_000 * tick))
+    assert [positions[tick] for tick in (150, 250, 350, 900, 1050, 1499)] == [0, 12, 20, 20, 70, 80]
+    assert np.abs(np.diff(positions)).max() == pytest.approx(0.5)
