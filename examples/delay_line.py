@@ -28,13 +28,14 @@ def main() -> None:
     parser = argparse.ArgumentParser()
     parser.add_argument("endpoint")
     parser.add_argument("--seconds", type=float, default=math.inf)
+    parser.add_argument("--telescope", help="in an array")
     parser.add_argument("--stroke-hz", type=float, default=1000.0)
     parser.add_argument("--delay-strokes", type=int, default=2)
     arguments = parser.parse_args()
     stage, path = Stage(), SetpointPath(arguments.stroke_hz, arguments.delay_strokes)
     state, now, heard_s, moved_s = "", "", None, time.monotonic()
     end_s = moved_s + arguments.seconds
-    with Corrections(arguments.endpoint) as corrections:
+    with Corrections(arguments.endpoint, telescope=arguments.telescope) as corrections:
         while time.monotonic() < end_s:
             time.sleep(SERVO_S)
             try:

@@ -33,7 +33,7 @@ def run(
     wait: Annotated[bool, typer.Option("--wait", help="Begin only when a tracker has subscribed.")] = False,
     dark: Annotated[bool, typer.Option("--dark", help="Keep the shutter closed.")] = False,
     truth: Annotated[
-        Path | None, typer.Option(help="Save [stroke, external path and OPD] in nm to this new .npy file.")
+        Path | None, typer.Option(help="Save [stroke, external paths and then OPDs] in nm to this new .npy file.")
     ] = None,
     guide: GuideOption = None,
 ) -> None:
@@ -99,6 +99,6 @@ def demo(
 
 
 @app.command("config")
-def print_config(name: Literal["science", "guide", "guided"]) -> None:
+def print_config(name: Literal["science", "guide", "guided", "array"]) -> None:
     """Print a shipped configuration, to start your own from."""
     print(shipped_path(name).read_text("utf-8"), end="")

@@ -41,9 +41,7 @@ def demo(settings: Settings, seconds: float, plot: Path | None, monitor: bool, g
         if guiding:
             changed["feedforward"] = {"corrections": guiding.endpoints["corrections"]}
         stage = stack.enter_context(Stage(_portable(settings), changed))
-        console.print(
-            f"{settings.config.shape[1]} channels × {settings.config.shape[0]} bins at {rate_hz:g} Hz, on loopback."
-        )
+        console.print(f"{settings.config.describe_shape()} at {rate_hz:g} Hz, on loopback.")
         with console.status("Starting the tracker. The first start compiles its kernels, for about a minute."):
             tracker = stage.start_tracker()
             if guiding:
@@ -75,34 +73,33 @@ def demo(settings: Settings, seconds: float, plot: Path | None, monitor: bool, g
                         continue
                     if message["type"] == "state":
                         changes.append(message)
-                        console.print(
-                            f"{message['stroke'] / rate_hz:7.3f} s  {message['state']:10} "
-                            f"{message['reason'].replace('_', ' ')}"
-                        )
+                        console.print(_change_line(message, rate_hz))
                     elif message["type"] == "status":
                         status = message if message["healthy"] else status
                         line.update(Text(_status_line(message, rate_hz)), refresh=True)
                         if not closing and (message["stroke"] or 0) >= _OPEN_S * rate_hz:
                             closing = bool(commands.close_loop())
         stage.check(camera)
-        external_nm, opd_nm = np.load(truth).T
+        external_nm, opd_nm = np.split(np.load(truth), [len(settings.config.moving_telescopes)], axis=1)
         console.print(stage.output(camera).strip().splitlines()[-1], soft_wrap=True)
 
     closed = changes[0]["stroke"] if changes else len(opd_nm)
-    locked = changes[-1]["stroke"] if changes and changes[-1]["state"] == "tracking" else None
-    console.print(
-        f"True residual, loop open:   {_rms(opd_nm[:closed]):9.1f} nm rms ({opd_nm[:closed].std():.1f} about its mean)"
-    )
+    last_states = {change.get("telescope"): change["state"] for change in changes}
+    locked = changes[-1]["stroke"] if list(last_states.values()) == ["tracking"] * external_nm.shape[1] else None
+    console.print(f"True residual, loop open:   {_spread(opd_nm[:closed])}")
     if locked is None:
         console.print("The loop did not lock.")
     else:
         settled = opd_nm[(locked + len(opd_nm)) // 2 :]
         console.print(
-            f"True residual, loop closed: {_rms(settled):9.1f} nm rms (SNR {status['snr']:.0f}, "
-            f"{status['lock_losses']} losses of lock)"
+            f"True residual, loop closed: {_spread(settled)}, at SNR {status['snr']:.1f} with "
+            f"{status['lock_losses']} losses of lock"
         )
+    if settings.config.is_array:
+        first, second = np.transpose(settings.config.pairs)
+        external_nm = external_nm[:, second] - external_nm[:, first]
     _plot(console, plot, external_nm, opd_nm, closed, rate_hz)
-    return locked is not None and abs(settled.mean()) < settings.config.instrument.span_nm[0] / 4
+    return locked is not None and np.abs(settled.mean(axis=0)).max() < settings.config.instrument.span_nm[0] / 4
 
 
 def _portable(settings: Settings) -> Sections:
@@ -127,6 +124,15 @@ def _portable(settings: Settings) -> Sections:
     ]:
         data[section].pop(key, None)
     return {section: keys for section, keys in data.items() if section not in ("access", "recording")}
+
+
+def _change_line(change: dict[str, Any], rate_hz: float) -> str:
+    state = f"{change.get('telescope', '')} {change['state']:10}".lstrip()
+    return f"{change['stroke'] / rate_hz:7.3f} s  {state} {change['reason'].replace('_', ' ')}"
+
+
+def _spread(opd_nm: Floats) -> str:
+    return f"{_rms(opd_nm):9.1f} nm rms ({_rms(opd_nm.std(axis=0)):.1f} about its mean)"
 
 
 def _status_line(status: dict[str, Any], rate_hz: float) -> str:
@@ -154,8 +160,8 @@ def _plot(
     names = (Path(f"demo-{count}.png" if count > 1 else "demo.png") for count in range(1, 10_000))
     path = path or next(name for name in names if not name.exists())
     figure, (paths, residual) = plots.new_figure(2, sharex=True)
-    paths.plot(seconds, external_nm / 1000, label="External path difference")
-    paths.plot(seconds, (external_nm - opd_nm) / 1000, "--", lw=1, label="Delay line")
+    paths.plot(seconds, external_nm / 1000, "C0")[0].set_label("External path difference")
+    paths.plot(seconds, (external_nm - opd_nm) / 1000, "C1--", lw=1)[0].set_label("Delay line")
     paths.set(ylabel="Position (µm)")
     paths.legend()
     residual.plot(seconds, opd_nm, lw=0.5)

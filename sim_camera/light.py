@@ -4,6 +4,7 @@ It shares the configuration and the file readers with the tracker, and none of i
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -23,8 +24,10 @@ _SLOW_NM = 30.0  # a stroke: slower motion changes the blur within a bin by unde
 class Light:
     """Mean counts for unit flux, as a Taylor series about the nearest of a row of anchor OPDs."""
 
-    def __init__(self, settings: Settings, flaws: Flaws | None = None) -> None:
-        """With flaws, the instrument is not quite what the settings say."""
+    def __init__(
+        self, settings: Settings, flaws: Flaws | None = None, coherence: Callable[[Floats], Complexes] | None = None
+    ) -> None:
+        """With flaws, the instrument is not quite what the settings say. `coherence` is the star's, by wavenumber."""
         flaws = flaws or Flaws()
         settings = flaws.as_built(settings)
         instrument, modulation = settings.config.instrument, settings.config.modulation
@@ -32,7 +35,7 @@ class Light:
         self._k, photons = _lines(settings)
         middle = self.middle_k = np.pi / instrument.span_nm[0] + np.pi / instrument.span_nm[1]
         splitter = np.polyval(np.array(instrument.dispersion)[::-1] * [0.5, 1, 1], self._k - middle)
-        self._lines = photons * np.exp(1j * splitter)
+        self._lines = photons * np.exp(1j * splitter) * (coherence(self._k) if coherence else 1)
         self.share = self._leak(photons.sum(axis=1))
 
         bins = modulation.bins

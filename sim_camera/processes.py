@@ -39,7 +39,7 @@ def merged(*configs: Sections) -> Sections:
 def to_toml(sections: Sections) -> str:
     def text(value: Any) -> str:
         if isinstance(value, dict):
-            return "{" + ", ".join(f"{key} = {text(item)}" for key, item in value.items()) + "}"
+            return "{" + ", ".join(f"{text(key)} = {text(item)}" for key, item in value.items()) + "}"
         return (
             f"[{', '.join(map(text, value))}]"
             if isinstance(value, list | tuple)

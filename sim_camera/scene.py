@@ -15,7 +15,7 @@ from tracker.config.validation import validate
 Positive = Annotated[float, Field(gt=0, le=1e9)]
 Triple = Annotated[list[Positive], Field(min_length=3, max_length=3)]
 Pair = Annotated[list[Annotated[float, Field(ge=-1e9, le=1e9)]], Field(min_length=2, max_length=2)]
-SHIPPED = ("science", "guide", "guided")
+SHIPPED = ("science", "guide", "guided", "array")
 
 # Noise-driven oscillators: frequency in Hz, damping ratio, rms in nm.
 DRIFT = [[0.3, 1.5, 1000.0]]
@@ -38,10 +38,20 @@ class Telescope(Section):
     dropouts: list[Pair] | None = key(None, "Likewise")
 
 
+class Star(Section):
+    diameter_mas: float = key(0.0, "Of a uniform disc", ge=0, le=1000)
+    companion: float = key(0.0, "A point source's flux, over the disc's", ge=0, le=1000)
+    companion_mas: Pair = key([0.0, 0.0], "Its place, east and north of the disc")
+
+
 class Scene(Section):
     seed: int = key(0, "Seeds all that is random", ge=0)
     flux_e: float = key(20.0, "Electrons a bin in the average channel", ge=0, le=1e12)
     visibility: float = key(0.9, "The fringe's contrast", ge=0, le=1)
+    visibilities: list[Annotated[float, Field(ge=0, le=1)]] | None = key(
+        None, "In an array: one for each baseline instead"
+    )
+    star: Star = key(Star(), "A resolved star, as site.stations_m see it at the start")
     scintillation: float = key(0.0, "The rms of the flux's logarithm", ge=0, le=3)
     scintillation_s: Positive = key(0.02, "Its correlation time")
     speckle: float = key(0.0, "The share of each arm's light that is speckle, so that it fades by itself", ge=0, le=1)

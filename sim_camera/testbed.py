@@ -19,6 +19,7 @@ from tracker.arrays import Array, Floats
 from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.protocol.strokes import strokes_between
+from tracker.protocol.wire import by_line
 
 
 class Exposure(NamedTuple):
@@ -43,6 +44,8 @@ class Testbed:
             raise InputError(
                 f"{settings.origin}: simulator.telescopes names {sorted(unknown)}, and array.telescopes does not"
             )
+        if scene.visibilities and len(scene.visibilities) != len(config.pairs):
+            raise InputError(f"{settings.origin}: simulator.visibilities must have {len(config.pairs)} values")
         self.scene, self.stroke, self._number, self._shared_nm = scene, 0, 0, 0.0
         self._lights = light_of_each_baseline(settings, scene, light)
         self.light = self._lights[0]
@@ -106,7 +109,8 @@ class Testbed:
         )
         share = (one.flux + other.flux) / 2
         flux_e = scene.flux_e * self._twinkle[1] * share
-        visibility = scene.visibility * math.sqrt(one.flux * other.flux) / share if share else 0.0
+        contrast = scene.visibilities[baseline] if scene.visibilities else scene.visibility
+        visibility = contrast * math.sqrt(one.flux * other.flux) / share if share else 0.0
         travel_nm = rise = 0.0
         if scene.within_stroke and share:
             first_nm, second_nm = (
@@ -140,8 +144,7 @@ class Testbed:
     def follow(self, correction: dict[str, Any]) -> None:
         """The same from a message. One that is no correction for these lines is ignored."""
         try:
-            setpoints = correction["setpoints_nm"] if self._is_array else [correction["setpoint_nm"]]
-            forecasts = correction.get("forecasts_nm", ()) if self._is_array else [correction.get("forecast_nm", ())]
+            setpoints, _, forecasts = by_line(correction)
             if len(setpoints) == len(self.delay_lines) and math.isfinite(sum(setpoints) + sum(map(sum, forecasts))):
                 self.obey(int(correction["stroke"]), setpoints, forecasts)
         except (KeyError, TypeError, ValueError, IndexError):

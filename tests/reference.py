@@ -80,10 +80,13 @@ def sections():
 
 
 def metrics():
-    status = Status(Config())
-    status.average = {"flux_e": [1.0], "v2": [1.0], "phase_rad": [0.0]}
+    status, array = Status(Config()), Status(Config(array={"telescopes": ["A", "B"]}))
+    status.last_averages = [{"flux_e": [1.0], "v2": [1.0], "phase_rad": [0.0]}]
+    one = {"state": "open", "setpoint_nm": 0.0, "measured_delay_strokes": None, "warnings": []}
+    array._loop["telescopes"] = {"A": one}
+    families = {family.name: family for source in (status, array) for family in Metrics(source).collect()}
     rows = ["| Metric | Type | Other label | Meaning |", "|---|---|---|---|"]
-    for family in Metrics(status).collect():
+    for family in families.values():
         label = "".join(f"`{name}`" for name in family.samples[0].labels if name not in ("baseline", "le"))
         name = family.name + "_total" * (family.type == "counter")
         rows.append(f"| `{name}` | {family.type} | {label} | {family.documentation.rstrip('.')} |")

@@ -17,6 +17,14 @@ from tracker.protocol.keys import ClientKeys
 __all__ = ["ClientKeys", "Commands", "Correction", "Corrections", "Refused", "SetpointPath", "Silence", "Telemetry"]
 
 _QUEUE = 100_000  # messages
+_ARRAY_KEYS = {
+    "state": "states",
+    "setpoint_nm": "setpoints_nm",
+    "forecast_nm": "forecasts_nm",
+    "opd_nm": "residuals_nm",
+    "opd_sigma_nm": "residual_sigmas_nm",
+    "snr": "residual_snrs",
+}
 
 
 class Silence(TimeoutError):
@@ -118,8 +126,31 @@ class _Connection:
 
 
 class Corrections(_Connection):
-    def __init__(self, endpoint: str = "tcp://127.0.0.1:5551", *, keys: ClientKeys | None = None) -> None:
+    def __init__(
+        self, endpoint: str = "tcp://127.0.0.1:5551", *, keys: ClientKeys | None = None, telescope: str | None = None
+    ) -> None:
+        """In an array, name the telescope. Its OPD is then its own residual."""
         super().__init__(zmq.SUB, endpoint, keys)
+        self.telescope = telescope
+        self._hint = ""
+
+    def _parse(self, parts: list[bytes]) -> Correction | None:
+        message = wire.unpack(parts[0]) if len(parts) == 1 else None
+        try:
+            if message is None or message["v"] != wire.VERSION:
+                return None
+            if (names := message.get("telescopes", [None])).count(self.telescope) != 1:
+                self._hint = f": set telescope to one of {names}" if "telescopes" in message else ": it is no array"
+                return None
+            if self.telescope is not None:
+                index = names.index(self.telescope)
+                message |= {own: message[every][index] for own, every in _ARRAY_KEYS.items() if every in message}
+            message["forecast_nm"] = tuple(message.get("forecast_nm", ()))
+            if not all(map(math.isfinite, (message["setpoint_nm"], *message["forecast_nm"]))):
+                return None
+            return Correction(*(message[name] for name in Correction.__match_args__))
+        except (KeyError, TypeError, IndexError, AttributeError):
+            return None
 
     def newest(self, timeout_s: float = 0.1) -> Correction:
         """The newest correction not yet returned. Older ones are dropped. Raises Silence."""
@@ -127,26 +158,13 @@ class Corrections(_Connection):
         while self._wait(deadline):
             newest, count = None, 0
             while count < _QUEUE and self._socket.poll(0):
-                newest = _parse(self._socket.recv_multipart()) or newest
+                newest = self._parse(self._socket.recv_multipart()) or newest
                 count += 1
             if newest and count < _QUEUE:  # a full queue has turned newer ones away
                 return newest
             if count < _QUEUE and time.monotonic() > deadline:
                 break
-        raise Silence(f"no correction from {self.endpoint} within {timeout_s:g} s")
-
-
-def _parse(parts: list[bytes]) -> Correction | None:
-    message = wire.unpack(parts[0]) if len(parts) == 1 else None
-    try:
-        if message is None or message["v"] != wire.VERSION:
-            return None
-        message["forecast_nm"] = tuple(message.get("forecast_nm", ()))
-        if not all(map(math.isfinite, (message["setpoint_nm"], *message["forecast_nm"]))):
-            return None
-        return Correction(*(message[name] for name in Correction.__match_args__))
-    except (KeyError, TypeError):
-        return None
+        raise Silence(f"no correction from {self.endpoint} within {timeout_s:g} s{self._hint}")
 
 
 class Telemetry(_Connection):
@@ -165,7 +183,7 @@ class Telemetry(_Connection):
 
 
 class Commands(_Connection):
-    """Each method returns the daemon's reply, or raises Refused or Silence."""
+    """Each method returns the daemon's reply, or raises Refused or Silence. A `telescope` is one of an array's."""
 
     def __init__(
         self, endpoint: str = "tcp://127.0.0.1:5553", *, timeout_s: float = 5.0, keys: ClientKeys | None = None
@@ -194,19 +212,19 @@ class Commands(_Connection):
     def status(self) -> dict[str, Any]:
         return self.request("status")
 
-    def open_loop(self) -> dict[str, Any]:
-        return self.request("open")
+    def open_loop(self, telescope: str | None = None) -> dict[str, Any]:
+        return self.request("open", telescope=telescope)
 
-    def close_loop(self) -> dict[str, Any]:
-        return self.request("close")
+    def close_loop(self, telescope: str | None = None) -> dict[str, Any]:
+        return self.request("close", telescope=telescope)
 
-    def search(self, from_nm: float | None = None) -> dict[str, Any]:
+    def search(self, from_nm: float | None = None, telescope: str | None = None) -> dict[str, Any]:
         """Search afresh, which closes an open loop."""
-        return self.request("search", from_nm=None if from_nm is None else float(from_nm))
+        return self.request("search", from_nm=None if from_nm is None else float(from_nm), telescope=telescope)
 
-    def offset(self, offset_nm: float) -> dict[str, Any]:
+    def offset(self, offset_nm: float, telescope: str | None = None) -> dict[str, Any]:
         """Hold the OPD at this value instead of zero."""
-        return self.request("offset", offset_nm=float(offset_nm))
+        return self.request("offset", offset_nm=float(offset_nm), telescope=telescope)
 
     def set_control(self, **control: float | str) -> dict[str, Any]:
         """Change `kind`, `gain`, `delay_strokes`, `limit_nm`, `max_step_nm` or `forecast_strokes`."""

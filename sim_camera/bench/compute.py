@@ -8,9 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from sim_camera.bench.lockstep import Bench
+from sim_camera.bench.arrays import array
+from sim_camera.bench.lockstep import Bench, as_stroke
 from sim_camera.bench.report import Row
 from sim_camera.ccd import Ccd
+from sim_camera.processes import Sections
 from sim_camera.scene import LAB
 from sim_camera.testbed import Exposure
 from tracker.protocol.strokes import Stroke
@@ -32,6 +34,14 @@ def rows(quick: bool) -> Iterator[Row]:
         "≤ 12 ×",
         wide <= 12 * usual,
     )
+    static: Sections = {
+        "instrument": {"channels": 6, "band_nm": [1960, 2440]},
+        "modulation": {"kind": "static", "bins": 4},
+    }
+    for bench, most_us in ((array(4, static), 40), (array(8), 200)):
+        cost, config = stroke_cost_us(bench, 0.9, strokes), bench.settings.config
+        case = f"compute for a stroke, {config.telescope_count} telescopes, {config.describe_shape()}"
+        yield Row(case, f"{cost:.1f} µs", f"≤ {most_us} µs", cost <= most_us)
     rate = reduce_rate(benches[80], 10 * strokes)
     yield Row("`reduce`, after start-up", f"{rate:,.0f} strokes a second", "≥ 50,000", rate >= 50_000)
 
@@ -41,7 +51,7 @@ def stroke_cost_us(bench: Bench, visibility: float, strokes: int) -> float:
     taken: list[Stroke] = []
 
     def keep(exposure: Exposure, _tracker: object) -> Exposure:
-        taken.append(Stroke(exposure.stroke, exposure.counts, exposure.delay_line_nm or 0.0))
+        taken.append(as_stroke(exposure))
         return exposure
 
     bench.run(strokes, alter=keep, flux_e=bench.flux(10), visibility=visibility, modes=LAB)
@@ -53,7 +63,7 @@ def stroke_cost_us(bench: Bench, visibility: float, strokes: int) -> float:
             tracker.absorb()
             if stroke.number % 50 == 0:
                 tracker.take_samples()
-                tracker.take_group_delay()
+                tracker.take_group_delays()
         costs.append(1e6 * (time.perf_counter() - began_s) / strokes)
     return statistics.median(costs)
 

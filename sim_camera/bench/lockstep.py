@@ -13,11 +13,12 @@ from sim_camera.light import Light
 from sim_camera.processes import Sections, merged
 from sim_camera.scene import Scene
 from sim_camera.testbed import Exposure, Testbed
-from tracker.acquisition.inspector import Inspector
+from tracker.acquisition.inspector import Inspector, Panel
+from tracker.acquisition.states import NAMES
 from tracker.arrays import Array, Flags, Floats
 from tracker.config.settings import from_dict
 from tracker.core.tracker import Tracker
-from tracker.optics.model import build_model
+from tracker.optics.model import build_models
 from tracker.protocol.frames import full_scale
 from tracker.protocol.strokes import Stroke, Strokes
 
@@ -37,13 +38,14 @@ def as_stroke(exposure: Exposure, full_scale_adu: float = math.inf) -> Stroke:
 
 @dataclass
 class Run:
-    """Arrays are [stroke]."""
+    """Arrays are [stroke]. For an array of telescopes, the lengths and `states` have a further axis."""
 
     tracker: Tracker
     external_nm: Floats
     opd_nm: Floats  # the true residual
     setpoint_nm: Floats
     state: Array
+    states: Array  # [stroke, line]
     warned: set[str]  # by the loop, at any time
 
     @property
@@ -52,15 +54,20 @@ class Run:
 
     @property
     def central(self) -> Flags:
-        return self.tracking & (np.abs(self.opd_nm) < OFF_FRINGE_NM)
+        return np.asarray(
+            self.tracking & (np.abs(self.opd_nm).reshape(len(self.state), -1).max(axis=1) < OFF_FRINGE_NM)
+        )
 
     @cached_property
-    def _inspected(self) -> list[tuple[dict[str, Any], dict[str, str]]]:
-        inspector = Inspector()
-        return [(inspector.finish(self.tracker.model, window), inspector.warnings) for window in self.tracker.windows]
+    def _inspected(self) -> list[tuple[list[dict[str, Any]], dict[str, str]]]:
+        panel = Panel(self.tracker.config)
+        return [(panel.finish(self.tracker.models, window), panel.warnings) for window in self.tracker.windows]
 
     def averages(self) -> list[dict[str, Any]]:
-        return [average for average, _ in self._inspected]
+        return [messages[0] for messages, _ in self._inspected]
+
+    def closures(self) -> list[dict[str, Any]]:
+        return [closure for (_, *closures), _ in self._inspected for closure in closures]
 
     def warnings(self) -> dict[str, str]:
         """Those that a daemon's status would hold at the end."""
@@ -76,14 +83,15 @@ class Bench:
     def __init__(self, *configs: Sections) -> None:
         self._sections = merged(*configs)
         self.settings = from_dict(self._sections)
-        self.model, self.light = build_model(self.settings), Light(self.settings)
+        self.models, self.light = build_models(self.settings), Light(self.settings)
+        self.model = self.models[0]
 
     def flux(self, snr: float, visibility: float = 0.9) -> float:
         return flux_for_snr(self.light, snr, visibility, float(np.mean(self.settings.config.detector.read_noise_e)))
 
     def tracker(self, changes: Sections | None = None) -> Tracker:
         """`changes` must leave the optics as they are."""
-        return Tracker(from_dict(merged(self._sections, changes or {})).config, self.model)
+        return Tracker(from_dict(merged(self._sections, changes or {})).config, self.models)
 
     def run(
         self,
@@ -102,24 +110,25 @@ class Bench:
         tracker = self.tracker(changes)
         settings = from_dict(merged(self._sections, changes or {}))
         testbed = Testbed(settings, Scene(**scene), self.light)
-        rows: list[tuple[float, float, float]] = []
-        states, setpoint_nm, state, locked = [], 0.0, "holding", 0
+        rows: list[tuple[Any, ...]] = []
+        setpoints_nm, state, locked, is_array = [0.0] * len(tracker.lines), "holding", 0, settings.config.is_array
         warned: set[str] = set()
         scale = full_scale(np.dtype(testbed.scene.dtype))
         for _ in range(strokes):
             truth = testbed.expose()
             if exposure := alter(truth, tracker) if alter else truth:
-                state, setpoint_nm, *_ = tracker.step(as_stroke(exposure, scale))
+                state = tracker.step(as_stroke(exposure, scale)).state
+                setpoints_nm = tracker.exchange.setpoints_nm[-len(tracker.lines) :].tolist()
                 if not (late and late(len(rows))):
-                    testbed.obey(truth.stroke, [setpoint_nm], [tracker.forecasts_nm[0].tolist()])
-            rows.append((truth.external_nm, truth.opd_nm, setpoint_nm))
-            states.append(state)
-            warned.update(tracker.warnings() if len(states) % 50 == 0 else ())
+                    testbed.obey(truth.stroke, setpoints_nm, [forecast.tolist() for forecast in tracker.forecasts_nm])
+            own = [NAMES[supervisor.state] for supervisor in tracker.supervisors]
+            rows.append((truth.external_nm, truth.opd_nm, setpoints_nm if is_array else setpoints_nm[0], state, own))
+            warned.update(tracker.warnings() if len(rows) % 50 == 0 else ())
             locked += state == "tracking"
             if locked_for and locked >= locked_for:
                 break
-        external_nm, opd_nm, setpoints_nm = np.array(rows).T
-        return Run(tracker, external_nm, opd_nm, setpoints_nm, np.array(states), warned)
+        external_nm, opd_nm, setpoint_nm, overall, states = map(np.array, zip(*rows, strict=True))
+        return Run(tracker, external_nm, opd_nm, setpoint_nm, overall, states, warned)
 
     def reduce(self, cube: Iterable[Array], window: int) -> list[dict[str, Any]]:
         """Averages with the loop open."""

@@ -15,7 +15,7 @@ from tracker.calibration.scan import analyse_scan
 from tracker.config.settings import from_dict
 from tracker.core.tracker import Tracker
 from tracker.optics.measured import save_responses
-from tracker.optics.model import build_model
+from tracker.optics.model import build_models
 from tracker.protocol.strokes import Stroke
 
 _LED_STEP_NM, _MIRAU_STEP_NM = 21.8, 40.0
@@ -37,7 +37,7 @@ def white_led(shared: Path, seed: int, strokes: int = 20_000) -> Row:
         settings = from_dict(
             {"instrument": {"channels": 1, "band_nm": [400, 750], "calibration": "led.npz"}}, folder=Path(folder)
         )
-    tracker, rng = Tracker(settings.config, build_model(settings)), np.random.default_rng(seed)
+    tracker, rng = Tracker(settings.config, build_models(settings)), np.random.default_rng(seed)
     scan_nm = (np.arange(len(scan)) - result.zero_sample) * _LED_STEP_NM
     sweep_nm = (np.arange(64).reshape(8, 8) + 0.5) * 900 / 64 - 450
     drift, pending, residuals, states = oscillator(DRIFT[0], 1000, rng), deque([0.0, 0.0]), [], []

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sim_camera.bench import stress
+from sim_camera.bench import arrays, stress
 from sim_camera.bench.bounds import MIDDLE_K, best_integrator_nm, kalman_limit_nm
 from sim_camera.bench.lockstep import OFF_FRINGE_NM, Bench, Run, rms
 from sim_camera.bench.report import Row
@@ -41,6 +41,7 @@ def rows(quick: bool, shared: Path | None, seed: int) -> Iterator[Row]:
             row = case(bench, seed=seed)
             yield row._replace(case=f"{channels} channels: {row.case}")
     yield from stress.rows(quick, seed)
+    yield from arrays.rows(quick, seed)
 
 
 def acquisition(bench: Bench, snr: float, runs: int, seed: int) -> Row:

@@ -317,7 +317,7 @@ def test_after_any_valid_counts_the_loop_locks_again_and_averages_are_finite(ben
     )
     assert run.central[-1]
     for window in run.tracker.windows[:2]:
-        average = finish(run.tracker.model, window)[0]
+        average = finish(run.tracker.models[0], window)[0]
         assert all(np.isfinite(value) for value in average.values() if isinstance(value, float))
 
 

@@ -121,10 +121,10 @@ def test_the_kernels_tables_equal_the_readable_ones():
             "control": {"closed": False},
         }
     )
-    tracker = Tracker(loaded.config, build_model(loaded))
+    tracker = Tracker(loaded.config, [build_model(loaded)])
     for number in range(20):
         tracker.step(Stroke(number, Light(loaded).mean(640.0, 1e4, 0.9)))
-    ours, phasors = tracker.model.response, tracker.baseline.sensor.phasors
+    ours, phasors = tracker.models[0].response, tracker.baselines[0].sensor.phasors
     assert phasors.reference_nm == pytest.approx(640, abs=1)
     expected = coefficient_tables(
         ours.fringe(np.array([phasors.reference_nm]))[0], ours.exposure, phasors.weight / ours.exposure

@@ -42,7 +42,7 @@ def test_a_run_of_strokes_leaves_the_tracker_as_single_steps_do(bench, channels)
     assert batched.status() == pytest.approx(single.status())
     assert len(single.windows) >= 10
     for ours, theirs in zip(batched.windows, single.windows, strict=True):
-        ours, theirs = finish(batched.model, ours)[0], finish(single.model, theirs)[0]
+        ours, theirs = finish(batched.models[0], ours)[0], finish(single.models[0], theirs)[0]
         assert (ours["first_stroke"], ours["strokes"]) == (theirs["first_stroke"], theirs["strokes"])
         assert ours["delay_nm"] == pytest.approx(theirs["delay_nm"], abs=1e-6)
 

@@ -97,7 +97,7 @@ def test_a_mistake_in_its_section_is_named():
 
 def test_the_shipped_configurations():
     shipped = [load_named(Path(name)) for name in SHIPPED]
-    assert [len(build_model(one).camera.k) for one in shipped] == [80, 4]
+    assert [len(build_model(one).camera.k) for one in shipped] == [80, 4, 16, 6]
     assert all(abs(scene_of(one).start_nm) > 20_000 for one in shipped)
 
 

@@ -1,10 +1,13 @@
-"""Finishing one baseline's windows in turn, and keeping the warnings that only an average can give."""
+"""Finishing windows in turn, and keeping the warnings that only an average can give."""
 
+from collections.abc import Sequence
 from typing import Any
 
-from tracker.acquisition.warnings import SYMPTOMS
-from tracker.averaging.average import finish, order_of
+from tracker.acquisition.warnings import SYMPTOMS, merge
+from tracker.averaging.average import finish, motion_rad, order_of
+from tracker.averaging.closure import closure, triangles
 from tracker.averaging.sums import Window
+from tracker.config.schema import Config
 from tracker.optics.model import Model
 
 # Trying every other order takes tens of milliseconds, so it waits this many strokes: at first, and later.
@@ -16,6 +19,8 @@ _PLAIN_SIGMAS = 10.0  # a misfit this significant need not wait for the next win
 
 
 class Inspector:
+    """For one baseline."""
+
     def __init__(self) -> None:
         self.warnings: dict[str, str] = {}  # name: detail
         self._misfits = 0  # windows in a row
@@ -53,3 +58,31 @@ class Inspector:
             self.warnings["bad_channel"] = f"channels {average['bad_channels']}"
         average["advice"] = self._order and f"The counts fit better {self._order}. {SYMPTOMS['sample_order'].remedy}"
         return average
+
+
+class Panel:
+    """An inspector for each baseline."""
+
+    def __init__(self, config: Config) -> None:
+        self._config, self._inspectors = config, [Inspector() for _ in config.pairs]
+        self._has_triangles = bool(triangles(config))
+        self._done: list[tuple[dict[str, Any], float]] = []  # of this window: each average, and its motion
+
+    @property
+    def warnings(self) -> dict[str, str]:
+        names = self._config.baseline_names
+        return merge([(name, inspector.warnings) for name, inspector in zip(names, self._inspectors, strict=True)])
+
+    def finish(self, models: Sequence[Model], window: Window) -> list[dict[str, Any]]:
+        """The `average` message, and after an array's last baseline the `closure` message too."""
+        config, model = self._config, models[window.baseline]
+        if window.baseline == 0:
+            self._done = []
+        average = self._inspectors[window.baseline].finish(model, window)
+        if config.is_array:
+            average["baseline"] = [config.telescope_names[t] for t in config.pairs[window.baseline]]
+        self._done.append((average, motion_rad(model, window)))
+        whole = len(self._done) == window.baseline + 1 == len(self._inspectors)
+        if not (self._has_triangles and whole and self._done[0][0]["first_stroke"] == window.first_stroke):
+            return [average]
+        return [average, closure(config, [done for done, _ in self._done], [motion for _, motion in self._done])]

@@ -47,10 +47,12 @@ class Prover:
         amplitude_nm = min(max(1 / max(snr, 1e-3), gentlest), boldest) * self.line.radian_nm
         self._start(amplitude_nm, True, _THOROUGH_READING if thorough else _FIRST_READING)
 
-    def audit(self) -> None:
-        """Probe gently, without leaving lock."""
+    def audit(self, noise_nm: float = 0.0) -> None:
+        """Probe gently, without leaving lock. `noise_nm` is the witness's, if it is not one that steers."""
         radian_nm, error_nm = self.line.radian_nm, math.sqrt(self.line.stability.recent)
-        amplitude_nm = min(max(_AUDIT_SIGMAS * error_nm, _AUDIT_RAD * radian_nm), _DITHER_RAD[0] * radian_nm)
+        amplitude_nm = min(
+            max(_AUDIT_SIGMAS * max(error_nm, noise_nm), _AUDIT_RAD * radian_nm), _DITHER_RAD[0] * radian_nm
+        )
         self._start(amplitude_nm, False, _FIRST_READING)
 
     def _start(self, amplitude_nm: float, calming: bool, due: int) -> None:
@@ -76,6 +78,15 @@ class Prover:
             line.adopt(finding.delay_strokes, finding.skew, finding.useless)
             state.shaken_at = -math.inf  # the cause is found
         return verdict
+
+    def read_witness(self) -> bool | None:
+        """Whether a further baseline answers this line as the others do, if that is known yet. The probe then ends."""
+        finding = read_probe(self.line, _LEAST_GAINS[0], self.state.first_delay)
+        if finding is None:
+            self.line.probe.due = math.ceil(_READING_GROWTH * self.line.probe.strokes)
+            return None
+        self.line.probe.stop()
+        return finding.verdict == Verdict.ANSWERS and not finding.news
 
     def _warn(self, finding: Finding) -> None:
         warnings, verdict = self.warnings, finding.verdict
@@ -111,6 +122,9 @@ class Prover:
         """Doubt it for what may have begun too late to be certain of."""
         if self.auditing:
             self.warnings.doubt("unproven")
+        self.check_window()
+
+    def check_window(self) -> None:
         if self.line.metrology.take_mean_apart_nm() > _WINDOW_SHARE * self.line.metrology.tolerance_nm:
             self.warnings.doubt("metrology_offset")
 

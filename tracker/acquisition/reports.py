@@ -9,11 +9,12 @@ from tracker.sensing.look import continue_look
 from tracker.sensing.sensor import TRACK, VERIFY, Sensor, has_light
 
 # Events, as bits.
-DARK, LIT, LOOKED, LOST, PROVEN, SLIPPED, DISPLACED, HEALTH = (1 << bit for bit in range(8))
+DARK, LIT, LOOKED, LOST, PROVEN, SLIPPED, DISPLACED, HEALTH, RISEN = (1 << bit for bit in range(9))
 
 COAST_STROKES = 64  # how long a lock outlives its measurements: a fringe drifts about a radian in that time
 _FADE_STROKES = 32  # of darkness that speckle may bring, and that the lock rides through
 _LONGEST_VERIFYING = 3000  # strokes, at SNR 1 or more
+_RISEN, _DIM_MEMORY = 1.5, 2000  # the flux doubles when a telescope that was dark comes back; and strokes
 _DISPLACED_STROKES = 16  # beyond twice the delay: time for any working loop to take out a step
 
 
@@ -24,6 +25,8 @@ class Report(Part):
     missed: int  # strokes since the last measurement
     verifying: int  # strokes spent on this candidate
     displaced: int  # successive strokes that the line has been over half a fringe from where it should be
+    dim: float  # the mean flux while there is no lock
+    unlocked: int  # strokes in it
 
     def take(self) -> int:
         events, self.events = self.events, 0
@@ -49,6 +52,10 @@ def report_measurement(report: Report, sensor: Sensor, skipped: int) -> None:
 def report_look(report: Report, sensor: Sensor, settled: bool) -> None:
     if sensor.look.active and has_light(sensor) and settled and continue_look(sensor.look, sensor.matched):
         report.events |= LOOKED
+    report.unlocked += 1
+    report.dim += (sensor.light.usual - report.dim) / min(report.unlocked, _DIM_MEMORY)
+    if sensor.light.usual > _RISEN * report.dim > 0 and has_light(sensor):
+        report.events, report.unlocked = report.events | RISEN, 0
 
 
 @kernel
@@ -57,6 +64,7 @@ def report_lock(
 ) -> None:
     """`opd_nm` is where the predictor puts the fringe, and `offset_nm` where it should be."""
     lock, templates = sensor.lock, sensor.matched.templates
+    report.unlocked = 0
     error_rad = abs(opd_nm - offset_nm) * sensor.phasors.k
     out_of_reach = len(templates.energy) > 1 and abs(opd_nm) > templates.reach_nm + templates.step_nm
     report.displaced = report.displaced + 1 if error_rad > math.pi else 0

@@ -46,6 +46,7 @@ class Search:
     right: int = 0  # looks made to each side in this sweep
     left: int = 0
     side: int = 1
+    again: bool = False  # this sweep does not count, since part of it could not have seen the fringe
     sightings: list[Sighting] = field(default_factory=list)
     rejected_nm: list[float] = field(default_factory=list)
 
@@ -71,7 +72,7 @@ class Search:
         done = {1: self.right, -1: self.left}
         can = {side: (done[side] + 0.5) * spacing < room[side] for side in (1, -1)}
         if not any(can.values()):
-            self.sweeps, self.right, self.left = self.sweeps + 1, 0, 0
+            self.sweeps, self.right, self.left, self.again = self.sweeps + (not self.again), 0, 0, False
             self.sightings, self.rejected_nm = [], []
             return self.centre_nm
         if not can[self.side] or (can[-self.side] and done[self.side] > 2 * done[-self.side]):

@@ -1,5 +1,6 @@
 """The states, and every transition between them."""
 
+from collections.abc import Iterable
 from enum import IntEnum, StrEnum
 
 
@@ -29,11 +30,13 @@ class Reason(StrEnum):
     LIT = "light_back"
     RESUMED = "light_back_in_lock"
     INTERRUPTED = "strokes_interrupted"
+    CUT_OFF = "cut_off"
 
 
 NAMES = tuple(state.name.lower() for state in State)
 
 _O, _S, _V, _T, _H = State
+URGENCY = (_S, _V, _H, _O, _T)
 TRANSITIONS: dict[Reason, tuple[tuple[State, ...], State]] = {
     Reason.OPENED: ((_S, _V, _T, _H), _O),
     Reason.CLOSED: ((_O,), _S),
@@ -52,6 +55,7 @@ TRANSITIONS: dict[Reason, tuple[tuple[State, ...], State]] = {
     Reason.LIT: ((_H,), _S),
     Reason.RESUMED: ((_H,), _V),
     Reason.INTERRUPTED: ((_V, _T), _S),
+    Reason.CUT_OFF: ((_V, _T), _S),
 }
 
 
@@ -59,6 +63,11 @@ def next_state(state: State, reason: Reason) -> State:
     """The same state, where the reason does not apply to it."""
     sources, target = TRANSITIONS[reason]
     return target if state in sources else state
+
+
+def overall(states: Iterable[State]) -> State:
+    """An array is tracking only when all its telescopes are."""
+    return min(states, key=URGENCY.index)
 
 
 def diagram() -> str:

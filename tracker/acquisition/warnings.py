@@ -129,3 +129,12 @@ class Warnings:
 def explain(name: str, detail: str) -> str:
     cause, remedy, _ = SYMPTOMS[name]
     return f"{name}: {cause}{f' ({detail})' if detail else ''}. {remedy}"
+
+
+def merge(owners: list[tuple[str, dict[str, str]]]) -> dict[str, str]:
+    """The warnings of several telescopes or baselines, with their names in the details."""
+    details: dict[str, list[str]] = {}
+    for owner, active in owners:
+        for name, detail in active.items():
+            details.setdefault(name, []).append(f"{owner} {detail}".strip())
+    return {name: "; ".join(filter(None, parts)) for name, parts in details.items()}

@@ -62,6 +62,7 @@ def finish(model: Model, window: Window) -> tuple[dict[str, Any], float]:
     flags += ["no_fringe"] * (opd is None) + ["misfit"] * ((misfit_nm or 0.0) > window.tolerance_nm)
     flags += ["fast_fringe"] * _runs_fast(totals, camera.middle_k)
     solved, strokes = fit.tables.solvable, int(totals["strokes"])
+    v2 = _visibility_squared(model, window, fit, unturned)
     position_sigma = math.sqrt(totals["position_variance"]) / strokes
     flags += ["metrology_noise"] * (position_sigma > max(sigma or math.inf, _NOISY_SHARE * window.tolerance_nm))
     return {
@@ -79,7 +80,8 @@ def finish(model: Model, window: Window) -> tuple[dict[str, Any], float]:
         "group_delay_sigma_nm": group_sigma,
         "bad_channels": np.flatnonzero(left_out).tolist(),
         "flux_e": _listed(fit.flux, solved),
-        "v2": _listed(_visibility_squared(model, window, fit, unturned), solved),
+        "v2": _listed(v2, solved),
+        "v2_sigma": _listed(_visibility_squared_sigmas(fit, v2, strokes, data.noise_scale), solved),
         "phase_rad": _listed(_phases(model, fit), solved),
         "phase_sigma_rad": _listed(_phase_sigmas(fit, data.noise_scale), solved),
     }, misfit.sigmas if misfit else 0.0
@@ -127,6 +129,10 @@ def _motion_nm(totals: dict[str, float]) -> float:
     """The OPD's rms motion, at the most."""
     motion, noise = _spread(totals)
     return math.sqrt(max(motion, 0.0) + min(noise, _HIDDEN_NM**2) * math.sqrt(2 / max(totals["measured"], 1)))
+
+
+def motion_rad(model: Model, window: Window) -> float:
+    return _motion_nm(window.totals) * model.camera.middle_k
 
 
 def band_means(average: dict[str, Any]) -> tuple[float | None, float | None]:
@@ -206,6 +212,15 @@ def _phase_sigmas(fit: Fit, noise_scale: float) -> Floats:
     variance = noise_scale * np.einsum("ci,cij,cj->c", across, fit.tables.covariance[:, 1:, 1:], across)
     uniform = np.pi**2 / 3
     return np.asarray(np.sqrt(np.minimum(variance / (np.abs(fit.phasor) ** 2 + 1e-300), uniform)))
+
+
+def _visibility_squared_sigmas(fit: Fit, v2: Floats, strokes: int, noise_scale: float) -> Floats:
+    """From the noise of the phasor's length and of the flux, which are correlated, and from the noise's own power."""
+    covariance, length, angle = noise_scale * fit.tables.covariance, np.sqrt(np.maximum(v2, 0)), np.angle(fit.phasor)
+    slope = 2 * length[:, None] * np.column_stack([-length, np.cos(angle), np.sin(angle)])
+    squared_flux = fit.flux**2 + covariance[:, 0, 0] + 1e-300
+    beats = 2 * strokes * (covariance[:, 1:, 1:] ** 2).sum(axis=(1, 2)) / squared_flux
+    return np.asarray(np.sqrt((np.einsum("ci,cij,cj->c", slope, covariance, slope) + beats) / squared_flux))
 
 
 def _visibility_squared(model: Model, window: Window, fit: Fit, fixed: Fit) -> Floats:

@@ -27,6 +27,7 @@ class Window(NamedTuple):
     flags: list[str]  # the reasons to doubt it that the loop has seen
     tolerance_nm: float = 1.0
     resolved: bool = False
+    baseline: int = 0
 
 
 class Sums(Part):

@@ -91,10 +91,11 @@ def learn(data: SweepData, timing: Timing, settings: Settings, progress: Callabl
     """One for each baseline. `progress` is called after each round of each."""
     config, (positions, still) = settings.config, positions_nm(data, timing)
     bands_k, channels = passbands_k(config.instrument), config.instrument.channel_count
-    noise = Noise(detector_arrays(settings)[2] ** 2 + VARIANCE_FLOOR, np.full(channels, config.detector.excess_noise))
     usable, results = ~np.isin(np.arange(channels), config.instrument.bad_channels), []
     for b, (first, second) in enumerate(config.pairs):
         electrons, apart_nm = data.electrons[still, :, b], positions[still, second] - positions[still, first]
+        read_variance = detector_arrays(settings, b)[2] ** 2 + VARIANCE_FLOOR
+        noise = Noise(read_variance, np.full(channels, config.detector.excess_noise))
         opd_nm = find_packet_nm(electrons, apart_nm, wavelength_nm(config)) - apart_nm
         learned = fit_sweep(electrons, data.times[still], opd_nm, bands_k, noise, usable, progress)
         _check_scale(learned.channels, bands_k)

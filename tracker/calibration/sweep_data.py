@@ -9,7 +9,7 @@ import numpy as np
 from tracker.arrays import Flags, Floats, Integers, Singles
 from tracker.config.settings import Settings
 from tracker.errors import InputError
-from tracker.optics.model import detector_arrays
+from tracker.optics.model import all_detector_arrays
 from tracker.protocol.strokes import Stroke, strokes_between
 
 LONG_DWELL = 16  # strokes: longer than any delay and settling
@@ -53,7 +53,7 @@ class Timing(NamedTuple):
 
 def gather(strokes: Iterable[tuple[Stroke, list[float]]], settings: Settings) -> SweepData:
     """From each stroke and the setpoints that answered it. Raises InputError if they saturate, or are too few."""
-    config, (bias, gain, _, saturation) = settings.config, detector_arrays(settings)
+    config, (bias, gain, _, saturation) = settings.config, all_detector_arrays(settings)
     good = ~np.isin(np.arange(config.instrument.channel_count), config.instrument.bad_channels)
     times, pictures, setpoints, readings, saturated, last = [0], [], [], [], 0, None
     for stroke, setpoints_nm in strokes:

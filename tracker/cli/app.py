@@ -75,13 +75,13 @@ def prepare() -> None:
     from tracker.core.tracker import Tracker
     from tracker.errors import InputError
     from tracker.jit.compiler import cache_folder
-    from tracker.optics.model import build_model
+    from tracker.optics.model import build_models
     from tracker.protocol.assembler import Assembler
     from tracker.protocol.counters import Counters
 
     if cache_folder() is None:
         raise InputError("there is no folder to cache the kernels in: set NUMBA_CACHE_DIR to a writable one")
     settings = load(None)
-    Tracker(settings.config, build_model(settings)).bind_follow_on()
+    Tracker(settings.config, build_models(settings)).bind_follow_on()
     Assembler(settings.config, Counters())
     print(f"The kernels are in {cache_folder()}")

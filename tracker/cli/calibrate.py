@@ -115,7 +115,7 @@ def dark(
     from tracker.calibration import plots
     from tracker.calibration.dark import measure_dark, signs_of_light
     from tracker.optics.measured import save_dark
-    from tracker.optics.model import detector_arrays
+    from tracker.optics.model import all_detector_arrays
     from tracker.recording.stored import StoredStrokes
     from tracker.service.listen import Listener
 
@@ -132,18 +132,20 @@ def dark(
             measured = measure_dark(listener.next(timeout).counts for _ in range(strokes))
         origin = {"endpoint": settings.config.endpoints.frames}
     bias, noise, count = measured.bias, measured.noise, measured.strokes
-    light, doubts = signs_of_light(measured, *detector_arrays(settings)[:3])
+    configured_bias, gain, configured_noise, _ = all_detector_arrays(settings).reshape(4, -1)
+    light, doubts = signs_of_light(measured, configured_bias, gain, configured_noise)
     if light and not force:
         raise InputError(f"this is no dark: {light}. Close the shutter, or if it is closed, use --force")
-    save_dark(output, bias, noise, {**origin, "strokes": count})
-    noise_e = noise * np.asarray(settings.config.detector.gain_e_per_adu)
+    shape, noise_e = settings.config.shape[1:], noise * gain
+    save_dark(output, bias.reshape(shape), noise.reshape(shape), {**origin, "strokes": count})
+    names = [f"{name} {channel}".strip() for name in settings.config.baseline_names for channel in range(shape[-1])]
     print_table(
         ["channel", "bias ADU", "read noise ADU", "read noise e⁻"],
-        ([index, *(f"{column[index]:.3f}" for column in (bias, noise, noise_e))] for index in range(len(bias))),
+        ([names[index], *(f"{column[index]:.3f}" for column in (bias, noise, noise_e))] for index in range(len(bias))),
     )
     print(f"From {count} strokes. Wrote {output}: name it as detector.dark.")
     warn(
-        f"channel {index} never changes: list it in instrument.bad_channels if it is dead"
+        f"channel {names[index]} never changes: list it in instrument.bad_channels if it is dead"
         for index in np.flatnonzero(noise == 0)
     )
     warn(doubts)

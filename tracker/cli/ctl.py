@@ -34,11 +34,16 @@ def ctl(
     config: ConfigOption = None,
     endpoint: Annotated[str | None, typer.Option(help="The command socket, in place of the configured one.")] = None,
     timeout: Annotated[float, typer.Option(help="Seconds to wait for the daemon.", min=0.01, max=3600)] = 4.0,
+    telescope: Annotated[str | None, typer.Option(help="For open, close, search or offset in an array.")] = None,
     as_json: JsonOption = False,
     key: KeyOption = None,
     server_key: ServerKeyOption = None,
 ) -> None:
     name, arguments = _request(words)
+    if telescope is not None:
+        if name not in ("open", "close", "search", "offset"):
+            raise InputError("--telescope goes with open, close, search or offset")
+        arguments["telescope"] = telescope
     settings = load(config)
     address = endpoint or reachable(settings.config.endpoints.commands)
     try:
@@ -86,9 +91,11 @@ def _value(text: str) -> float | str:
     return text
 
 
-def _plain(value: Any) -> str:
+def _plain(value: Any, inner: bool = False) -> str:
+    row = f"\n{'':24}"
     if isinstance(value, dict):
-        return ", ".join(f"{key} {_plain(item)}" for key, item in value.items())
+        between = row if any(isinstance(item, dict) for item in value.values()) else ", "
+        return between.join(f"{key} {_plain(item, inner=True)}" for key, item in value.items())
     if isinstance(value, list):
-        return f"\n{'':24}".join(map(_plain, value)) or "-"
+        return (" " if inner else row).join(map(_plain, value)) or "-"
     return "-" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)

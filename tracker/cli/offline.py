@@ -2,9 +2,10 @@
 
 import json
 import math
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -97,9 +98,12 @@ def reduce(
     with progress_bar("Reducing", 1.0) as bar:
         strokes.on_progress = bar.reach
         for average in reduction.reduce(strokes):
-            advice[average["advice"]] = None
+            advice[average.get("advice")] = None
             if as_json:
                 print(json.dumps(average))
+                continue
+            if average["type"] == "closure":
+                print(*_closure_lines(average), sep="\n")
                 continue
             flux, v2 = band_means(average)
             lengths = [number(average[key], ".4f") for key in ("opd_nm", "opd_sigma_nm", "delay_nm", "group_delay_nm")]
@@ -112,11 +116,18 @@ def reduce(
                     number(flux, ".5g"),
                     number(v2, ".4f"),
                     number(average["misfit_nm"], ".2f"),
-                    " ".join(average["flags"]),
+                    f"{'-'.join(average.get('baseline', ()))} {' '.join(average['flags'])}".strip(),
                 ).rstrip()
             )
             heading = ""
     warn([*filter(None, advice), *strokes.notes()])
+
+
+def _closure_lines(closure: dict[str, Any]) -> Iterator[str]:
+    for names, phases, flags in zip(closure["triangles"], closure["phase_rad"], closure["flags"], strict=True):
+        degrees = " ".join(number(phase and math.degrees(phase), "+.1f") for phase in phases)
+        line = f"{closure['first_stroke']:>12} closure {'-'.join(names)}, degrees by channel: {degrees}"
+        yield "  ".join([line, *flags])
 
 
 def replay(file: RecordingArgument, config: ConfigOption = None, as_json: JsonOption = False) -> None:
@@ -149,11 +160,25 @@ def replay(file: RecordingArgument, config: ConfigOption = None, as_json: JsonOp
     raise typer.Exit(int(verdict.different > 0))
 
 
-def export(file: RecordingArgument, output: Annotated[Path, typer.Argument(help="A new .fits or .csv file.")]) -> None:
-    """Write a recording as FITS (counts and corrections) or CSV (corrections)."""
+def export(
+    file: RecordingArgument,
+    output: Annotated[Path, typer.Argument(help="A new .fits, .csv or .oifits file.")],
+    config: ConfigOption = None,
+) -> None:
+    """Write a recording as FITS (counts and corrections), CSV (corrections) or OIFITS (averages).
+
+    For OIFITS, --config can give the [site] and [target] that the recording lacks.
+    """
     from tracker.recording import export as exporting
     from tracker.recording.reader import Recording
 
+    if output.name.lower().endswith((".oifits", ".oi.fits")):
+        from tracker.recording.oifits import write_oifits
+
+        windows, notes = write_oifits(file, output, load(config).config if config else None)
+        print(f"Wrote {windows} windows to {output}")
+        warn(notes)
+        return
     recording = Recording(file)
     print(f"Wrote {exporting.export(recording, output)} strokes to {output}")
     warn(recording.notes())

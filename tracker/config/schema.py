@@ -1,6 +1,7 @@
 """The configuration's keys, defaults and ranges."""
 
 import math
+from itertools import combinations
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
@@ -15,6 +16,7 @@ Bias = Annotated[float, Field(ge=-1e9, le=1e9)]
 Gain = Annotated[float, Field(ge=1e-9, le=1e6)]
 Noise = Annotated[float, Field(ge=0, le=1e9)]
 Excess = Annotated[float, Field(ge=1, le=1e6)]
+Name = Annotated[str, Field(min_length=1, max_length=32)]
 Saturation = Annotated[float, Field(gt=0)]
 
 
@@ -39,6 +41,51 @@ class Curve(Section):
     @classmethod
     def _from_name(cls, value: Any) -> Any:
         return {"file": value} if isinstance(value, str) else value
+
+
+class TelescopeArray(Section):
+    telescopes: Annotated[list[Name], Field(min_length=2, max_length=limits.TELESCOPES)] | None = key(
+        None, "Their names. Each has a delay line. Without this key there is one baseline, with one line"
+    )
+    baselines: list[Annotated[list[Name], Field(min_length=2, max_length=2)]] | None = key(
+        None, "Pairs of telescopes, in the frame's order. By default every pair: AB, AC, BC"
+    )
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        names, pairs = self.telescopes or [], self.baselines
+        if len(set(names)) != len(names):
+            raise ValueError("telescopes must have different names")
+        if pairs is None:
+            return self
+        if unknown := {name for pair in pairs for name in pair} - set(names):
+            raise ValueError(f"baselines names {sorted(unknown)}, and telescopes does not")
+        if len({frozenset(pair) for pair in pairs if pair[0] != pair[1]}) != len(pairs):
+            raise ValueError("baselines must each join two telescopes, and no two the same ones")
+        joined = set(names[:1])
+        for _ in names:
+            joined |= {name for pair in pairs if joined & set(pair) for name in pair}
+        if not names or joined != set(names):
+            raise ValueError(f"baselines must join all the telescopes, and leaves out {sorted(set(names) - joined)}")
+        return self
+
+
+class Site(Section):
+    name: Name | None = key(None, "The observatory or array")
+    observer: Annotated[str, Field(min_length=1, max_length=60)] | None = key(None, "Who observes")
+    latitude_deg: Annotated[float, Field(ge=-90, le=90)] | None = key(None, "Geodetic, north positive")
+    longitude_deg: Annotated[float, Field(ge=-180, le=360)] | None = key(None, "East positive")
+    height_m: float = key(0.0, "Above the ellipsoid", ge=-1000, le=10_000)
+    stations_m: dict[Name, Annotated[list[Position], Field(min_length=3, max_length=3)]] = key(
+        {}, "East, north and up for each telescope, by name. One baseline has any two names, its first arm first"
+    )
+    diameter_m: Annotated[float, Field(gt=0, le=1000)] | None = key(None, "Of each telescope")
+
+
+class Target(Section):
+    name: Annotated[str, Field(min_length=1, max_length=60)] | None = key(None, "The star")
+    ra_deg: Annotated[float, Field(ge=0, lt=360)] | None = key(None, "Right ascension, ICRS")
+    dec_deg: Annotated[float, Field(ge=-90, le=90)] | None = key(None, "Declination")
 
 
 class Instrument(Section):
@@ -256,6 +303,7 @@ class Service(Section):
 
 
 class Config(Section):
+    array: TelescopeArray = TelescopeArray()
     instrument: Instrument = Instrument()
     source: Source = Source()
     modulation: Modulation = Modulation()
@@ -269,21 +317,27 @@ class Config(Section):
     access: Access = Access()
     realtime: Realtime = Realtime()
     service: Service = Service()
+    site: Site = Site()
+    target: Target = Target()
     simulator: dict[str, Any] = key({}, "Read and checked by fringe-sim alone", exclude=True)
 
     @property
-    def shape(self) -> tuple[int, int]:
-        """A stroke's [bin, channel]."""
-        return self.modulation.bins, self.instrument.channel_count
+    def shape(self) -> tuple[int, ...]:
+        """A stroke's [bin, channel], or for an array [bin, baseline, channel]."""
+        return self.modulation.bins, *[len(self.pairs)] * self.is_array, self.instrument.channel_count
 
     @property
     def is_array(self) -> bool:
-        return False
+        return self.array.telescopes is not None
+
+    @property
+    def is_resolved(self) -> bool:
+        return self.is_array if self.source.resolved is None else self.source.resolved
 
     @property
     def telescope_names(self) -> list[str]:
         """One baseline has two telescopes with no names, and only the second has a delay line."""
-        return ["", ""]
+        return self.array.telescopes or ["", ""]
 
     @property
     def telescope_count(self) -> int:
@@ -291,22 +345,33 @@ class Config(Section):
 
     @property
     def moving_telescopes(self) -> list[int]:
-        return [1]
+        return list(range(self.telescope_count)) if self.is_array else [1]
 
     @property
     def pairs(self) -> list[tuple[int, int]]:
         """Each baseline's first and second telescope."""
-        return [(0, 1)]
+        index = self.telescope_names.index
+        named = [(index(first), index(second)) for first, second in self.array.baselines or []]
+        return named or list(combinations(range(self.telescope_count), 2))
 
     @property
     def baseline_names(self) -> list[str]:
-        return [""]
+        names = self.telescope_names
+        return [f"{names[first]}-{names[second]}" for first, second in self.pairs] if self.is_array else [""]
+
+    def describe_shape(self, shape: tuple[int, ...] | None = None) -> str:
+        shape = self.shape if shape is None else shape
+        axes = {2: ("bins", "channels"), 3: ("bins", "baselines", "channels")}.get(len(shape))
+        return (
+            " × ".join(f"{size} {axis}" for size, axis in zip(shape, axes, strict=True)) if axes else str(list(shape))
+        )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         channels = self.instrument.channel_count
         if math.prod(self.shape) > limits.SAMPLES:
-            raise ValueError(f"modulation.bins × instrument.channels must be at most {limits.SAMPLES}")
+            factors = "baselines × " * self.is_array + "modulation.bins × instrument.channels"
+            raise ValueError(f"{factors} must be at most {limits.SAMPLES}")
         for name, value in self.detector:
             if isinstance(value, list) and len(value) != channels:
                 raise ValueError(f"detector.{name} must be one number, or {channels} of them, not {len(value)}")

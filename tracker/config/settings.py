@@ -30,7 +30,7 @@ class Settings:
         return resolve(self.folder, name)
 
     def same_optics(self, other: "Settings") -> bool:
-        sections = ("instrument", "source", "modulation", "detector")
+        sections = ("array", "instrument", "source", "modulation", "detector")
         return self.files == other.files and all(getattr(self.config, s) == getattr(other.config, s) for s in sections)
 
     def pack(self) -> dict[str, Any]:

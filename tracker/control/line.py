@@ -56,12 +56,15 @@ class Line(Part):
     tracking: bool  # and that fringe is proven
     stuck: bool  # neither the fringe nor the metrology answered the last probe
     radian_nm: float  # of that fringe
+    witness: int  # the baseline on which a probe must show
+    home_nm: float  # where it was at the first stroke
     # This stroke.
     expected_nm: float  # where the setpoints put the line
     position_nm: float  # where it is, in the setpoints' frame
     residual_nm: float  # the disturbance less that position; NaN if not measured
     sigma_nm: float
-    leaning: float  # the share of that which only repeats what was expected
+    witnessed_nm: float  # the OPD of the baseline that a probe listens to, signed as this line's residual; or NaN
+    witness_leaning: float
     sent: bool  # the setpoint was published
     forecast_nm: Floats  # the setpoints that follow the last one published
     planned: int  # how many of them there are
@@ -85,6 +88,7 @@ class Line(Part):
         self.guard, self.stability, self.probe = Guard(), Stability(), Probe(seed)
         self.servo.setpoint_nm = self.servo.steady_nm = self.servo.target_nm = self.response.setpoints[:] = start_nm
         self.fixed = self.settled = fixed
+        self.home_nm = start_nm
         self.still = TAPS
 
     def configure(self, control: Control) -> None:
@@ -165,6 +169,9 @@ class Line(Part):
         self.stability.rebase()
         self.metrology.accept_as_usual()
 
+    def listen_on(self, baseline: int) -> None:
+        self.witness = baseline
+
     def mark_stuck(self, stuck: bool) -> None:
         self.stuck = stuck
 
@@ -217,6 +224,7 @@ def locate(line: Line, reading_nm: float, fed_nm: float, skipped: int) -> None:
     if line.strokes == 0 and not math.isnan(reading_nm):
         servo.setpoint_nm = servo.steady_nm = servo.target_nm = clamp(reading_nm, -servo.limit_nm, servo.limit_nm)
         response.setpoints.fill(servo.setpoint_nm)
+        line.home_nm = servo.setpoint_nm
     for _ in range(skipped):
         feeding.advance(line.feed, math.nan, True, line.closed)
         _follow_forecast(line)
@@ -272,6 +280,12 @@ def expected_variance(line: Line) -> float:
 
 
 @kernel
+def predicted_step_nm(line: Line) -> float:
+    """The disturbance's change since the last stroke, apart from what is fed forward."""
+    return (line.predictor.next_nm - line.predictor.level_nm + line.feed.cruise_nm) * line.following
+
+
+@kernel
 def follow(line: Line, residual_nm: float, radian_nm: float) -> None:
     """Begin to follow a fringe that is this far from the line."""
     line.following, line.radian_nm, line.servo.slewed_offset_nm = True, radian_nm, 0.0
@@ -280,7 +294,7 @@ def follow(line: Line, residual_nm: float, radian_nm: float) -> None:
 
 @kernel
 def observe(line: Line, residual_nm: float, sigma_nm: float, leaning: float) -> None:
-    line.residual_nm, line.sigma_nm, line.leaning = residual_nm, sigma_nm, leaning
+    line.residual_nm, line.sigma_nm = residual_nm, sigma_nm
     stepped = prediction.observe(line.predictor, residual_nm + line.position_nm, sigma_nm, leaning, _ahead(line))
     line.events |= STEPPED * (stepped and line.tracking)
 
@@ -422,7 +436,7 @@ def _watch_loop(line: Line) -> None:
     servo, probe, stability = line.servo, line.probe, line.stability
     if probe.amplitude_nm:
         # The dither was expected, so a measurement that leans on the expectation would seem to answer it.
-        unbiased_nm = line.residual_nm + line.leaning * arrived_nm(probe, line.response)
+        unbiased_nm = line.witnessed_nm + line.witness_leaning * arrived_nm(probe, line.response)
         record(
             probe,
             unbiased_nm,

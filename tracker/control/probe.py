@@ -17,6 +17,7 @@ from tracker.jit.parts import Part
 OPD, READING = range(2)
 NOW, BEFORE, ONE = range(3)  # a row holds a signal in two successive strokes, and a constant
 _MULTIPLIER, _MODULUS = 48_271, 2**31 - 1  # Park and Miller's generator, so that replay is exact
+_STRIDE = 2**27  # of its sequence, between two lines
 
 
 class Probe(Part):
@@ -32,7 +33,7 @@ class Probe(Part):
     correlations: Floats  # [signal, row, lag - 1]
 
     def __init__(self, seed: int) -> None:
-        self.seed, self.signs = seed, np.zeros(TAPS)
+        self.seed, self.signs = pow(_MULTIPLIER, (seed - 1) * _STRIDE, _MODULUS), np.zeros(TAPS)
         self.before, self.origin = np.full((2, 2), np.nan)
         self.moments, self.correlations = np.zeros((2, 3, 3)), np.zeros((2, 3, TAPS))
 

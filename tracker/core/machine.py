@@ -3,13 +3,17 @@
 import numpy as np
 
 from tracker.acquisition.reports import Report
-from tracker.arrays import Array, Floats
+from tracker.acquisition.ties import Tie
+from tracker.arrays import Array, Floats, Integers
 from tracker.averaging.sums import Averager
 from tracker.control.line import Line
+from tracker.control.pistons import Pistons
 from tracker.core.samples import SAMPLE, SAMPLES_KEPT
 from tracker.jit.parts import Part
 from tracker.optics.model import Model
 from tracker.sensing.sensor import Sensor
+
+OPD, SIGMA, SNR = range(3)
 
 
 class Baseline(Part):
@@ -20,35 +24,44 @@ class Baseline(Part):
     sensor: Sensor
     averager: Averager
     report: Report
+    tie: Tie
+    surplus: float  # of its surprises' variance, over that of its lines' predictions
     saturated: int  # running totals
     hits: int
 
-    def __init__(self, first: int, second: int, model: Model) -> None:
-        self.first, self.second = first, second
+    def __init__(self, first: int, second: int, model: Model, tie: Tie) -> None:
+        self.first, self.second, self.tie = first, second, tie
         self.sensor, self.averager, self.report = Sensor(model), Averager(*model.camera.exposure.shape), Report()
 
 
 class Exchange(Part):
-    """A stroke's input, and the samples that wait for telemetry. None of it is saved."""
+    """A stroke's input and output, and the samples that wait for telemetry. None of it is saved."""
 
     counts: Floats  # [bin, baseline, channel], in ADU
+    flat_counts: Floats  # the same memory
     readings_nm: Floats  # [telescope]: metrology, or NaN
     feeds_nm: Floats  # [telescope]: feed-forward, or NaN
-    samples: Array  # [stroke], of dtype SAMPLE
-    sampled: int  # rows that are filled
-    state: int  # that they carry
+    states: Integers  # [telescope]
+    setpoints_nm: Floats  # [telescope]
+    measured: Floats  # [OPD, SIGMA and SNR, baseline]
+    residuals: Floats  # [OPD, SIGMA and SNR, telescope]
+    samples: Array  # [stroke, baseline], of dtype SAMPLE
+    sampled: int  # strokes that are filled
 
     def __init__(self, bins: int, baselines: int, channels: int, telescopes: int) -> None:
-        self.counts, self.readings_nm = np.zeros((bins, baselines, channels)), np.full(telescopes, np.nan)
-        self.feeds_nm = np.full(telescopes, np.nan)
-        self.samples = np.zeros(SAMPLES_KEPT, SAMPLE)
+        self.counts = np.zeros((bins, baselines, channels))
+        self.flat_counts, self.states = self.counts.reshape(-1), np.zeros(telescopes, np.int64)
+        self.readings_nm, self.feeds_nm, self.setpoints_nm = np.full((3, telescopes), np.nan)
+        self.measured, self.residuals = np.zeros((3, baselines)), np.zeros((3, telescopes))
+        self.samples = np.zeros((SAMPLES_KEPT, baselines), SAMPLE)
 
 
 class Machine(Part):
     baselines: list[Baseline]
     lines: list[Line]  # one a telescope
+    pistons: Pistons
     stroke: int
     window_end: int  # the last stroke of the averaging window
 
-    def __init__(self, baselines: list[Baseline], lines: list[Line]) -> None:
-        self.baselines, self.lines = baselines, lines
+    def __init__(self, baselines: list[Baseline], lines: list[Line], pistons: Pistons) -> None:
+        self.baselines, self.lines, self.pistons = baselines, lines, pistons

@@ -3,14 +3,18 @@
 import math
 
 from tracker.acquisition.reports import LOST, SLIPPED, report_lock, report_look, report_measurement
+from tracker.acquisition.states import State
 from tracker.averaging.accumulate import add_stroke, add_to_excerpt
 from tracker.control import line as control
-from tracker.control.predictor import shift
-from tracker.core.machine import Baseline, Exchange, Machine
+from tracker.control.centring import recentre
+from tracker.core import coupling
+from tracker.core.machine import OPD, SIGMA, SNR, Baseline, Exchange, Machine
 from tracker.jit.compiler import entry, kernel, long_entry
 from tracker.jit.linear import copy
 from tracker.protocol.strokes import Strokes
 from tracker.sensing import sensor as sensing
+
+_TRACKING = int(State.TRACKING)
 
 
 @entry
@@ -19,7 +23,7 @@ def answer(
 ) -> tuple[bool, float, float, float, float]:
     """Answer the stroke in the exchange, which follows `skipped` lost ones.
 
-    Returns whether there are reports, the setpoint, and the OPD with its sigma and SNR.
+    Returns whether there are reports, the last line's setpoint, and the first baseline's OPD, sigma and SNR.
     """
     baselines, lines = machine.baselines, machine.lines
     machine.stroke = number
@@ -28,53 +32,53 @@ def answer(
             control.locate(lines[t], exchange.readings_nm[t], exchange.feeds_nm[t], skipped)
     for b in range(len(baselines)):
         baseline = baselines[b]
-        variance = control.expected_variance(lines[baseline.first]) + control.expected_variance(lines[baseline.second])
         sensing.read_counts(baseline.sensor, exchange.counts, b, full_scale, number % 2 == 1)
-        sensing.measure(baseline.sensor, _expected_opd_nm(machine, baseline), variance)
+        sensing.measure(
+            baseline.sensor, coupling.expected_opd_nm(machine, b), coupling.expected_variance(machine, baseline)
+        )
         report_measurement(baseline.report, baseline.sensor, skipped)
-    _update_disturbances(machine)
+    coupling.update_disturbances(machine)
     for t in range(len(lines)):
         control.steer(lines[t], publish)
-    opd_nm, sigma_nm, snr = _published(baselines[0])
-    return _has_reports(machine), lines[len(lines) - 1].servo.setpoint_nm, opd_nm, sigma_nm, snr
+    _publish(machine, exchange)
+    measured = exchange.measured
+    return _has_reports(machine), exchange.setpoints_nm[-1], measured[OPD, 0], measured[SIGMA, 0], measured[SNR, 0]
 
 
 @entry
 def absorb(machine: Machine, exchange: Exchange) -> bool:
     """Averaging, learning, and the tables for the next stroke. Returns whether there are reports, or a window ended."""
     baselines, lines = machine.baselines, machine.lines
-    _keep_sample(machine, exchange)
+    _keep_samples(machine, exchange)
+    coupling.learn_closures(machine)
     for b in range(len(baselines)):
-        _finish_measuring(machine, baselines[b])
+        _finish_measuring(machine, b)
         _average(machine, baselines[b])
         sensing.learn(baselines[b].sensor)
     for t in range(len(lines)):
         if not lines[t].fixed:
             control.learn(lines[t])
     for b in range(len(baselines)):
-        _report(machine, baselines[b])
+        _report(machine, b)
+    recentre(lines)
     for t in range(len(lines)):
         control.end_stroke(lines[t])
     for b in range(len(baselines)):
-        first, second = lines[baselines[b].first], lines[baselines[b].second]
-        sensing.prepare_tables(
-            baselines[b].sensor, control.coming_residual_nm(second) - control.coming_residual_nm(first)
-        )
+        sensing.prepare_tables(baselines[b].sensor, coupling.coming_opd_nm(machine, b))
     return _has_reports(machine) or machine.stroke >= machine.window_end
 
 
 @long_entry
 def follow_on(machine: Machine, exchange: Exchange, strokes: Strokes, row: int) -> tuple[int, bool]:
-    """Answer and absorb the rows after this one, up to a gap or a report.
+    """Answer and absorb the rows after this one, up to a gap or a report. Each array has one row a stroke.
 
     Returns the last row taken, and whether it was absorbed.
     """
     skipped, publish = int(0.0), bool(1)  # for literals, Numba would compile `answer` again
     while row + 1 < len(strokes.numbers) and strokes.numbers[row + 1] == strokes.numbers[row] + 1:
         row += 1
-        for i in range(len(exchange.counts)):
-            copy(strokes.counts[row, i], exchange.counts[i, 0])
-        exchange.readings_nm[-1] = strokes.delay_line_nm[row]
+        copy(strokes.counts[row], exchange.flat_counts)
+        copy(strokes.delay_line_nm[row], exchange.readings_nm[-strokes.delay_line_nm.shape[1] :])
         if answer(machine, exchange, strokes.numbers[row], skipped, strokes.full_scale_adu, publish)[0]:
             return row, False
         if absorb(machine, exchange):
@@ -83,43 +87,38 @@ def follow_on(machine: Machine, exchange: Exchange, strokes: Strokes, row: int) 
 
 
 @entry
-def begin_lock(machine: Machine, baseline: Baseline, opd_nm: float, contrast: float, floor: float) -> None:
+def begin_lock(machine: Machine, b: int, opd_nm: float, contrast: float, floor: float) -> None:
     """Follow the fringe that a look found."""
-    sensing.begin_lock(baseline.sensor, contrast, floor)
-    control.follow(machine.lines[baseline.second], opd_nm, 1 / baseline.sensor.phasors.camera.middle_k)
+    sensing.begin_lock(machine.baselines[b].sensor, contrast, floor)
+    coupling.take_up(machine, b, opd_nm)
+
+
+@entry
+def begin_following(machine: Machine, t: int) -> None:
+    """A line that has stood still as the others' reference takes its share of the work."""
+    radian_nm = 1 / machine.baselines[machine.lines[t].witness].sensor.phasors.camera.middle_k
+    control.follow(machine.lines[t], 0.0, radian_nm)
 
 
 @kernel
-def _expected_opd_nm(machine: Machine, baseline: Baseline) -> float:
-    first, second = machine.lines[baseline.first], machine.lines[baseline.second]
-    return control.expected_residual_nm(second) - control.expected_residual_nm(first)
+def _publish(machine: Machine, exchange: Exchange) -> None:
+    for b in range(len(machine.baselines)):
+        sensor = machine.baselines[b].sensor
+        seen, k = sensor.lock.measurement, sensor.phasors.camera.middle_k
+        exchange.measured[OPD, b], exchange.measured[SIGMA, b], exchange.measured[SNR, b] = _with_snr(
+            seen.opd_nm if seen.valid else math.nan, seen.sigma_nm, k
+        )
+    for t in range(len(machine.lines)):
+        line = machine.lines[t]
+        exchange.setpoints_nm[t] = line.servo.setpoint_nm
+        exchange.residuals[OPD, t], exchange.residuals[SIGMA, t], exchange.residuals[SNR, t] = _with_snr(
+            line.residual_nm, line.sigma_nm, 1 / line.radian_nm
+        )
 
 
 @kernel
-def _update_disturbances(machine: Machine) -> None:
-    sensor, line = machine.baselines[0].sensor, machine.lines[machine.baselines[0].second]
-    measurement = sensor.lock.measurement
-    if sensor.found:
-        control.follow(line, measurement.opd_nm, 1 / sensor.phasors.camera.middle_k)
-    if sensor.lock.active and measurement.valid:
-        if measurement.jump_nm:
-            shift(line.predictor, measurement.jump_nm)
-        control.observe(line, measurement.opd_nm, measurement.sigma_nm, measurement.leaning)
-    else:
-        control.coast(line)
-
-
-@kernel
-def _published(baseline: Baseline) -> tuple[float, float, float]:
-    """The OPD, its sigma and the SNR."""
-    measurement = baseline.sensor.lock.measurement
-    if not measurement.valid:
-        return math.nan, math.nan, 0.0
-    return (
-        measurement.opd_nm,
-        measurement.sigma_nm,
-        1 / (measurement.sigma_nm * baseline.sensor.phasors.camera.middle_k),
-    )
+def _with_snr(opd_nm: float, sigma_nm: float, k: float) -> tuple[float, float, float]:
+    return (math.nan, math.nan, 0.0) if math.isnan(opd_nm) else (opd_nm, sigma_nm, 1 / (sigma_nm * k))
 
 
 @kernel
@@ -133,23 +132,29 @@ def _has_reports(machine: Machine) -> bool:
 
 
 @kernel
-def _keep_sample(machine: Machine, exchange: Exchange) -> None:
-    if exchange.sampled < len(exchange.samples):
-        row, baseline = exchange.samples[exchange.sampled], machine.baselines[0]
-        line = machine.lines[baseline.second]
-        row.stroke, row.state, row.flux_e = machine.stroke, exchange.state, baseline.sensor.phasors.flux
-        row.setpoint_nm, row.position_nm = line.servo.setpoint_nm, control.path_nm(line)
-        row.opd_nm, row.opd_sigma_nm, row.snr = _published(baseline)
-        exchange.sampled += 1
+def _keep_samples(machine: Machine, exchange: Exchange) -> None:
+    if exchange.sampled == len(exchange.samples):
+        return
+    for b in range(len(machine.baselines)):
+        row, baseline, measured = exchange.samples[exchange.sampled, b], machine.baselines[b], exchange.measured
+        first, second = machine.lines[baseline.first], machine.lines[baseline.second]
+        state = exchange.states[baseline.second]
+        row.state = exchange.states[baseline.first] if state == _TRACKING and not first.fixed else state
+        row.stroke, row.flux_e = machine.stroke, baseline.sensor.phasors.flux
+        row.setpoint_nm = second.servo.setpoint_nm - first.servo.setpoint_nm
+        row.position_nm = control.path_nm(second) - control.path_nm(first)
+        row.opd_nm, row.opd_sigma_nm, row.snr = measured[OPD, b], measured[SIGMA, b], measured[SNR, b]
+    exchange.sampled += 1
 
 
 @kernel
-def _finish_measuring(machine: Machine, baseline: Baseline) -> None:
+def _finish_measuring(machine: Machine, b: int) -> None:
+    baseline = machine.baselines[b]
     baseline.saturated += baseline.sensor.phasors.saturated
     baseline.hits += baseline.sensor.phasors.hits
     moved_nm = sensing.finish_measuring(baseline.sensor)
     if moved_nm:
-        shift(machine.lines[baseline.second].predictor, moved_nm)
+        coupling.slip(machine, b, moved_nm)
         baseline.report.events |= SLIPPED
 
 
@@ -157,9 +162,9 @@ def _finish_measuring(machine: Machine, baseline: Baseline) -> None:
 def _average(machine: Machine, baseline: Baseline) -> None:
     sensor, first, second = baseline.sensor, machine.lines[baseline.first], machine.lines[baseline.second]
     located = not (first.metrology.glitches or second.metrology.glitches)
-    locked = sensor.duty == sensing.WATCH or (
-        sensor.duty == sensing.TRACK and sensor.lock.measurement.valid and located
-    )
+    # A baseline with no fringe of its own is held through the others.
+    held = _is_held(first) and _is_held(second) and sensor.sees
+    locked = sensor.duty == sensing.WATCH or (held and located)
     position_nm = control.path_nm(second) - control.path_nm(first)
     variance, moving = (
         control.path_variance(first) + control.path_variance(second),
@@ -171,19 +176,26 @@ def _average(machine: Machine, baseline: Baseline) -> None:
 
 
 @kernel
-def _report(machine: Machine, baseline: Baseline) -> None:
+def _is_held(line: control.Line) -> bool:
+    return line.fixed or (line.tracking and not math.isnan(line.residual_nm))
+
+
+@kernel
+def _report(machine: Machine, b: int) -> None:
+    baseline = machine.baselines[b]
     sensor, first, second = baseline.sensor, machine.lines[baseline.first], machine.lines[baseline.second]
     if not sensor.lock.active:
-        report_look(baseline.report, sensor, first.settled and second.settled)
+        settled = (first.settled or first.tracking) and (second.settled or second.tracking)
+        report_look(baseline.report, sensor, settled)
         return
-    offset_nm = second.servo.slewed_offset_nm - first.servo.slewed_offset_nm
+    offset_nm = second.servo.slewed_offset_nm - first.servo.slewed_offset_nm + machine.pistons.closures_nm[b]
     report_lock(
         baseline.report,
         sensor,
-        _expected_opd_nm(machine, baseline),
+        coupling.expected_opd_nm(machine, b),
         offset_nm,
-        second.response.delay,
-        first.probe.calming or second.probe.calming,
+        max(first.response.delay, second.response.delay),
+        baseline.tie.dependent >= 0 and machine.lines[baseline.tie.dependent].probe.calming,
     )
-    if baseline.report.events & LOST and sensing.has_light(sensor):
-        control.blame_the_model(second)
+    if baseline.report.events & LOST and sensing.has_light(sensor) and baseline.tie.dependent >= 0:
+        control.blame_the_model(machine.lines[baseline.tie.dependent])

@@ -7,15 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tracker.acquisition.director import Director
 from tracker.acquisition.reports import COAST_STROKES
-from tracker.acquisition.states import NAMES, Reason
+from tracker.acquisition.states import NAMES, Reason, overall
 from tracker.acquisition.supervisor import Change, Supervisor
 from tracker.acquisition.sweep import Plan, Sweep
+from tracker.acquisition.ties import Link, Tie
 from tracker.acquisition.warnings import LINE_FAULTS
 from tracker.arrays import Array, Floats
 from tracker.averaging.sums import Window
 from tracker.config.schema import Config
 from tracker.control.line import Line
+from tracker.control.pistons import Pistons
+from tracker.core import outputs
 from tracker.core import stroke as kernels
 from tracker.core.machine import Baseline, Exchange, Machine
 from tracker.errors import InputError
@@ -26,10 +30,11 @@ from tracker.protocol import wire
 from tracker.protocol.strokes import Stroke, Strokes, strokes_between
 
 _LAST_STROKE = 2**63 - 1
+_SWEEPING = "a sweep is running: wait for it, or end it with `open`"
 
 
 class Answer(NamedTuple):
-    """The OPD and its sigma are NaN with no fringe."""
+    """The OPD and its sigma are NaN with no fringe. For an array, use `Tracker.correction`."""
 
     state: str
     setpoint_nm: float
@@ -41,43 +46,59 @@ class Answer(NamedTuple):
 class Tracker:
     """Call `step`, or else `answer` and then `absorb`, once a stroke. Then collect `windows` and `changes`."""
 
-    def __init__(self, config: Config, model: Model, start_nm: float = 0.0) -> None:
-        self.windows: list[Window] = []
+    def __init__(self, config: Config, models: Sequence[Model], starts_nm: Sequence[float] = ()) -> None:
+        """There is a model for each baseline, and a start for each delay line."""
+        self.config, limit_nm = config, config.control.limit_nm
+        self.windows: list[Window] = []  # one for each baseline in turn
         self._next: int | None = None  # the stroke that is due
         self._first = 0  # of the window
         self.sweep: Sweep | None = None
         self._fed = False  # whether anything has ever been fed forward
-        self.line = Line(min(max(start_nm, -config.control.limit_nm), config.control.limit_nm))
-        self._wire(model)
-        self.supervisor = Supervisor(self.line, self.baseline.sensor, self._begin_lock)
+        starts = zip(config.moving_telescopes, starts_nm or [0.0] * len(config.moving_telescopes), strict=True)
+        self.lines = [Line(min(max(start, -limit_nm), limit_nm), seed=n + 1) for n, (_, start) in enumerate(starts)]
+        lines = [Line(fixed=True)] * (not config.is_array) + self.lines
+        links = self._wire(models, lines, Pistons(config.pairs, len(lines)), [Tie() for _ in models])
+        self.director = Director(lines, links, self._begin_lock, self._begin_following)
+        self.supervisors = list(self.director.supervisors.values())
         self._apply(config)
-        self.supervisor.start(config.control.closed)
-        self.line.compile_orders()
+        for supervisor in self.supervisors:
+            supervisor.start(config.control.closed)
+        self._regroup()
+        self.lines[0].compile_orders()
         if was_compiled(kernels.answer):  # it takes seconds now, and all that time again in another process
             self.bind_follow_on()
 
-    def _wire(self, model: Model) -> None:
-        bins, channels = model.camera.exposure.shape
-        self.model, self.baseline = model, Baseline(0, 1, model)
-        self.machine = Machine([self.baseline], [Line(fixed=True), self.line])
-        self._exchange = Exchange(bins, 1, channels, 2)
-        self._counts, self._readings_nm = self._exchange.counts[:, 0], self._exchange.readings_nm
-        self._handles = handle(self.machine), handle(self._exchange)
+    def _wire(self, models: Sequence[Model], lines: list[Line], pistons: Pistons, ties: list[Tie]) -> list[Link]:
+        (bins, channels), pairs = models[0].camera.exposure.shape, self.config.pairs
+        self.models = models
+        self.baselines = [Baseline(*pair, model, tie) for pair, model, tie in zip(pairs, models, ties, strict=True)]
+        self.machine = Machine(self.baselines, lines, pistons)
+        self.exchange = exchange = Exchange(bins, len(pairs), channels, len(lines))
+        self._counts = exchange.counts if self.config.is_array else exchange.counts[:, 0]
+        self._moving = slice(None) if self.config.is_array else 1
+        self._readings_nm, self._handles = exchange.readings_nm, (handle(self.machine), handle(exchange))
         self._answer = bind(kernels.answer, *self._handles, 0, 0, 0.0, True)
         self._absorb = bind(kernels.absorb, *self._handles)
-        bind(kernels.begin_lock, self._handles[0], handle(self.baseline), 0.0, 0.0, 0.0)  # not at the first fringe
+        bind(kernels.begin_lock, self._handles[0], 0, 0.0, 0.0, 0.0)  # now, and not at the first fringe
+        bind(kernels.begin_following, self._handles[0], 0)
+        return [Link(n, b.first, b.second, b.sensor, b.report, b.tie) for n, b in enumerate(self.baselines)]
 
-    def _begin_lock(self, opd_nm: float, contrast: float, floor: float) -> None:
-        call(kernels.begin_lock, self.machine, self.baseline, opd_nm, contrast, floor)
+    def _begin_lock(self, baseline: int, opd_nm: float, contrast: float, floor: float) -> None:
+        call(kernels.begin_lock, self.machine, baseline, opd_nm, contrast, floor)
+
+    def _begin_following(self, telescope: int) -> None:
+        call(kernels.begin_following, self.machine, telescope)
 
     def _apply(self, config: Config) -> None:
         self.config = config
-        self.line.configure(config.control)
         coherence_strokes = config.feedforward.coherence_strokes if self._fed else 0
-        self.baseline.sensor.configure(config.search.false_alarm, coherence_strokes)
-        self.line.expect_coherence(coherence_strokes or 1)
-        self.forecasts_nm = [self.line.forecast_nm[: config.control.forecast_strokes]]  # of the last answer
-        self.supervisor.range_nm = config.search.range_nm
+        for baseline in self.baselines:
+            baseline.sensor.configure(config.search.false_alarm, coherence_strokes)
+        for supervisor in self.supervisors:
+            supervisor.line.configure(config.control)
+            supervisor.line.expect_coherence(coherence_strokes or 1)
+            supervisor.range_nm = config.search.range_nm
+        self.forecasts_nm = [line.forecast_nm[: config.control.forecast_strokes] for line in self.lines]
 
     def step(self, stroke: Stroke, publish: bool = True) -> Answer:
         """With `publish` false the stroke is learned from, and the setpoint stays."""
@@ -87,40 +108,64 @@ class Tracker:
 
     def answer(self, stroke: Stroke, publish: bool = True) -> tuple[str, float, float, float, float]:
         """Only what the correction needs, as the fields of `Answer`."""
-        number, self._counts[...], self._readings_nm[1], full_scale_adu, _, fed_nm, coming_nm = stroke
+        number, self._counts[...], self._readings_nm[self._moving], full_scale_adu, _, fed_nm, coming_nm = stroke
         if fed_nm == fed_nm or self._fed:
             self._feed(fed_nm, coming_nm)
         skipped = 0 if number == self._next else self._jump(number)
         self._next = number + 1
-        if self.sweep and publish and not self.sweep.advance([self.line]):
+        if self.sweep and publish and not self.sweep.advance(self.lines):
             self._end_sweep(Reason.SWEPT)
         reported, setpoint, opd, sigma, snr = self._answer(*self._handles, number, skipped, full_scale_adu, publish)
         if reported:
             self._act()
-        return NAMES[self.supervisor.state], setpoint, opd, sigma, snr
+        return self.state, setpoint, opd, sigma, snr
 
-    def _feed(self, fed_nm: float, coming_nm: Sequence[Sequence[float]]) -> None:
-        self.line.feed.foresee(coming_nm[0] if coming_nm and not self.sweep else ())
-        self._exchange.feeds_nm[1] = math.nan if self.sweep else fed_nm
+    def correction(self, number: int, t_ns: int, answer: tuple[str, float, float, float, float]) -> dict[str, Any]:
+        """The message for the last answer."""
+        if self._moving != 1:
+            return outputs.array_correction(number, t_ns, self.state, self.config, self.exchange, self.forecasts_nm)
+        message = wire.correction(number, t_ns, answer)
+        if len(forecast_nm := self.forecasts_nm[0]):
+            message["forecast_nm"] = forecast_nm.tolist()
+        return message
+
+    def _feed(self, fed_nm: Any, coming_nm: Sequence[Sequence[float]]) -> None:
+        self.exchange.feeds_nm[self._moving] = math.nan if self.sweep else fed_nm
+        if coming_nm or self.config.feedforward.corrections:
+            for index, line in enumerate(self.lines):
+                line.feed.foresee(coming_nm[index] if index < len(coming_nm) and not self.sweep else ())
         if not self._fed:
             self._fed = True
             self._apply(self.config)
 
     def absorb(self) -> None:
-        self._exchange.state = self.supervisor.state
         if self._absorb(*self._handles):
             self._conclude()
 
+    def _stamp(self) -> None:
+        for supervisor in self.supervisors:
+            supervisor.stroke, supervisor.warnings.now = self.machine.stroke, supervisor.line.strokes
+
     def _act(self) -> None:
-        self.supervisor.stroke, self.supervisor.warnings.now = self.machine.stroke, self.line.strokes
-        events = self.baseline.report.take(), self.line.take_events()
-        if not self.sweep:
-            self.supervisor.handle(*events)
+        self._stamp()
+        self.director.handle()
+        self._note_states()
+
+    def _regroup(self) -> None:
+        self.director.sweeping = self.sweep is not None
+        self.director.regroup()
+        self._note_states()
+
+    def _note_states(self) -> None:
+        states = [supervisor.state for supervisor in self.supervisors]
+        self.exchange.states[-len(states) :], self.state = states, NAMES[overall(states)]
 
     def _end_sweep(self, reason: Reason) -> None:
-        if self.sweep:
-            self.sweep, self.supervisor.stroke = None, self.machine.stroke
-            self.supervisor.open(reason)
+        self.sweep = None
+        self._stamp()
+        for supervisor in self.supervisors:
+            supervisor.open(reason)
+        self._regroup()
 
     def _conclude(self) -> None:
         self._act()
@@ -129,8 +174,15 @@ class Tracker:
 
     def run(self, strokes: Strokes) -> None:
         """As `step` for each stroke, and for the most part without Python or its lock."""
-        follow_on, shared, row = self.bind_follow_on(), handle(strokes), 0
-        while row < len(strokes.numbers):
+        count, row = len(strokes.numbers), 0
+        if not count:
+            return
+        lengths_nm = np.ascontiguousarray(
+            np.broadcast_to(strokes.delay_line_nm.reshape(count, -1), (count, len(self.lines)))
+        )
+        rows = strokes._replace(counts=strokes.counts.reshape(count, -1), delay_line_nm=lengths_nm.copy())
+        follow_on, shared = self.bind_follow_on(), handle(rows)
+        while row < count:
             self.step(strokes.at(row))
             row, absorbed = follow_on(*self._handles, shared, row)
             self._next = int(strokes.numbers[row]) + 1
@@ -142,7 +194,7 @@ class Tracker:
             row += 1
 
     def bind_follow_on(self) -> Callable[[Machine, Exchange, Strokes, int], tuple[int, bool]]:
-        example = Strokes(np.zeros(1, np.int64), np.zeros((1, 1, 1)), np.zeros(1), 0.0)
+        example = Strokes(np.zeros(1, np.int64), np.zeros((1, 1)), np.zeros((1, 1)), 0.0)
         return bind(kernels.follow_on, *self._handles, handle(example), 0)
 
     def _jump(self, number: int) -> int:
@@ -158,10 +210,11 @@ class Tracker:
             self._begin_window(number)
         if 0 <= gap < COAST_STROKES:
             return gap
-        self.line.skip_long_gap()
-        self.supervisor.stroke = self.machine.stroke
-        if not self.sweep:
-            self.supervisor.lose(Reason.INTERRUPTED)
+        for line in self.lines:
+            line.skip_long_gap()
+        self._stamp()
+        self.director.interrupt()
+        self._note_states()
         return 0
 
     def _begin_window(self, first: int) -> None:
@@ -170,144 +223,175 @@ class Tracker:
 
     def flush(self) -> None:
         """End the averaging window here."""
-        if not self.baseline.averager.empty:
-            self.supervisor.prover.end_window()
-            flags = self.supervisor.warnings.take_flags()
-            window, config = self.baseline.averager.take(self._first, flags), self.config
-            self.windows.append(
-                window._replace(tolerance_nm=config.average.tolerance_nm, resolved=bool(config.source.resolved))
-            )
-        self.supervisor.prover.relax()
+        if not self.baselines[0].averager.empty:
+            config, flags = self.config, {}
+            for supervisor in self.supervisors:
+                if supervisor.telescope in self.director.trials:
+                    supervisor.prover.check_window()
+                else:
+                    supervisor.prover.end_window()
+                flags[supervisor.telescope] = supervisor.warnings.take_flags()
+            for index, (baseline, own) in enumerate(zip(self.baselines, self.director.warnings, strict=True)):
+                doubts = [*own.take_flags(), *flags.get(baseline.first, ()), *flags[baseline.second]]
+                window = baseline.averager.take(self._first, doubts)
+                self.windows.append(
+                    window._replace(
+                        tolerance_nm=config.average.tolerance_nm, resolved=config.is_resolved, baseline=index
+                    )
+                )
+        for supervisor in self.supervisors:
+            supervisor.prover.relax()
         self._begin_window(self._next or 0)
 
     def status(self) -> dict[str, Any]:
-        servo = self.line.servo
-        return {
-            "state": NAMES[self.supervisor.state],
-            "stroke": None if self._next is None else self._next - 1,
-            "setpoint_nm": servo.setpoint_nm,
-            "offset_nm": servo.offset_nm,
-            "controller": "predictive" if servo.predictive and self.line.predictor.mix > 0.5 else "integrator",
-            "measured_delay_strokes": self.line.response.measured_delay or None,
-            "sweep_homes_nm": self.sweep and [self.sweep.homes_nm[0] + self.line.fed_nm],
-            "noise_scale": self.baseline.sensor.light.noise_scale,
-        }
+        homes_nm = self.sweep and [
+            home + line.fed_nm for home, line in zip(self.sweep.homes_nm, self.lines, strict=True)
+        ]
+        stroke = None if self._next is None else self._next - 1
+        return {"state": self.state, "stroke": stroke, "sweep_homes_nm": homes_nm} | outputs.status(
+            self.config, self.director
+        )
 
     def warnings(self) -> dict[str, str]:
         """Each name, with its detail."""
-        self.supervisor.warnings.now = self.line.strokes
-        return self.supervisor.warnings.active()
+        self._stamp()
+        return outputs.warnings(self.config, self.director)
 
-    def line_doubts(self) -> list[str]:
-        """The present window's flags that only a closed loop can see, for a recording to keep."""
-        return [flag for flag in self.supervisor.warnings.touched if flag in LINE_FAULTS]
+    def line_doubts(self) -> list[list[str]]:
+        """For each line, the present window's flags that only a closed loop can see, for a recording to keep."""
+        return [[flag for flag in s.warnings.touched if flag in LINE_FAULTS] for s in self.supervisors]
 
-    def doubt(self, flag: str) -> None:
-        self.supervisor.warnings.doubt(flag)
+    def doubt(self, flag: str, line: int = 0) -> None:
+        self.supervisors[line].warnings.doubt(flag)
 
     def totals(self) -> tuple[int, int, int, int]:
         """Saturated samples, cosmic-ray samples, metrology glitches and limited setpoints, so far."""
-        return self.baseline.saturated, self.baseline.hits, self.line.glitches, self.line.limited
+        return (
+            sum(baseline.saturated for baseline in self.baselines),
+            sum(baseline.hits for baseline in self.baselines),
+            sum(line.glitches for line in self.lines),
+            sum(line.limited for line in self.lines),
+        )
 
     def take_changes(self) -> list[Change]:
-        changes, self.supervisor.changes = self.supervisor.changes, []
-        return changes
+        changes = [change for supervisor in self.supervisors for change in supervisor.changes]
+        for supervisor in self.supervisors:
+            supervisor.changes = []
+        return sorted(changes, key=lambda change: change.stroke) if len(self.supervisors) > 1 else changes
 
     def take_windows(self) -> list[Window]:
         windows, self.windows = self.windows, []
         return windows
 
     def take_samples(self) -> Array:
-        samples = self._exchange.samples[: self._exchange.sampled].copy()
-        self._exchange.sampled = 0
+        """[stroke, baseline]"""
+        samples = self.exchange.samples[: self.exchange.sampled].copy()
+        self.exchange.sampled = 0
         return samples
 
-    def take_group_delay(self) -> Floats | None:
-        """The filter's mean power at each trial OPD since the last call."""
-        return self.baseline.sensor.look.take_shown()
+    def take_group_delays(self) -> list[Floats | None]:
+        """For each baseline, the filter's mean power at each trial OPD since the last call."""
+        return [baseline.sensor.look.take_shown() for baseline in self.baselines]
 
-    def command(self, name: str, value_nm: float | None = None, plan: dict[str, Any] | None = None) -> None:
+    def command(
+        self, name: str, value_nm: float | None = None, plan: dict[str, Any] | None = None, telescope: str | None = None
+    ) -> None:
         """`open`, `close`, `search`, `offset`, or `sweep` with a plan or else to go home.
 
         A refusal raises InputError, and changes nothing.
         """
-        limit_nm, self.supervisor.stroke = self.config.control.limit_nm, self.machine.stroke
+        chosen = self._chosen(telescope, one=value_nm is not None and (name == "search" or value_nm != 0))
+        self._stamp()
         if name == "sweep":
             self._sweep(Plan(**plan) if plan else None)
-        elif self.sweep and name != "open":
-            raise InputError("a sweep is running: wait for it, or end it with `open`")
-        elif name == "open":
+        elif self.sweep and name == "open":
             self._end_sweep(Reason.OPENED)
-            self.supervisor.open()
+        elif self.sweep:
+            raise InputError(_SWEEPING)
+        else:
+            for supervisor in chosen:
+                self._order(supervisor, name, value_nm)
+        self._regroup()
+
+    def _chosen(self, telescope: str | None, one: bool) -> list[Supervisor]:
+        names = self.config.array.telescopes or []
+        if telescope is None and not (one and names):
+            return self.supervisors
+        if telescope not in names:
+            raise InputError(f"telescope must be one of {', '.join(names)}" if names else "telescope needs an [array]")
+        return [self.supervisors[names.index(telescope)]]
+
+    def _order(self, supervisor: Supervisor, name: str, value_nm: float | None) -> None:
+        if name == "open":
+            supervisor.open()
         elif name == "close":
-            self.supervisor.close()
+            supervisor.close()
         elif name == "search":
-            if value_nm is not None and not abs(value_nm) <= limit_nm:
+            if value_nm is not None and not abs(value_nm) <= (limit_nm := self.config.control.limit_nm):
                 raise InputError(f"from_nm must be within control.limit_nm, ±{limit_nm:g}")
-            self.supervisor.begin_search(Reason.COMMANDED, None if value_nm is None else value_nm - self.line.fed_nm)
+            supervisor.begin_search(Reason.COMMANDED, None if value_nm is None else value_nm - supervisor.line.fed_nm)
         elif name == "offset" and value_nm is not None:
-            if not abs(value_nm) <= (most := _most_offset_nm(self.model)):
+            if not abs(value_nm) <= (most := _most_offset_nm(self.models)):
                 raise InputError(f"offset_nm must be within ±{most:.0f}, where these channels still see the fringe")
-            self.line.hold_offset(value_nm)
+            supervisor.line.hold_offset(value_nm)
         else:
             raise InputError(f"unknown command {name!r}")
 
     def _sweep(self, plan: Plan | None) -> None:
-        if plan and len(plan.centres_nm) != 1:
+        if plan and len(plan.centres_nm) != len(self.lines):
             raise InputError("centres_nm must have one value for each delay line")
         if plan and self._next is None:
             raise InputError("no stroke has come yet, so the line's position is not known")
         if plan and self.sweep:
             self.sweep.plan, self.sweep.done = plan, 0
         elif plan:
-            self.supervisor.stand_aside()
-            self.sweep = Sweep(plan, [self.line.servo.steady_nm])
-            self.line.forget_rate()
+            for supervisor in self.supervisors:
+                supervisor.stand_aside()
+                supervisor.line.forget_rate()
+            self.sweep = Sweep(plan, [line.servo.steady_nm for line in self.lines])
         elif self.sweep:
             self.sweep.stop()
 
-    def configure(self, config: Config, model: Model | None = None) -> None:
-        """Change settings between two strokes, and with a model the optics too."""
-        servo = self.line.servo
-        if abs(servo.setpoint_nm) > config.control.limit_nm:
-            raise InputError(f"control.limit_nm must cover the present setpoint, {servo.setpoint_nm:.0f} nm")
-        if model and self.sweep:
-            raise InputError("a sweep is running: wait for it, or end it with `open`")
-        if model and abs(servo.offset_nm) > _most_offset_nm(model):
+    def configure(self, config: Config, models: Sequence[Model] | None = None) -> None:
+        """Change settings between two strokes, and with models the optics too."""
+        furthest_nm = max((line.servo.setpoint_nm for line in self.lines), key=abs)
+        if abs(furthest_nm) > config.control.limit_nm:
+            raise InputError(f"control.limit_nm must cover the present setpoint, {furthest_nm:.0f} nm")
+        if config.array != self.config.array:
+            raise InputError("[array] differs from the running one, and needs a restart")
+        if models and self.sweep:
+            raise InputError(_SWEEPING)
+        if models and max(abs(line.servo.offset_nm) for line in self.lines) > _most_offset_nm(models):
             raise InputError("these optics cannot hold the present offset: set it to 0 first")
-        if model or config.average != self.config.average:
+        if models or config.average != self.config.average:
             self.flush()
-        if model:
-            self._replace_model(model)
+        if models:
+            self._replace_models(models)
         self._apply(config)
-        if self.baseline.averager.empty:
+        if self.baselines[0].averager.empty:
             self._begin_window(self._next or 0)
 
-    def _replace_model(self, model: Model) -> None:
-        """The line, and all that it has learned, stays."""
-        machine, old = self.machine, self.baseline
-        self._wire(model)
+    def _replace_models(self, models: Sequence[Model]) -> None:
+        """The lines, and all that they have learned, stay."""
+        machine, olds, same_camera = self.machine, self.baselines, True
+        links = self._wire(models, machine.lines, machine.pistons, [old.tie for old in olds])
         self.machine.copy_scalars(machine)
-        self.baseline.copy_scalars(old)
-        if same_camera := self.baseline.sensor.inherit(old.sensor):
-            self.baseline.report.copy_scalars(old.report)
-        self.supervisor.stroke = machine.stroke
-        self.supervisor.change_sensor(self.baseline.sensor, same_camera)
+        for baseline, old in zip(self.baselines, olds, strict=True):
+            baseline.copy_scalars(old)
+            if same_camera := baseline.sensor.inherit(old.sensor):
+                baseline.report.copy_scalars(old.report)
+        self._stamp()
+        self.director.change_links(links, same_camera)
+        self._note_states()
 
     def snapshot(self) -> dict[str, Any]:
         """All that changes from stroke to stroke, in types that msgpack can hold."""
+        logic = {"next": self._next, "first": self._first, "fed": self._fed, "sweep": self.sweep and asdict(self.sweep)}
         return {
             "layout": layout_version(),
-            "setpoint_nm": self.line.servo.setpoint_nm,
-            "logic": wire.pack(
-                {
-                    "next": self._next,
-                    "first": self._first,
-                    "fed": self._fed,
-                    "sweep": self.sweep and asdict(self.sweep),
-                    **self.supervisor.save(),
-                }
-            ),
+            "setpoint_nm": self.lines[-1].servo.setpoint_nm,
+            "setpoints_nm": [line.servo.setpoint_nm for line in self.lines],
+            "logic": wire.pack(logic | self.director.save()),
             "memory": self.machine.save(),
         }
 
@@ -317,12 +401,13 @@ class Tracker:
             return False
         self.machine.restore(saved["memory"])
         logic = wire.unpack(saved["logic"]) or {}
-        self._next, self._first = logic["next"], logic["first"]
-        self._fed = logic["fed"]
-        self.supervisor.restore(logic)
+        self._next, self._first, self._fed = logic["next"], logic["first"], logic["fed"]
+        self.director.restore(logic)
         self.sweep = logic["sweep"] and Sweep(**logic["sweep"] | {"plan": Plan(**logic["sweep"]["plan"])})
+        self._note_states()
         return True
 
 
-def _most_offset_nm(model: Model) -> float:
-    return model.templates.reach_nm / 2
+def _most_offset_nm(models: Sequence[Model]) -> float:
+    """Two lines' offsets may add up on one baseline."""
+    return min(model.templates.reach_nm for model in models) / 2

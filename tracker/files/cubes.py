@@ -1,5 +1,6 @@
 """Stored counts, shaped [stroke, bin, channel], read a piece at a time."""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -39,7 +40,7 @@ class Cube:
             self._open_fits()
         else:
             raise InputError(f"{path} is not a .npy file, a FITS file or a recording")
-        if len(self.shape) != 3 or 0 in self.shape:
+        if len(self.shape) not in (3, 4) or 0 in self.shape:
             raise InputError(f"{path} has shape {list(self.shape)}, and must be a non-empty [stroke, bin, channel]")
 
     def _open_fits(self) -> None:
@@ -47,7 +48,7 @@ class Cube:
         try:
             hdus = fits.open(self.path, memmap=False)
             images = [hdu for hdu in hdus if hdu.is_image and hdu.shape]
-            self._hdu = next((hdu for hdu in images if len(hdu.shape) == 3), None) or images[0]
+            self._hdu = next((hdu for hdu in images if len(hdu.shape) >= 3), None) or images[0]
             self.shape = tuple(self._hdu.shape)
             if "STROKES" in hdus and "STROKE0" in self._hdu.header and len(hdus["STROKES"].data) == self.shape[0]:
                 self._table = hdus["STROKES"].data
@@ -56,7 +57,7 @@ class Cube:
 
     def pieces(self) -> Iterator[tuple[Array, Array, Floats]]:
         """Stroke numbers, counts, and delay-line positions (NaN if unknown)."""
-        size = max(1, _PIECE_SAMPLES // (self.shape[1] * self.shape[2]))
+        size = max(1, _PIECE_SAMPLES // math.prod(self.shape[1:]))
         for first in range(0, self.shape[0], size):
             part = slice(first, min(first + size, self.shape[0]))
             try:
@@ -66,7 +67,9 @@ class Cube:
                     numbers, positions = np.arange(part.start, part.stop), np.full(len(counts), np.nan)
                 else:
                     numbers = self._table["stroke"][part].astype(np.int64, casting="safe").reshape(len(counts))
-                    positions = self._table["delay_line_nm"][part].astype(float).reshape(len(counts))
+                    lines = [name for name in self._table.names if name.startswith("delay_line_nm")]
+                    positions = np.column_stack([self._table[name][part].astype(float) for name in lines])
+                    positions = positions.reshape(len(counts), *[len(lines)] * (len(lines) > 1))
                     if numbers.min() < 0:
                         raise ValueError("a stroke number is negative")
             except (OSError, ValueError, TypeError, KeyError) as error:

@@ -112,9 +112,14 @@ def check_band(settings: Settings, channels: list[Channel], name: str) -> None:
 
 
 def load_dark(settings: Settings) -> tuple[Floats, Floats]:
-    """Each channel's bias and read noise, in ADU."""
-    name = str(settings.config.detector.dark)
-    bias, noise = _checked(settings, name, _read(settings, name, ("dark",))[1], {"bias_adu": 1, "read_noise_adu": 1})
+    """Bias and read noise in ADU, shaped as one exposure."""
+    name, shape = str(settings.config.detector.dark), settings.config.shape[1:]
+    stored = _read(settings, name, ("dark",))[1]
+    if len(shape) > 1 and (found := np.shape(stored.get("bias_adu", ()))) != shape:
+        raise InputError(f"{name} does not fit the configured camera: its shape is {list(found)}, not {list(shape)}")
+    bias, noise = _checked(settings, name, stored, dict.fromkeys(("bias_adu", "read_noise_adu"), len(shape)), shape[0])
+    if noise.shape != bias.shape:
+        raise InputError(f"{name} is damaged: read_noise_adu is not valid")
     return bias.astype(float), noise.astype(float)
 
 
@@ -126,7 +131,9 @@ def is_dark(data: bytes) -> bool:
 def _save(path: Path, kind: str, source: dict[str, Any], arrays: dict[str, Any]) -> None:
     about = {
         "format": FORMAT,
-        "version": _VERSIONS[kind],
+        "version": max(
+            _VERSIONS[kind], np.ndim(arrays.get("bias_adu", 0))
+        ),  # a dark of an array or an image is version 2
         "kind": kind,
         "software": __version__,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -158,8 +165,10 @@ def _read(settings: Settings, name: str, kinds: tuple[str, ...]) -> tuple[str, d
     return stored_kind, stored
 
 
-def _checked(settings: Settings, name: str, stored: dict[str, Array], axes: dict[str, int]) -> list[Array]:
-    channels = settings.config.instrument.channel_count
+def _checked(
+    settings: Settings, name: str, stored: dict[str, Array], axes: dict[str, int], length: int = 0
+) -> list[Array]:
+    channels = length or settings.config.instrument.channel_count
     for key, count in axes.items():
         array = stored.get(key)
         kinds = "fc" if key == "weight" else "f"

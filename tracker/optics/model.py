@@ -52,7 +52,7 @@ class Model:
         return self.templates.sidelobe > 0 and bool(self.templates.rivals_nm.any())
 
 
-def detector_arrays(settings: Settings) -> tuple[Floats, Floats, Floats, Floats]:
+def detector_arrays(settings: Settings, baseline: int = 0) -> tuple[Floats, Floats, Floats, Floats]:
     """Each channel's bias in ADU, gain, read noise in electrons and saturation in ADU."""
     detector = settings.config.detector
     bias, gain, noise, saturation = (
@@ -65,9 +65,22 @@ def detector_arrays(settings: Settings) -> tuple[Floats, Floats, Floats, Floats]
         )
     )
     if detector.dark:
-        bias, noise_adu = load_dark(settings)
+        bias, noise_adu = (values.reshape(-1, len(gain))[baseline] for values in load_dark(settings))
         noise = noise_adu * gain
     return bias, gain, noise, saturation * (1 - 1e-7)  # a float32 count may be rounded down from it
+
+
+def all_detector_arrays(settings: Settings) -> Floats:
+    """The same as [quantity, baseline, channel]."""
+    return np.stack([detector_arrays(settings, baseline) for baseline in range(len(settings.config.pairs))], axis=1)
+
+
+def build_models(settings: Settings) -> list[Model]:
+    """One for each baseline."""
+    config = settings.config
+    if config.instrument.calibration or config.detector.dark:
+        return [build_model(settings, baseline) for baseline in range(len(config.pairs))]
+    return [build_model(settings)] * len(config.pairs)
 
 
 def build_model(settings: Settings, baseline: int = 0) -> Model:
@@ -111,7 +124,7 @@ def build_model(settings: Settings, baseline: int = 0) -> Model:
     )
     envelope = response.envelope(np.linspace(-reach_nm, reach_nm, 2 * nodes + 1))
 
-    bias, electrons_per_adu, read_noise, saturation = detector_arrays(settings)
+    bias, electrons_per_adu, read_noise, saturation = detector_arrays(settings, baseline)
     bands = passbands_k(instrument)
     middle_k = np.average(response.mean_k, weights=share) if instrument.calibration else (bands.min() + bands.max()) / 2
     camera = Camera(

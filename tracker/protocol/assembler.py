@@ -15,7 +15,7 @@ class Assembler:
 
     def __init__(self, config: Config, counters: Counters) -> None:
         self.counters, self.reader = counters, FrameReader(config)
-        self.bins = config.modulation.bins
+        self.bins, self._is_array = config.modulation.bins, config.is_array
         self.frames: list[bytes] = []  # of the stroke that was completed last
         self.abandoned: list[list[bytes]] = []  # the frames of strokes that never were
         self.last: int | None = None
@@ -52,12 +52,17 @@ class Assembler:
             self._full_scale = min(self._full_scale, scale)
             if metrology_nm == metrology_nm:
                 self._metrology_rows += rows
-                self._metrology_nm += (metrology_nm - self._metrology_nm) * (rows / self._metrology_rows)
+                change_nm = (
+                    np.subtract(metrology_nm, self._metrology_nm)
+                    if self._is_array
+                    else metrology_nm - self._metrology_nm
+                )
+                self._metrology_nm = self._metrology_nm + change_nm * (rows / self._metrology_rows)
             if self._have != self._all:
                 return None
             self.frames, self._have = self._parts, 0
             counts, scale, fed_nm = self._buffer, self._full_scale, self._fed_nm
-            metrology_nm = self._metrology_nm if self._metrology_rows else math.nan
+            metrology_nm = np.asarray(self._metrology_nm).tolist() if self._metrology_rows else math.nan
         if number - 1 != self.last:
             self._count_gap(number)
         self.last, self._partial = number, 0

@@ -33,10 +33,8 @@ class BadFrame(Exception):
 def plausible(counts: Floats) -> bool:
     """Whether every count is a number that a camera could have read."""
     bad = 0
-    for i in range(len(counts)):
-        row = counts[i]
-        for c in range(len(row)):
-            bad += not limits.LOWEST_ADU <= row[c] <= limits.HIGHEST_ADU
+    for n in range(len(counts)):
+        bad += not limits.LOWEST_ADU <= counts[n] <= limits.HIGHEST_ADU
     return bad == 0
 
 
@@ -47,22 +45,24 @@ def full_scale(dtype: np.dtype[Any]) -> float:
 class _Staging:
     """Where counts of one type and shape land."""
 
-    def __init__(self, name: str, rows: int, channels: int) -> None:
-        self.kind, self.counts = (name, rows), np.zeros((rows, channels), name)
+    def __init__(self, name: str, rows: int, row_shape: tuple[int, ...]) -> None:
+        self.kind, self.counts = (name, rows), np.zeros((rows, *row_shape), name)
         self.bytes = self.counts.view(np.uint8).reshape(-1).data
         self.full_scale = full_scale(self.counts.dtype)
         can_be_absurd = self.counts.dtype.kind == "f" or self.counts.itemsize > 2
-        self.floats = np.zeros((rows, channels)) if can_be_absurd else None
+        self.floats = np.zeros(self.counts.size) if can_be_absurd else None
+        self.flat = self.counts.reshape(-1)
 
 
 class FrameReader:
     """The counts that it returns stay valid until the next `read`."""
 
     def __init__(self, config: Config) -> None:
-        self.bins, self.channels = config.shape
+        self.bins, self._row_shape, self._wanted = config.shape[0], config.shape[1:], config.describe_shape()
+        self._lines = config.telescope_count if config.is_array else None
         self.furthest_nm = furthest_metrology_nm(config)
-        self._plausible = bind(plausible, np.zeros(config.shape))
-        self._staging = _Staging("<u2", self.bins, self.channels)
+        self._plausible = bind(plausible, np.zeros(1))
+        self._staging = _Staging("<u2", self.bins, self._row_shape)
         self._layouts: dict[int, tuple[Layout, _Staging]] = {}  # by the frame's length
         self._parsed = 0
 
@@ -86,7 +86,7 @@ class FrameReader:
         staging.bytes[:] = raw
         counts: Array = staging.counts
         if staging.floats is not None:
-            staging.floats[...] = counts
+            staging.floats[...] = staging.flat
             if not self._plausible(staging.floats):
                 raise BadFrame("counts", "a count is not finite, or is beyond any camera's range")
         return number, first, t_ns, counts, metrology_nm, staging.full_scale, fed_nm
@@ -114,18 +114,19 @@ class FrameReader:
             raise BadFrame("malformed", "stroke, bin and t_ns must be integers, with stroke ≥ 0, and counts bytes")
         if type(name) is not str or name not in _TYPES:
             raise BadFrame("dtype", f"{reprlib.repr(name)} is no integer or float type string")
-        rows, odd = divmod(len(raw), np.dtype(name).itemsize * self.channels)
-        if odd or not rows or shape != [rows, self.channels] or not 0 <= first <= self.bins - rows:
+        rows, odd = divmod(len(raw), np.dtype(name).itemsize * math.prod(self._row_shape))
+        if odd or not rows or shape != [rows, *self._row_shape] or not 0 <= first <= self.bins - rows:
             raise BadFrame(
                 "shape",
                 f"shape {reprlib.repr(shape)} at bin {first}, with {len(raw)} bytes of {name}, "
-                f"does not fit {self.bins} bins of {self.channels} channels",
+                f"does not fit {self._wanted}",
             )
         metrology_nm = self._length(frame, "delay_line_nm", self.furthest_nm, "metrology")
         fed_nm = self.feedforward_nm(frame)
         if self._staging.kind != (name, rows):
-            self._staging = _Staging(name, rows, self.channels)
-        self._remember(data, len(frame))
+            self._staging = _Staging(name, rows, self._row_shape)
+        if self._lines is None:  # lists need the parser
+            self._remember(data, len(frame))
         return number, first, t_ns, raw, metrology_nm, fed_nm, self._staging
 
     def feedforward_nm(self, frame: dict[str, Any]) -> Any:
@@ -134,9 +135,13 @@ class FrameReader:
     def _length(self, frame: dict[str, Any], key: str, most_nm: float, reason: str) -> Any:
         if (value := frame.get(key)) is None:
             return math.nan
-        if type(value) not in (float, int) or not abs(value) <= most_nm:
-            raise BadFrame(reason, f"{key} is {reprlib.repr(value)}")
-        return value
+        if self._lines is None and type(value) in (float, int) and abs(value) <= most_nm:
+            return value
+        listed = type(value) is list and len(value) == self._lines  # a line with no value of its own has nil
+        if listed and all(part is None or (type(part) in (float, int) and abs(part) <= most_nm) for part in value):
+            return [math.nan if part is None else part for part in value] if None in value else value
+        wanted = f", and must be a list of {self._lines} lengths" if self._lines else ""
+        raise BadFrame(reason, f"{key} is {reprlib.repr(value)}{wanted}")
 
     def _remember(self, data: bytes, keys: int) -> None:
         """Only now and then after the first few, in case no two frames are alike."""

@@ -24,12 +24,12 @@ class Strokes(NamedTuple):
     """Many stored strokes, in C-contiguous arrays."""
 
     numbers: Array  # int64
-    counts: Floats  # [stroke, bin, channel], in ADU
-    delay_line_nm: Floats
+    counts: Floats  # [stroke, ...], in ADU
+    delay_line_nm: Floats  # [stroke], or [stroke, telescope]
     full_scale_adu: float
 
     def at(self, row: int) -> Stroke:
-        return Stroke(int(self.numbers[row]), self.counts[row], float(self.delay_line_nm[row]), self.full_scale_adu)
+        return Stroke(int(self.numbers[row]), self.counts[row], self.delay_line_nm[row].tolist(), self.full_scale_adu)
 
 
 def strokes_between(last: int, number: int) -> int:

@@ -39,3 +39,11 @@ def correction(stroke: int, t_ns: int, answer: tuple[str, float, float, float, f
         "opd_sigma_nm": sigma_nm if measured else None,
         "snr": snr,
     }
+
+
+def by_line(correction: dict[str, Any]) -> tuple[list[float], list[str], list[list[float]]]:
+    """A correction's setpoints, states and forecasts, with one of each for every delay line. May raise KeyError."""
+    if "setpoints_nm" not in correction:
+        return [correction["setpoint_nm"]], [correction["state"]], [correction.get("forecast_nm") or []]
+    setpoints_nm = correction["setpoints_nm"]
+    return setpoints_nm, correction["states"], correction.get("forecasts_nm") or [[]] * len(setpoints_nm)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from tracker.acquisition.states import NAMES
+from tracker.config.schema import Config
 from tracker.errors import InputError, need_extra
 from tracker.files.disk import create, refuse_existing
 from tracker.protocol import wire
@@ -19,44 +20,65 @@ from tracker.protocol.strokes import Stroke
 from tracker.recording.reader import Recording
 from tracker.recording.replay import entries_with_strokes
 
-# Name, type and FITS unit.
+# Name, its key in an array's correction, type, FITS unit, and what an array has one value for.
 _COLUMNS = (
-    ("stroke", "i8", ""),
-    ("t_ns", "i8", "ns"),
-    ("state", "S10", ""),
-    ("setpoint_nm", "f8", "nm"),
-    ("delay_line_nm", "f8", "nm"),
-    ("opd_nm", "f8", "nm"),
-    ("opd_sigma_nm", "f8", "nm"),
-    ("snr", "f8", ""),
+    ("stroke", "", "i8", "", ""),
+    ("t_ns", "", "i8", "ns", ""),
+    ("state", "states", "S10", "", "telescope"),
+    ("setpoint_nm", "setpoints_nm", "f8", "nm", "telescope"),
+    ("delay_line_nm", "delay_line_nm", "f8", "nm", "telescope"),
+    ("opd_nm", "opds_nm", "f8", "nm", "baseline"),
+    ("opd_sigma_nm", "opd_sigmas_nm", "f8", "nm", "baseline"),
+    ("snr", "snrs", "f8", "", "baseline"),
 )
-_ROW = np.dtype([(name, kind) for name, kind, _ in _COLUMNS])
+
+
+def _columns(config: Config, by_name: bool) -> list[tuple[str, str, str]]:
+    """Each one's name, type and unit. An array's end in whose they are, by name or else by number from 1."""
+    whose = {
+        "": [""],
+        "telescope": config.telescope_names if config.is_array else [""],
+        "baseline": config.baseline_names,
+    }
+    return [
+        (f"{name}_{owner if by_name else number}" if owner else name, kind, unit)
+        for name, _, kind, unit, axis in _COLUMNS
+        for number, owner in enumerate(whose[axis], 1)
+    ]
 
 
 def export(recording: Recording, path: Path) -> int:
     """Write the format that the suffix names, and return the number of strokes."""
     writers = {".csv": _write_csv, ".fits": _write_fits, ".fit": _write_fits}
     if path.suffix.lower() not in writers:
-        raise InputError(f"{path} must end in .csv or .fits")
+        raise InputError(f"{path} must end in .csv, .fits or .oifits")
     return writers[path.suffix.lower()](recording, path)
 
 
 def _rows(recording: Recording) -> Iterator[tuple[tuple[Any, ...], Stroke, list[bytes]]]:
+    config = recording.settings.config
+    sizes = {"telescope": len(config.moving_telescopes), "baseline": len(config.pairs)}
     for entry, stroke, _ in entries_with_strokes(recording):
         if stroke:
-            answer = recording.correction(entry) or {"state": "unanswered"}
-            # Only known words go out, so that no file can put a formula into a spreadsheet.
-            state = answer["state"] if answer["state"] in (*NAMES, "unanswered") else "unknown"
-            values = {**answer, "delay_line_nm": stroke.delay_line_nm}
-            numbers = [math.nan if values.get(name) is None else values[name] for name, _, _ in _COLUMNS[3:]]
-            yield (stroke.number, min(stroke.t_ns, 2**63 - 1), state, *numbers), stroke, entry["frames"]
+            answer = (recording.correction(entry) or {}) | {"delay_line_nm": stroke.delay_line_nm}
+            row: list[Any] = [stroke.number, min(stroke.t_ns, 2**63 - 1)]
+            for name, array_key, _, _, axis in _COLUMNS[2:]:
+                given = answer.get(array_key if config.is_array else name)
+                values = given if isinstance(given, list) else [given] * sizes[axis]
+                row += map(_word if name == "state" else lambda value: math.nan if value is None else value, values)
+            yield tuple(row), stroke, entry["frames"]
+
+
+def _word(state: str | None) -> str:
+    """Only known words go out, so that no file can put a formula into a spreadsheet."""
+    return "unanswered" if state is None else state if state in NAMES else "unknown"
 
 
 def _write_csv(recording: Recording, path: Path) -> int:
     count = 0
     with create(path) as file, io.TextIOWrapper(file, "utf-8", newline="") as text:
         writer = csv.writer(text)
-        writer.writerow(name for name, _, _ in _COLUMNS)
+        writer.writerow(name for name, _, _ in _columns(recording.settings.config, by_name=True))
         for row, _, _ in _rows(recording):
             writer.writerow(value if value == value else "" for value in row)
             count += 1
@@ -75,24 +97,26 @@ def _write_fits(recording: Recording, path: Path) -> int:
             types.add((wire.unpack(frames[0]) or {})["dtype"])
             yield row
 
-    rows = np.fromiter(survey(), _ROW)
+    columns = _columns(recording.settings.config, by_name=False)
+    rows = np.fromiter(survey(), np.dtype([(name, kind) for name, kind, _ in columns]))
     if len(shapes) != 1:
         raise InputError(f"{recording.path} has no strokes, or strokes of several shapes: export it as CSV")
     dtype = np.result_type(*types)
     dtype = np.dtype(dtype if dtype.str[1:] in ("u1", "u2", "u4", "i2", "i4", "i8", "f4") else "f8").newbyteorder("=")
     header = fits.PrimaryHDU(np.zeros((1, *shapes.pop()), dtype)).header
-    header["NAXIS3"], header["BUNIT"] = len(rows), "adu"
-    header["CTYPE1"], header["CTYPE2"], header["CTYPE3"] = "CHANNEL", "BIN", "STROKE"
+    header[f"NAXIS{header['NAXIS']}"], header["BUNIT"] = len(rows), "adu"
+    for number, axis in enumerate(["CHANNEL", *["BASELINE"] * (header["NAXIS"] > 3), "BIN", "STROKE"], 1):
+        header[f"CTYPE{number}"] = axis
     header["STROKE0"] = int(rows["stroke"][0]), "the camera's number for the first stroke"
     stored = np.dtype(f">i{dtype.itemsize}") if header.get("BZERO") else dtype.newbyteorder(">")
     with create(path) as file:
         file.write(header.tostring().encode())
-        for _, stroke, _ in islice(_rows(recording), len(rows)):  # a live recording may have grown
+        for _, stroke, _ in islice(_rows(Recording(recording.path)), len(rows)):  # a live one may have grown
             counts = stroke.counts.astype(np.int64) - int(header["BZERO"]) if header.get("BZERO") else stroke.counts
             file.write(counts.astype(stored).tobytes())
         file.write(bytes(-file.tell() % 2880))
         table = fits.BinTableHDU(rows, name="STROKES")
-        for name, _, unit in _COLUMNS:
+        for name, _, unit in columns:
             table.columns[name].unit = unit
         text = json.dumps(recording.settings.pack()["config"]).encode()
         config = fits.ImageHDU(np.frombuffer(text, np.uint8), name="CONFIG")

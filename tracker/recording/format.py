@@ -7,14 +7,14 @@ from typing import Any
 from tracker import __version__
 
 FORMAT = "fringe-tracker recording"
-VERSION = 1
+VERSIONS = (1, 2)  # the second is an array's
 SUFFIX = ".ftr"
 Entry = dict[str, Any]
 
 _ABOUT = (
     "A stream of msgpack maps, each with a type. header, configure: config, and the files that it names. "
     "stroke: frames and correction (nil if unanswered), each a msgpack map as it was sent. A frame's counts are raw "
-    "bytes in ADU of its dtype and shape [bin, channel]. partial: the frames of an incomplete stroke. "
+    "bytes in ADU of its dtype and shape. partial: the frames of an incomplete stroke. "
     "command: what an operator asked. checkpoint: the tracker's internal state. gap: strokes that were not written. "
     "end: the file was closed. Lengths are in nm, and times in Unix nanoseconds."
 )
@@ -23,7 +23,7 @@ _ABOUT = (
 def header(packed_settings: dict[str, Any]) -> Entry:
     return {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSIONS["telescopes" in packed_settings["config"]["array"]],
         "type": "header",
         "about": _ABOUT,
         "software": __version__,

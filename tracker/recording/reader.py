@@ -11,7 +11,7 @@ from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.files.disk import open_regular
 from tracker.protocol import wire
-from tracker.recording.format import FORMAT, VERSION, Entry
+from tracker.recording.format import FORMAT, VERSIONS, Entry
 
 _NIL = type(None)
 _FIELDS: dict[str, dict[str, Any]] = {
@@ -39,7 +39,7 @@ class Recording:
         if not isinstance(header, dict) or header.get("format") != FORMAT:
             raise InputError(f"{path} is not a recording, or ends within its header")
         self.header: Entry = header
-        if self.header.get("version") != VERSION:
+        if self.header.get("version") not in VERSIONS:
             raise InputError(f"{path} has a recording format that this release does not read: upgrade")
         self.settings = Settings.unpack(self.header, str(path))
 
@@ -63,12 +63,19 @@ class Recording:
         if entry["correction"] is None:
             return None
         message = wire.unpack(entry["correction"]) or {}
-        numbers = [message.get(name) for name in ("opd_nm", "opd_sigma_nm", "snr")]
-        if (
-            not isinstance(message.get("setpoint_nm"), float)
-            or not isinstance(message.get("state"), str)
-            or not all(isinstance(number, float | None) for number in numbers)
-        ):
+        try:
+            setpoints, states, forecasts = wire.by_line(message)
+            numbers = [message.get(name) for name in ("opd_nm", "opd_sigma_nm", "snr")]
+            numbers += [value for name in ("opds_nm", "opd_sigmas_nm", "snrs") for value in message.get(name, ())]
+            valid = len(setpoints) == len(states) == len(forecasts) == len(self.settings.config.moving_telescopes)
+            valid &= {
+                len(message.get(name, self.settings.config.pairs)) for name in ("opds_nm", "opd_sigmas_nm", "snrs")
+            } == {len(self.settings.config.pairs)}
+            valid &= all(isinstance(value, float) for plan in (setpoints, *forecasts) for value in plan)
+            valid &= all(isinstance(state, str) for state in (message["state"], *states))
+        except (KeyError, TypeError):
+            valid = False
+        if not (valid and all(isinstance(number, float | None) for number in numbers)):
             raise self.damaged("a correction is not valid")
         return message
 

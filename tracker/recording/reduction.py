@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from tracker.acquisition.inspector import Inspector
+from tracker.acquisition.inspector import Panel
 from tracker.averaging.sums import Window
 from tracker.config.settings import Settings
 from tracker.core.tracker import Tracker
 from tracker.errors import InputError
-from tracker.optics.model import build_model
+from tracker.optics.model import build_models
 from tracker.protocol.strokes import Strokes
 from tracker.recording.stored import StoredStrokes
 
@@ -19,13 +19,13 @@ Averages = Iterator[dict[str, Any]]
 
 
 def reduce(strokes: StoredStrokes) -> Averages:
-    """The averages that the daemon would publish with the loop open. What comes before any damage is still given."""
+    """The averages and closure phases of the daemon with its loop open. Those before any damage are still given."""
     return _of_cube(strokes) if strokes.is_cube else _of_recording(strokes)
 
 
 class _Reducer:
     def __init__(self, settings: Settings) -> None:
-        self.tracker, self._inspector = Tracker(settings.config, build_model(settings)), Inspector()
+        self.tracker, self._panel = Tracker(settings.config, build_models(settings)), Panel(settings.config)
         self.tracker.command("open")
 
     def run(self, piece: Strokes) -> list[Window]:
@@ -33,7 +33,7 @@ class _Reducer:
         return self.tracker.take_windows()
 
     def finished(self, windows: list[Window]) -> Averages:
-        return (self._inspector.finish(self.tracker.model, window) for window in windows)
+        return (message for window in windows for message in self._panel.finish(self.tracker.models, window))
 
     def last(self) -> Averages:
         self.tracker.flush()
@@ -59,22 +59,33 @@ def _of_cube(strokes: StoredStrokes) -> Averages:
 
 
 def _of_recording(strokes: StoredStrokes) -> Averages:
-    settings = strokes.settings
+    """Each also has `t_ns`, the camera's time in the middle of its window."""
+    settings, times_ns = strokes.settings, list[int]()
     reducer = _Reducer(settings)
+
+    def stamped(messages: Averages) -> list[dict[str, Any]]:
+        done = [message | {"t_ns": sum(times_ns) // 2} for message in messages]
+        if done:
+            times_ns.clear()
+        return done
+
     try:
         for stroke in strokes:
             if strokes.settings is not settings:
                 before, settings = settings, strokes.settings
                 if not settings.same_optics(before) or settings.config.average != before.config.average:
-                    yield from reducer.last()
+                    yield from stamped(reducer.last())
                     reducer = _Reducer(settings)
             reducer.tracker.answer(stroke)
-            for flag in strokes.doubts:
-                reducer.tracker.doubt(flag)
+            if reducer.tracker.windows:  # a gap has ended one
+                yield from stamped(reducer.finished(reducer.tracker.take_windows()))
+            times_ns[:] = times_ns[0] if times_ns else stroke.t_ns, stroke.t_ns
+            for line, flag in strokes.doubts:
+                reducer.tracker.doubt(flag, line)
             reducer.tracker.absorb()
             if reducer.tracker.windows:
-                yield from reducer.finished(reducer.tracker.take_windows())
+                yield from stamped(reducer.finished(reducer.tracker.take_windows()))
     except InputError:
-        yield from reducer.last()
+        yield from stamped(reducer.last())
         raise
-    yield from reducer.last()
+    yield from stamped(reducer.last())

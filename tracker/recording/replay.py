@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,8 @@ from tracker.acquisition.warnings import LINE_FAULTS
 from tracker.config.settings import Settings
 from tracker.core.tracker import Tracker
 from tracker.errors import InputError
-from tracker.optics.model import build_model
+from tracker.optics.model import build_models
+from tracker.protocol import wire
 from tracker.protocol.assembler import Assembler
 from tracker.protocol.counters import Counters
 from tracker.protocol.frames import BadFrame
@@ -30,6 +31,8 @@ def entries_with_strokes(recording: Recording) -> Iterator[tuple[Entry, Stroke |
         stroke = None
         if entry["type"] == "configure":
             settings = Settings.unpack(entry, str(recording.path))
+            if settings.config.array != recording.settings.config.array:
+                raise recording.damaged("its array changes")
             assembler = Assembler(settings.config, Counters())
         elif entry["type"] == "stroke":
             assembler.last = None
@@ -54,26 +57,43 @@ def entries_with_strokes(recording: Recording) -> Iterator[tuple[Entry, Stroke |
         yield entry, stroke, settings
 
 
-def located_strokes(recording: Recording) -> Iterator[tuple[Stroke, Settings, list[str]]]:
-    """The strokes, with the recorded setpoints standing in where there was no metrology, and their doubts."""
-    pending: deque[tuple[int, float]] = deque()  # when each setpoint came into force
-    position_nm, last = math.nan, -1
+def located_strokes(recording: Recording) -> Iterator[tuple[Stroke, Settings, list[tuple[int, str]]]]:
+    """The strokes, with the recorded setpoints standing in where there was no metrology, and each line's doubts."""
+    pending: deque[tuple[int, Sequence[float]]] = deque()  # when each set of setpoints came into force
+    config, last, unlocked = recording.settings.config, -1, []
+    positions_nm: Sequence[float] = [math.nan] * len(config.moving_telescopes)
     for entry, stroke, settings in entries_with_strokes(recording):
-        if entry["type"] == "checkpoint" and math.isnan(position_nm):
-            position_nm = entry["setpoint_nm"]
+        if entry["type"] == "checkpoint" and math.isnan(positions_nm[0]):
+            saved = entry.get("setpoints_nm", [entry["setpoint_nm"]])
+            valid = isinstance(saved, list) and [type(value) for value in saved] == [float] * len(positions_nm)
+            positions_nm = saved if valid else positions_nm
         if stroke is None:
             continue
         while pending and (pending[0][0] <= stroke.number or stroke.number < last):
-            position_nm = pending.popleft()[1]
+            positions_nm = pending.popleft()[1]
         last = stroke.number
         if correction := recording.correction(entry):
-            first = stroke.number + settings.config.control.delay_strokes
+            (setpoints_nm, states, forecasts_nm), first = (
+                wire.by_line(correction),
+                stroke.number + settings.config.control.delay_strokes,
+            )
             while pending and pending[-1][0] >= first:  # what is left of an older forecast
                 pending.pop()
-            pending.extend(enumerate([correction["setpoint_nm"], *correction.get("forecast_nm", ())], first))
-        located = stroke._replace(delay_line_nm=position_nm) if math.isnan(stroke.delay_line_nm) else stroke
-        doubts = entry.get("doubts")
-        yield located, settings, [flag for flag in doubts if flag in LINE_FAULTS] if isinstance(doubts, list) else []
+            pending.extend(enumerate([setpoints_nm, *zip(*forecasts_nm, strict=False)], first))
+            unlocked = [
+                (line, "not_tracking") for line, state in enumerate(states) if state not in ("open", "tracking")
+            ]
+        if config.is_array:
+            located_nm = np.where(np.isnan(stroke.delay_line_nm), positions_nm, stroke.delay_line_nm).tolist()
+        else:
+            located_nm = positions_nm[0] if math.isnan(stroke.delay_line_nm) else stroke.delay_line_nm
+        yield stroke._replace(delay_line_nm=located_nm), settings, _doubts(entry, len(positions_nm)) + unlocked
+
+
+def _doubts(entry: Entry, lines: int) -> list[tuple[int, str]]:
+    doubts = entry.get("doubts")
+    rows = enumerate(doubts[:lines]) if isinstance(doubts, list) else ()
+    return [(line, flag) for line, flags in rows if isinstance(flags, list) for flag in flags if flag in LINE_FAULTS]
 
 
 def swept_strokes(recording: Recording, shape: tuple[int, ...]) -> Iterator[tuple[Stroke, list[float]]]:
@@ -90,7 +110,7 @@ def swept_strokes(recording: Recording, shape: tuple[int, ...]) -> Iterator[tupl
         if correction := recording.correction(entry):
             if correction["state"] != "searching":
                 return
-            setpoints_nm = correction.get("setpoints_nm") or [correction["setpoint_nm"]]
+            setpoints_nm = wire.by_line(correction)[0]
         if setpoints_nm:
             yield stroke, setpoints_nm
     if not began:
@@ -109,7 +129,7 @@ class Verdict:
 
 def replay(recording: Recording) -> Verdict:
     """Run the recorded frames and commands from the recorded state, and compare the setpoints."""
-    tracker = Tracker(recording.settings.config, build_model(recording.settings))
+    tracker = Tracker(recording.settings.config, build_models(recording.settings))
     verdict, in_step = Verdict(), False
     for entry, stroke, settings in entries_with_strokes(recording):
         kind = entry["type"]
@@ -119,28 +139,30 @@ def replay(recording: Recording) -> Verdict:
             in_step = False
         elif kind == "command" and in_step:
             try:
-                tracker.command(entry["command"], entry["value_nm"], entry.get("plan"))
+                tracker.command(entry["command"], entry["value_nm"], entry.get("plan"), entry.get("telescope"))
             except TypeError:
                 raise recording.damaged("a command is not valid") from None
         elif kind == "configure" and in_step:
             fresh = entry["new_optics"] or settings.config.shape != tracker.config.shape
-            tracker.configure(settings.config, build_model(settings) if fresh else None)
+            tracker.configure(settings.config, build_models(settings) if fresh else None)
         elif kind == "configure":
-            tracker = Tracker(settings.config, build_model(settings))
+            tracker = Tracker(settings.config, build_models(settings))
         elif stroke:
             correction = recording.correction(entry)
             verdict.strokes += 1
             if not in_step:
                 verdict.unchecked += correction is not None
                 continue
-            answer = tracker.step(stroke, correction is not None)
+            tracker.step(stroke, correction is not None)
             tracker.windows.clear()
             tracker.take_changes()
-            if correction and answer.setpoint_nm == correction["setpoint_nm"]:
+            if not correction:
+                continue
+            pairs = zip(tracker.lines, wire.by_line(correction)[0], strict=True)
+            if (difference := max(abs(line.servo.setpoint_nm - recorded_nm) for line, recorded_nm in pairs)) == 0:
                 verdict.identical += 1
-            elif correction:
+            else:
                 verdict.different += 1
-                difference = abs(answer.setpoint_nm - correction["setpoint_nm"])
                 verdict.largest_difference_nm = max(verdict.largest_difference_nm, difference)
                 if verdict.first_different_stroke is None:
                     verdict.first_different_stroke = stroke.number

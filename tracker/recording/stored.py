@@ -24,7 +24,7 @@ class StoredStrokes:
         self.settings = settings or (self._source.settings if isinstance(self._source, Recording) else Settings())
         self.on_progress: Callable[[float], None] = lambda _fraction: None
         self._left_out = 0
-        self.doubts: list[str] = []  # those that the daemon had at the newest stroke
+        self.doubts = list[tuple[int, str]]()  # the daemon's at the newest stroke, each a line and a flag
 
     def __iter__(self) -> Iterator[Stroke]:
         """`settings` is kept to those in force for each stroke."""
@@ -50,7 +50,9 @@ class StoredStrokes:
         self._check_shape(self._source.shape[1:])
         done = 0
         for numbers, counts, positions in self._source.pieces():
-            lowest, highest = counts.min(axis=(1, 2)).astype(float), counts.max(axis=(1, 2)).astype(float)
+            lowest, highest = (
+                extreme(counts.reshape(len(counts), -1), axis=1).astype(float) for extreme in (np.min, np.max)
+            )
             sound = (lowest >= limits.LOWEST_ADU) & (highest <= limits.HIGHEST_ADU)
             self._left_out += int(np.count_nonzero(~sound))
             yield Strokes(
@@ -62,10 +64,10 @@ class StoredStrokes:
             raise InputError(self.notes()[0])
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
-        if shape != (wanted := self.settings.config.shape):
+        if shape != (config := self.settings.config).shape:
             raise InputError(
-                f"{self.path} has {shape[0]} bins × {shape[1]} channels, and {self.settings.origin} has "
-                f"{wanted[0]} × {wanted[1]}: set modulation.bins and instrument.channels in --config"
+                f"{self.path} has {config.describe_shape(shape)}, and {self.settings.origin} has "
+                f"{config.describe_shape()}: set modulation.bins, instrument.channels and any [array] in --config"
             )
 
     def notes(self) -> list[str]:

@@ -13,7 +13,7 @@ from tracker.config.schema import Config
 from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.logs import Throttled, log
-from tracker.optics.model import Model, build_model
+from tracker.optics.model import Model, build_models
 from tracker.protocol import wire
 from tracker.recording.format import Entry
 from tracker.recording.recorder import Recorder
@@ -32,7 +32,7 @@ class Request(NamedTuple):
 
     entry: Entry
     config: Config | None = None
-    model: Model | None = None
+    models: list[Model] | None = None
 
 
 class CommandServer(threading.Thread):
@@ -82,7 +82,8 @@ class CommandServer(threading.Thread):
                 self._carry_out(name, arguments)
             if name != "status" and getattr(arguments, "action", None) != "renew":
                 self._status.commands["accepted"] += 1
-                self._accepted.log(logging.INFO, name, f"command {name} {arguments}".strip())
+                given = [f"{key}={value!r}" for key, value in arguments if value is not None]
+                self._accepted.log(logging.INFO, name, " ".join(["command", name, *given]))
             return {"ok": True, **self._status.summary()}
         except InputError as refusal:
             error = str(refusal)[:2000]
@@ -117,13 +118,14 @@ class CommandServer(threading.Thread):
             case requests.Sweep():
                 self._sweep(arguments)
             case _:
-                value_nm = next(iter(arguments.model_dump().values()), None)
-                self._ask(Request({"type": "command", "command": name, "value_nm": value_nm}))
+                value_nm = next(iter(arguments.model_dump(exclude={"telescope"}).values()), None)
+                whose = arguments.model_dump(include={"telescope"}, exclude_none=True)
+                self._ask(Request({"type": "command", "command": name, "value_nm": value_nm, **whose}))
 
     def _configure(self, settings: Settings) -> None:
-        model = None if settings.same_optics(self._settings) else build_model(settings)
-        entry = {"type": "configure", "new_optics": model is not None, **settings.pack()}
-        self._ask(Request(entry, settings.config, model))
+        models = None if settings.same_optics(self._settings) else build_models(settings)
+        entry = {"type": "configure", "new_optics": models is not None, **settings.pack()}
+        self._ask(Request(entry, settings.config, models))
         self._settings, self._status.config = settings, settings.config
 
     def _ask(self, request: Request) -> None:

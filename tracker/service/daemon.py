@@ -11,11 +11,11 @@ import zmq
 from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.logs import log
-from tracker.optics.model import Model, build_model
+from tracker.optics.model import Model, build_models
 from tracker.service.link import Link
 from tracker.service.realtime import apply_realtime
 from tracker.service.sockets import Sockets
-from tracker.service.state_file import read_state, shared_setpoint
+from tracker.service.state_file import read_state, shared_setpoints
 from tracker.service.systemd import Notifier
 
 # SIGHUP too, unless nohup has turned it off.
@@ -28,32 +28,32 @@ def run(settings: Settings) -> int:
     """Run until a signal, and return the exit status."""
     for number in _SIGNALS:
         signal.signal(number, lambda *_: os._exit(0))  # nothing to save yet
-    model = build_model(settings)
+    models = build_models(settings)
     state_file = settings.config.control.state_file
-    start_nm = read_state(settings.path(state_file)) if state_file else 0.0
-    setpoint = shared_setpoint()
+    starts_nm = read_state(settings.path(state_file), settings.config.array.telescopes) if state_file else []
+    setpoints = shared_setpoints(len(settings.config.moving_telescopes))
     ours, theirs = socket.socketpair()
     # Forked before Numba is loaded and before any thread exists, so the helper is small and safe.
     helper = os.fork()
     if helper == 0:
         ours.close()
-        _help(settings, model, Link(theirs), setpoint)
+        _help(settings, models, Link(theirs), setpoints)
     theirs.close()
     link = Link(ours)
     try:
-        return _track(settings, model, link, setpoint, start_nm)
+        return _track(settings, models, link, setpoints, starts_nm)
     finally:
         _dismiss(link, helper)
 
 
-def _help(settings: Settings, model: Model, link: Link, setpoint: "memoryview[float]") -> NoReturn:
+def _help(settings: Settings, models: list[Model], link: Link, setpoints: "memoryview[float]") -> NoReturn:
     status = 1
     try:
         for number in _SIGNALS:  # it ends when the loop does, with everything written
             signal.signal(number, signal.SIG_IGN)
         from tracker.service.helper import Helper
 
-        Helper(settings, model, link, setpoint).run()
+        Helper(settings, models, link, setpoints).run()
         status = 0
     except InputError as error:
         link.send(("failed", str(error)))
@@ -63,7 +63,9 @@ def _help(settings: Settings, model: Model, link: Link, setpoint: "memoryview[fl
         os._exit(status)
 
 
-def _track(settings: Settings, model: Model, link: Link, setpoint: "memoryview[float]", start_nm: float) -> int:
+def _track(
+    settings: Settings, models: list[Model], link: Link, setpoints: "memoryview[float]", starts_nm: list[float]
+) -> int:
     config = settings.config
     sockets = Sockets.for_daemon(settings)
     try:
@@ -77,22 +79,22 @@ def _track(settings: Settings, model: Model, link: Link, setpoint: "memoryview[f
         _await_helper(link)
         log.info("loading the kernels; compiling them takes about a minute, once")
         loop = Loop(
-            Tracker(config, model, start_nm),
+            Tracker(config, models, starts_nm),
             frames,
             corrections,
             link,
-            setpoint,
+            setpoints,
             Notifier(),
             Guide(sockets, settings) if config.feedforward.corrections else None,
         )
         if config.recording.on_start:
             loop.obey({"type": "start", "name": None})
-        if not model.finds_central_fringe:
+        if not all(model.finds_central_fringe for model in models):
             log.warning("these passbands cannot tell the central fringe from others: the nearest will be tracked")
         apply_realtime(config.realtime)
         for number in _SIGNALS:
             signal.signal(number, lambda *_: setattr(loop, "running", False))
-        log.info("ready: %d bins × %d channels from %s", *config.shape, config.endpoints.frames)
+        log.info("ready: %s from %s", config.describe_shape(), config.endpoints.frames)
         loop.run()
         if link.closed:
             log.error("the helper process is gone, and with it commands and metrics: stopping")

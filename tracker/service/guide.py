@@ -79,8 +79,7 @@ class Guide:
     def _plans_nm(self, correction: dict[str, Any], age: int) -> Floats | None:
         """[line, stroke], from the one that this answer serves."""
         try:
-            setpoints = correction.get("setpoints_nm") or [correction["setpoint_nm"]]
-            forecasts = correction.get("forecasts_nm") or [correction.get("forecast_nm") or []] * len(setpoints)
+            setpoints, _, forecasts = wire.by_line(correction)
             plans = np.array([[now, *coming] for now, coming in zip(setpoints, forecasts, strict=True)], float)
         except (KeyError, TypeError, ValueError):
             return None

@@ -12,8 +12,9 @@ import numpy as np
 import zmq
 from prometheus_client import CollectorRegistry, generate_latest
 
-from tracker.acquisition.inspector import Inspector
+from tracker.acquisition.inspector import Panel
 from tracker.acquisition.states import NAMES
+from tracker.arrays import Array
 from tracker.averaging.sums import Window
 from tracker.config.settings import Settings
 from tracker.core.samples import SAMPLE
@@ -37,10 +38,10 @@ _SLICE_S = 0.02  # of finishing, before looking at the link again
 
 
 class Helper:
-    def __init__(self, settings: Settings, model: Model, link: Link, setpoint: "memoryview[float]") -> None:
+    def __init__(self, settings: Settings, models: list[Model], link: Link, setpoints: "memoryview[float]") -> None:
         config = settings.config
         yield_to_the_loop(config.realtime)
-        self.model, self.link = model, link
+        self.models, self.link = models, link
         self.status = Status(config)
         self.recorder = Recorder(settings, self.status.recorder)
         self.sockets = Sockets.for_daemon(settings)
@@ -56,16 +57,18 @@ class Helper:
             },
         )
         state_file = config.control.state_file
-        self.state_writer = StateWriter(settings.path(state_file), setpoint) if state_file else None
+        self.state_writer = (
+            StateWriter(settings.path(state_file), setpoints, config.array.telescopes) if state_file else None
+        )
         self._requests: queue.SimpleQueue[Request] = queue.SimpleQueue()
         self._replies: queue.SimpleQueue[str | None] = queue.SimpleQueue()
         self._asked: Request | None = None
-        self._windows: deque[tuple[Model, Window]] = deque()
+        self._windows: deque[tuple[list[Model], Window]] = deque()
         self._warnings, self._changes = Throttled(), Throttled(burst=50)
         self._heartbeat_s = 0.0
         self._problem: str | None = "starting"
         self._wrong_delay_beats = 0
-        self._inspector = Inspector()
+        self._panel = Panel(config)
         self._warned: list[str] = []
 
     def run(self) -> None:
@@ -102,8 +105,8 @@ class Helper:
         return self._replies.get()
 
     def _conclude(self, refusal: str | None) -> None:
-        if self._asked and self._asked.model and not refusal:
-            self.model = self._asked.model
+        if self._asked and self._asked.models and not refusal:
+            self.models = self._asked.models
         self._asked = None
         self._replies.put(refusal)
 
@@ -116,47 +119,55 @@ class Helper:
         self.telemetry.send(wire.pack({"v": wire.VERSION, "type": kind, **fields}), zmq.NOBLOCK)
 
     def _digest(self, batch: Batch) -> None:
-        samples = np.frombuffer(batch.samples, SAMPLE)
+        config = self.status.config
+        samples = np.frombuffer(batch.samples, SAMPLE).reshape(-1, len(config.pairs))
         self.status.update(batch, samples)
-        self.recorder.add(batch.journal, any(is_lock_loss(before, reason) for _, before, _, reason in batch.changes))
-        for stroke, before, state, reason in batch.changes:
-            self._changes.log(logging.INFO, "state", f"stroke {stroke}: {before} -> {state} ({reason})")
-            self._publish("state", stroke=stroke, previous=before, state=state, reason=reason)
+        self.recorder.add(batch.journal, any(is_lock_loss(before, reason) for _, before, _, reason, _ in batch.changes))
+        for stroke, before, state, reason, telescope in batch.changes:
+            name = config.telescope_names[telescope]
+            self._changes.log(
+                logging.INFO, "state", f"stroke {stroke}: {f'{name} ' * bool(name)}{before} -> {state} ({reason})"
+            )
+            whose = {"telescope": name} if name else {}
+            self._publish("state", stroke=stroke, previous=before, state=state, reason=reason, **whose)
         for reason, example in batch.complaints.items():
             total = batch.counters.frames_rejected[reason]
             self._warnings.log(logging.WARNING, reason, f"frame rejected ({reason}, {total} so far): {example}")
+        for index, power in enumerate(batch.group_delays):
+            self._publish_baseline(index, samples[:, index], power, batch.status["stroke"])
+        for window in batch.windows:
+            if len(self._windows) * (3 * window.electrons.nbytes + 2000) < _WINDOW_BYTES:
+                self._windows.append((self.models, window))
+            else:
+                self.status.averages_dropped += 1
+                self._warnings.log(logging.WARNING, "averages", "dropping averages: raise average.strokes")
+
+    def _publish_baseline(self, index: int, samples: Array, power: Array | None, stroke: int) -> None:
+        config = self.status.config
+        whose = {"baseline": [config.telescope_names[t] for t in config.pairs[index]]} if config.is_array else {}
         if len(samples):
             columns = {name: samples[name].tolist() for name in SAMPLE.names or ()}
             columns["state"] = [NAMES[state] for state in columns["state"]]
             for name in ("opd_nm", "opd_sigma_nm"):
                 columns[name] = [value if value == value else None for value in columns[name]]
-            self._publish("samples", **columns)
-        if batch.group_delay is not None:
-            self._publish(
-                "group_delay",
-                stroke=batch.status["stroke"],
-                step_nm=self.model.templates.step_nm,
-                power=batch.group_delay.tolist(),
-            )
-        for window in batch.windows:
-            if len(self._windows) * (3 * window.electrons.nbytes + 2000) < _WINDOW_BYTES:
-                self._windows.append((self.model, window))
-            else:
-                self.status.averages_dropped += 1
-                self._warnings.log(logging.WARNING, "averages", "dropping averages: raise average.strokes")
+            self._publish("samples", **columns, **whose)
+        if power is not None:
+            step_nm = self.models[index].templates.step_nm
+            self._publish("group_delay", stroke=stroke, step_nm=step_nm, power=power.tolist(), **whose)
 
     def _finish_windows(self) -> None:
         deadline_s = time.monotonic() + _SLICE_S
         while self._windows and time.monotonic() < deadline_s:
+            models, window = self._windows.popleft()
             try:
-                self.status.average = self._inspector.finish(*self._windows.popleft())
+                messages = self._panel.finish(models, window)
             except (ArithmeticError, ValueError) as error:  # one window must not stop the daemon
                 self.status.averages_dropped += 1
                 self._warnings.log(logging.ERROR, "finish", f"an average could not be finished: {error!r}")
             else:
-                self.status.average_warnings = self._inspector.warnings
-                self.status.averages["flagged" if self.status.average["flags"] else "good"] += 1
-                self.telemetry.send(wire.pack(self.status.average), zmq.NOBLOCK)
+                self.status.note_average(window.baseline, messages[0], self._panel.warnings)
+                for message in messages:
+                    self.telemetry.send(wire.pack(message), zmq.NOBLOCK)
 
     def _beat(self) -> None:
         self._heartbeat_s = time.monotonic()

@@ -20,11 +20,11 @@ class Batch(NamedTuple):
 
     status: dict[str, Any]
     counters: Counters
-    samples: bytes  # of dtype SAMPLE
+    samples: bytes  # [stroke, baseline], of dtype SAMPLE
     latencies_s: list[float]
-    group_delay: Array | None
+    group_delays: list[Array | None]  # [baseline]
     windows: list[Window]
-    changes: list[tuple[int, str, str, str]]
+    changes: list[tuple[int, str, str, str, int]]
     complaints: dict[str, str]  # one example for each reason that frames were rejected
     journal: list[Entry]
 

@@ -14,7 +14,6 @@ from tracker.config.schema import Config
 from tracker.core.tracker import Tracker
 from tracker.errors import InputError
 from tracker.optics.model import Model
-from tracker.protocol import wire
 from tracker.protocol.assembler import Assembler
 from tracker.protocol.counters import Counters
 from tracker.protocol.frames import BadFrame, furthest_metrology_nm
@@ -42,12 +41,12 @@ class Loop:
         frames: Subscription,
         corrections: Socket,
         link: Link,
-        setpoint: "memoryview[float]",
+        setpoints: "memoryview[float]",
         notifier: Notifier,
         guide: Guide | None = None,
     ) -> None:
         self.tracker, self.frames, self.corrections, self.link = tracker, frames, corrections, link
-        self.setpoint, self.notifier, self.guide = setpoint, notifier, guide
+        self.setpoints, self.notifier, self.guide = setpoints, notifier, guide
         self.running = True
         self.counters = Counters()
         self.assembler = Assembler(tracker.config, self.counters)
@@ -145,11 +144,11 @@ class Loop:
 
     def _answer(self, stroke: Stroke, frames: list[bytes]) -> None:
         answer = self.tracker.answer(self._guided(stroke, self.guide, True) if self.guide else stroke)
-        correction = wire.correction(stroke[0], stroke[4], answer)
-        if len(forecast_nm := self.tracker.forecasts_nm[0]):
-            correction["forecast_nm"] = forecast_nm.tolist()
-        reply = self._pack(correction)
-        self.setpoint[0] = answer[1]
+        reply = self._pack(self.tracker.correction(stroke[0], stroke[4], answer))
+        if len(self.setpoints) == 1:
+            self.setpoints[0] = answer[1]
+        else:
+            self.setpoints[:] = self.tracker.exchange.setpoints_nm.data
         RawSocket.send(self.corrections, reply, _NOBLOCK)
         self._latencies_s.append(time.monotonic() - self._stroke_s)
         os.sched_yield()  # ZeroMQ's thread may be waiting for this CPU, with the correction in hand
@@ -175,7 +174,7 @@ class Loop:
             self._journal.append({"type": "stroke", "frames": frames, "correction": reply})
             if self.guide:
                 self._journal[-1] |= {"feedforward_nm": self._fed_nm, "coming_nm": self.guide.coming_nm}
-            if doubts := self.tracker.line_doubts():
+            if any(doubts := self.tracker.line_doubts()):
                 self._journal[-1]["doubts"] = doubts
             self._since_checkpoint += 1
 
@@ -200,15 +199,15 @@ class Loop:
                 self.counters.frames_rejected["oversize"] += 1
                 self._complaints["oversize"] = "ZeroMQ dropped the connection, which was made again"
 
-    def obey(self, entry: Entry, config: Config | None = None, model: Model | None = None) -> None:
+    def obey(self, entry: Entry, config: Config | None = None, models: list[Model] | None = None) -> None:
         """`entry` says what to do, and is journaled once it is done."""
         kind = entry["type"]
         if kind == "command":
-            self.tracker.command(entry["command"], entry["value_nm"], entry.get("plan"))
+            self.tracker.command(entry["command"], entry["value_nm"], entry.get("plan"), entry.get("telescope"))
         elif config is not None:
             self._report()  # windows of the old optics go before the news of the new
             reshaped = config.shape != self.tracker.config.shape
-            self.tracker.configure(config, model)
+            self.tracker.configure(config, models)
             if reshaped:
                 self.assembler = Assembler(config, self.counters)
             self.assembler.reader.furthest_nm = furthest_metrology_nm(config)
@@ -222,7 +221,7 @@ class Loop:
 
     def _report(self) -> None:
         tracker, counters = self.tracker, self.counters
-        samples, group_delay = tracker.take_samples(), tracker.take_group_delay()
+        samples, group_delays = tracker.take_samples(), tracker.take_group_delays()
         if self._journaling:
             self._journal += [{"type": "partial", "frames": frames} for frames in self.assembler.abandoned]
             if self._since_checkpoint >= _CHECKPOINT_STROKES:
@@ -243,7 +242,8 @@ class Loop:
         if self.link.backlog_bytes > _MOST_BACKLOG_BYTES:  # the helper is stuck: keep only what is small
             counters.averages_dropped += len(tracker.windows)
             self._journal = shed(self._journal, "the helper process fell behind")
-            del tracker.supervisor.changes[:-1000]
+            for supervisor in tracker.supervisors:
+                del supervisor.changes[:-1000]
         else:
             self.link.send(
                 Batch(
@@ -251,7 +251,7 @@ class Loop:
                     counters,
                     samples.tobytes(),
                     self._latencies_s,
-                    group_delay,
+                    group_delays,
                     tracker.windows,
                     [change[:] for change in tracker.take_changes()],
                     self._complaints,

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Iterator, Mapping
 from itertools import accumulate
+from typing import Any
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from tracker.acquisition.states import NAMES
+from tracker.acquisition.states import NAMES, State
 from tracker.acquisition.warnings import SYMPTOMS
 from tracker.service.status import LATENCY_BOUNDS_S, Status
 
@@ -49,11 +50,31 @@ _COUNTERS = {
     "strokes_recorded": "Strokes written to recordings",
     "strokes_not_recorded": "Strokes that a recording should hold and does not",
 }
+_TELESCOPE_GAUGES = (
+    ("tracking", "state", 1, "1 while proven fringes tie it to the others"),
+    ("setpoint_meters", "setpoint_nm", NM, "Its last setpoint"),
+    ("measured_delay_strokes", "measured_delay_strokes", 1, "Its loop delay"),
+    ("warnings", "warnings", 1, "How many warnings its line has"),
+)
+_PAIR_GAUGES = (
+    ("steers", "steers", 1, "1 while its fringe goes into the pistons"),
+    ("snr", "snr", 1, "Its mean signal-to-noise ratio over the last second"),
+    ("residual_opd_meters", "residual_nm", NM, "Its measured OPD less the offsets, rms over the last second"),
+    ("flux_electrons", "flux_e", 1, "Its electrons a bin over the last second"),
+    ("visibility_squared", "v2", 1, "The squared visibility of its last average"),
+    ("flags", "flags", 1, "How many flags its last average has"),
+)
 _CHANNELS = (
     ("channel_flux_electrons", "flux_e", "Electrons a bin in the last average"),
     ("channel_visibility_squared", "v2", "Bias-corrected squared visibility in the last average"),
     ("channel_phase_radians", "phase_rad", "Phase in the last average"),
 )
+
+
+def _number(value: Any, scale: float) -> float | None:
+    if isinstance(value, str):
+        return value == NAMES[State.TRACKING]
+    return len(value) if isinstance(value, list) else None if value is None else value * scale
 
 
 class Metrics(Collector):
@@ -87,14 +108,21 @@ class Metrics(Collector):
             yield family(f"{name}_total", text, now[name])
         yield family("frames_rejected_total", "Frames dropped", now["frames_rejected"], "reason")
         with status.lock:
-            changes, commands, average = dict(status.changes), dict(status.commands), status.average
+            changes, commands, average = dict(status.changes), dict(status.commands), status.last_averages[0]
             in_state = dict(zip(NAMES, status.state_strokes.tolist(), strict=True))
             counts, total_s = status.latency_counts.tolist(), status.latency_sum_s
         yield family("state_changes_total", "Changes of state", changes, "reason")
         yield family("state_strokes_total", "Strokes spent in each state", in_state, "state")
         yield family("averages_total", "Averages, with and without flags", dict(status.averages), "result")
         yield family("commands_total", "Commands other than status", commands, "result")
-        for name, key, text in _CHANNELS:
+        for label, rows, gauges in (
+            ("telescope", now.get("telescopes", {}), _TELESCOPE_GAUGES),
+            ("pair", {"-".join(own["baseline"]): own for own in now.get("baselines", ())}, _PAIR_GAUGES),
+        ):
+            for name, key, scale, text in gauges if rows else ():
+                values = {who: _number(own[key], scale) for who, own in rows.items()}
+                yield family(f"{label}_{name}", text, values, label)
+        for name, key, text in () if status.config.is_array else _CHANNELS:
             yield family(
                 name, text, {str(channel): value for channel, value in enumerate(average.get(key, ()))}, "channel"
             )

@@ -14,7 +14,7 @@ from tracker.files.disk import read_bytes
 from tracker.optics.measured import is_dark
 
 _SETTABLE = ("kind", "gain", "delay_strokes", "limit_nm", "max_step_nm", "forecast_strokes")
-_FIXED = ("endpoints", "access", "realtime", "service", "feedforward")
+_FIXED = ("array", "endpoints", "access", "realtime", "service", "feedforward")
 
 
 def with_control(settings: Settings, control: dict[str, Any]) -> Settings:
@@ -43,7 +43,9 @@ def with_config(settings: Settings, name: str) -> Settings:
             raise InputError(f"{name}: {section}.{key} differs from the running one, and needs a restart")
         updates.setdefault(section, {})[key] = value
     kept = {section: getattr(new, section).model_copy(update=values) for section, values in updates.items()}
-    return Settings(new.model_copy(update=kept), loaded.files, loaded.origin, settings.folder)
+    config = new.model_copy(update=kept)
+    validate(Config, config.model_dump(), name)  # the kept keys must fit the new ones
+    return Settings(config, loaded.files, loaded.origin, settings.folder)
 
 
 def _changed(config: Config, section: str, values: dict[str, Any], where: str) -> Config:

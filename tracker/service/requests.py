@@ -14,11 +14,15 @@ class Arguments(BaseModel):
     model_config = ConfigDict(strict=True, allow_inf_nan=False)
 
 
-class Search(Arguments):
+class Order(Arguments):
+    telescope: str | None = None  # of an array; by default all
+
+
+class Search(Order):
     from_nm: float | None = None
 
 
-class Offset(Arguments):
+class Offset(Order):
     offset_nm: float
 
 
@@ -56,8 +60,8 @@ class Sweep(Arguments):
 
 COMMANDS: dict[str, type[Arguments]] = {
     "status": Arguments,
-    "open": Arguments,
-    "close": Arguments,
+    "open": Order,
+    "close": Order,
     "search": Search,
     "offset": Offset,
     "set": Set,

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from tracker import __version__
-from tracker.acquisition.states import NAMES, Reason, State
+from tracker.acquisition.states import NAMES, URGENCY, Reason, State
 from tracker.acquisition.warnings import explain
 from tracker.arrays import Array
 from tracker.averaging.average import band_means
 from tracker.config.schema import Config
+from tracker.core.samples import SAMPLE
 from tracker.protocol import wire
 from tracker.protocol.counters import Counters
 from tracker.service.link import Batch
@@ -22,6 +23,7 @@ from tracker.service.link import Batch
 LATENCY_BOUNDS_S = (10e-6, 20e-6, 35e-6, 50e-6, 75e-6, 100e-6, 200e-6, 500e-6, 1e-3, 2e-3, 10e-3, 0.1)
 _RECENT_S = 1.0
 SILENT_S = 0.5
+_URGENCY = np.array(URGENCY)
 
 
 class Status:
@@ -37,7 +39,7 @@ class Status:
         self.lock_losses = 0
         self.latency_counts = np.zeros(len(LATENCY_BOUNDS_S) + 1, np.int64)
         self.latency_sum_s = 0.0
-        self.average: dict[str, Any] = {}
+        self.last_averages: list[dict[str, Any]] = [{} for _ in config.pairs]
         self.average_warnings: dict[str, str] = {}
         self.averages: Counter[str] = Counter(good=0, flagged=0)
         self.averages_dropped = 0
@@ -56,6 +58,7 @@ class Status:
             "obstacle": None,
             "sweep_homes_nm": None,
         }
+        self._loop |= {"telescopes": {}} if config.is_array else {}
         self._heard_s = -math.inf
         self._started_s = time.monotonic()
         self._recent: deque[tuple[float, Array]] = deque()
@@ -87,10 +90,17 @@ class Status:
                 bins = np.searchsorted(LATENCY_BOUNDS_S, batch.latencies_s)
                 self.latency_counts += np.bincount(bins, minlength=len(self.latency_counts))
                 self.latency_sum_s += sum(batch.latencies_s)
-            self.state_strokes += np.bincount(samples["state"], minlength=len(State))
-            for _, before, _, reason in batch.changes:
+            self.state_strokes += np.bincount(
+                _URGENCY[np.argsort(_URGENCY)[samples["state"]].min(axis=1)], minlength=len(State)
+            )
+            for _, before, _, reason, _ in batch.changes:
                 self.changes[reason] += 1
                 self.lock_losses += is_lock_loss(before, reason)
+
+    def note_average(self, baseline: int, average: dict[str, Any], warnings: dict[str, str]) -> None:
+        with self.lock:
+            self.last_averages[baseline], self.average_warnings = average, warnings
+            self.averages["flagged" if average["flags"] else "good"] += 1
 
     def problem(self) -> str | None:
         """Why the daemon is not healthy, if it is not."""
@@ -120,15 +130,11 @@ class Status:
         age_s = now_s - loop.pop("stroke_s")
         del loop["frame_s"], loop["obstacle"]
         counters["averages_dropped"] += self.averages_dropped
-        measures: dict[str, float | None] = {"stroke_rate_hz": 0.0, "snr": 0.0, "flux_e": None, "residual_nm": None}
-        if not problem and len(recent) > 1 and len(samples := np.concatenate([part for _, part in recent[1:]])):
-            opd = samples["opd_nm"][np.isfinite(samples["opd_nm"])] - loop["offset_nm"]
-            measures = {
-                "stroke_rate_hz": len(samples) / max(recent[-1][0] - recent[0][0], 1e-3),
-                "snr": wire.finite(samples["snr"].mean()),
-                "flux_e": wire.finite(samples["flux_e"].mean()),
-                "residual_nm": wire.finite(np.sqrt(np.mean(opd**2))) if len(opd) else None,
-            }
+        nothing, steering = (
+            np.zeros((0, len(self.config.pairs)), SAMPLE),
+            loop.pop("steering", [False] * len(self.config.pairs)),
+        )
+        samples = np.concatenate([nothing, *(part for _, part in recent[1:] if not problem)])
         return {
             "name": self.config.service.name,
             "version": __version__,
@@ -140,11 +146,8 @@ class Status:
             **loop,
             "warnings": sorted(warnings),
             "advice": [explain(name, detail) for name, detail in sorted(warnings.items())],
-            **measures,
-            "v2": band_means(self.average)[1] if self.average else None,
-            **{key: self.average.get(key) for key in ("delay_nm", "misfit_nm")},
-            "delay_sigma_nm": self.average.get("opd_sigma_nm"),
-            "flags": self.average.get("flags", []),
+            "stroke_rate_hz": len(samples) / max(recent[-1][0] - recent[0][0], 1e-3) if len(samples) else 0.0,
+            **self._measures(loop, samples, steering),
             "lock_losses": self.lock_losses,
             "slips": self.changes[Reason.SLIPPED],
             **counters,
@@ -154,6 +157,41 @@ class Status:
             ),
             "stroke_hz": self.config.modulation.stroke_hz,
         }
+
+    def _measures(self, loop: dict[str, Any], samples: Array, steering: list[bool]) -> dict[str, Any]:
+        """For an array, each baseline's. The keys of one baseline are then the steering one's with the least SNR."""
+        config = self.config
+        if not config.is_array:
+            return _baseline_measures(samples[:, 0], loop["offset_nm"], self.last_averages[0])
+        offsets_nm = [loop["telescopes"].get(name, {}).get("offset_nm", 0.0) for name in config.telescope_names]
+        each = [
+            _baseline_measures(samples[:, b], offsets_nm[second] - offsets_nm[first], self.last_averages[b])
+            for b, (first, second) in enumerate(config.pairs)
+        ]
+        weakest = min(range(len(each)), key=lambda b: (not steering[b], each[b]["snr"] or 0.0))
+        return each[weakest] | {
+            "delay_nm": None,
+            "delay_sigma_nm": None,
+            "flags": sorted({flag for own in each for flag in own["flags"]}),
+            "baselines": [
+                {"baseline": [config.telescope_names[t] for t in pair], "steers": steers, **own}
+                for pair, steers, own in zip(config.pairs, steering, each, strict=True)
+            ],
+        }
+
+
+def _baseline_measures(samples: Array, offset_nm: float, average: dict[str, Any]) -> dict[str, Any]:
+    opd_nm = samples["opd_nm"][np.isfinite(samples["opd_nm"])] - offset_nm
+    return {
+        "snr": wire.finite(samples["snr"].mean()) if len(samples) else 0.0,
+        "flux_e": wire.finite(samples["flux_e"].mean()) if len(samples) else None,
+        "residual_nm": wire.finite(np.sqrt(np.mean(opd_nm**2))) if len(opd_nm) else None,
+        "v2": band_means(average)[1] if average else None,
+        "delay_nm": average.get("delay_nm"),
+        "delay_sigma_nm": average.get("opd_sigma_nm"),
+        "misfit_nm": average.get("misfit_nm"),
+        "flags": average.get("flags", []),
+    }
 
 
 def is_lock_loss(before: str, reason: str) -> bool:

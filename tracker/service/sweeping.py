@@ -83,7 +83,7 @@ class _Session:
             else:
                 raise InputError(f"the daemon sent no correction within {self._timeout_s:g} s")
         if (answer := self._answers[0])["stroke"] == stroke.number:
-            self._setpoints_nm = answer.get("setpoints_nm") or [answer["setpoint_nm"]]
+            self._setpoints_nm = wire.by_line(answer)[0]
 
     def stop(self) -> None:
         """If this fails, the daemon's lease brings the lines home."""

@@ -1,0 +1,126 @@
+"""From the baselines' OPDs to one piston a telescope, by weighted least squares.
+
+Baselines give only differences, so each group of joined telescopes also needs a reference. That is a telescope whose
+line stands still if there is one, and otherwise the mean of those that track, which then does not move.
+"""
+
+import math
+
+import numpy as np
+
+from tracker.arrays import Floats, Integers
+from tracker.jit.compiler import kernel
+from tracker.jit.linear import TINY, dot, invert
+from tracker.jit.parts import Part
+
+UNSURE, TRACKING, STILL = range(3)  # how good a reference a telescope is
+_CLOSURE_MEMORY = 256  # strokes: a star's own phases change far more slowly, and this adds 0.2% to the variance
+_CENTRING_MEMORY = 2048  # strokes in which the pistons come to share those phases by least squares
+_MOST_WEIGHT_RATIO = 4.0  # over the usual: beyond it the light has changed
+_LEAST_VARIANCE_SHARE = 1e-12  # of the reference's, which is subtracted
+
+
+class Pistons(Part):
+    ends: Integers  # [baseline, first and second]
+    # Given each stroke. A surprise is what was measured, less what was expected.
+    weights: Floats  # [baseline]: inverse variances, or 0
+    surprises_nm: Floats  # [baseline]
+    leanings: Floats  # [baseline]
+    ranks: Integers  # [telescope]
+    steps_nm: Floats  # [telescope]: the predicted change since the last stroke
+    # Learned.
+    closures_nm: Floats  # [baseline]: its OPD when the residuals are equal, which a resolved star makes differ from 0
+    usual_weights: Floats  # [baseline]
+    # Results, [telescope].
+    pistons_nm: Floats  # the surprise of each, or NaN
+    variances: Floats
+    piston_leanings: Floats
+    # Scratch.
+    groups: Integers  # [telescope]: the lowest index that it is joined to
+    totals: Floats  # [telescope]: the weight of its baselines
+    sums: Floats
+    shares: Floats  # in its group's reference
+    normal: Floats  # [telescope, telescope]; after `solve`, its inverse
+
+    def __init__(self, pairs: list[tuple[int, int]], telescopes: int) -> None:
+        self.ends, self.normal = np.array(pairs, np.int64), np.zeros((telescopes, telescopes))
+        self.weights, self.surprises_nm, self.leanings, self.closures_nm, self.usual_weights = np.zeros((5, len(pairs)))
+        self.ranks, self.groups = np.zeros((2, telescopes), np.int64)
+        self.steps_nm, self.pistons_nm, self.variances, self.piston_leanings = np.zeros((4, telescopes))
+        self.totals, self.sums, self.shares = np.zeros((3, telescopes))
+
+
+@kernel
+def solve(pistons: Pistons) -> None:
+    normal, groups, totals, shares = pistons.normal, pistons.groups, pistons.totals, pistons.shares
+    _join(pistons)
+    _share_out(pistons, pistons.surprises_nm)
+    pistons.piston_leanings.fill(0.0)
+    normal.fill(0.0)
+    for b in range(len(pistons.ends)):
+        for end in range(2):
+            own, other = pistons.ends[b, end], pistons.ends[b, 1 - end]
+            normal[own, own] += pistons.weights[b]
+            normal[own, other] -= pistons.weights[b]
+            pistons.piston_leanings[own] += pistons.weights[b] * pistons.leanings[b] / (totals[own] + TINY)
+    # The reference enters as one more equation for each group, with any weight.
+    for t in range(len(groups)):
+        firmness = totals[groups[t]] if totals[t] else 1.0
+        for u in range(len(groups)):
+            tie = firmness * shares[t] * shares[u] * (groups[u] == groups[t])
+            normal[t, u] += tie
+            pistons.sums[t] -= tie * pistons.steps_nm[u]
+    invert(normal)
+    for t in range(len(groups)):
+        pistons.pistons_nm[t] = dot(normal[t], pistons.sums) if totals[t] else math.nan
+        loose = 1 / (totals[groups[t]] + TINY)
+        pistons.variances[t] = max(normal[t, t] - loose, _LEAST_VARIANCE_SHARE * loose)
+
+
+@kernel
+def _join(pistons: Pistons) -> None:
+    """Find the groups, and each telescope's share in its group's reference."""
+    groups, ranks, totals = pistons.groups, pistons.ranks, pistons.totals
+    for t in range(len(groups)):
+        groups[t], totals[t] = t, 0.0
+    for b in range(len(pistons.ends)):
+        first, second = pistons.ends[b, 0], pistons.ends[b, 1]
+        totals[first] += pistons.weights[b]
+        totals[second] += pistons.weights[b]
+        kept, merged = min(groups[first], groups[second]), max(groups[first], groups[second])
+        for t in range(len(groups) if pistons.weights[b] and kept != merged else 0):
+            groups[t] = kept if groups[t] == merged else groups[t]
+    for t in range(len(groups)):
+        equals, best = 0, True
+        for u in range(len(groups)):
+            equals += groups[u] == groups[t] and ranks[u] == ranks[t]
+            best &= groups[u] != groups[t] or ranks[u] <= ranks[t]
+        pistons.shares[t] = best / equals
+
+
+@kernel
+def _share_out(pistons: Pistons, values_nm: Floats) -> None:
+    """Each baseline's weighted value goes to its second telescope's sum, and from its first's."""
+    pistons.sums.fill(0.0)
+    for b in range(len(pistons.ends)):
+        if pistons.weights[b]:
+            pistons.sums[pistons.ends[b, 0]] -= pistons.weights[b] * values_nm[b]
+            pistons.sums[pistons.ends[b, 1]] += pistons.weights[b] * values_nm[b]
+
+
+@kernel
+def learn_closures(pistons: Pistons) -> None:
+    """Take up what no pistons could explain, so that a baseline can come or go without a jolt."""
+    _share_out(pistons, pistons.closures_nm)
+    closing = pistons.shares  # the part that pistons could explain, and so should
+    for t in range(len(closing)):
+        closing[t] = dot(pistons.normal[t], pistons.sums)
+    for b in range(len(pistons.ends)):
+        first, second = pistons.ends[b, 0], pistons.ends[b, 1]
+        if pistons.weights[b]:
+            left_nm = pistons.surprises_nm[b] - (pistons.pistons_nm[second] - pistons.pistons_nm[first])
+            # Only the weighted leftovers close, since a stroke's weight and its error share their noise.
+            usual = max(pistons.usual_weights[b], pistons.weights[b] / _MOST_WEIGHT_RATIO)
+            pistons.usual_weights[b] = usual + (pistons.weights[b] - usual) / _CLOSURE_MEMORY
+            pistons.closures_nm[b] += pistons.weights[b] / usual * left_nm / _CLOSURE_MEMORY
+            pistons.closures_nm[b] -= (closing[second] - closing[first]) / _CENTRING_MEMORY
