@@ -130,6 +130,15 @@ def test_with_no_light_v2_is_nil(bench):
     assert average["v2"] == [None] * 4
 
 
+@pytest.mark.parametrize(("flux_e", "visibility"), [(2, 0.9), (100, 0.9), (100, 0.0)])
+def test_v2_scatters_as_its_sigma_says(bench, flux_e, visibility):
+    rng, mean = np.random.default_rng(1), bench(4).light.mean(20.0, flux_e, visibility)
+    cube = rng.poisson(mean, (20_000, *mean.shape)) + rng.normal(size=(20_000, *mean.shape))
+    averages = bench(4).reduce_pieces([cube], 250)[4:]
+    v2, sigma = (np.array([average[key] for average in averages]) for key in ("v2", "v2_sigma"))
+    assert np.std((v2 - visibility**2) / sigma) == pytest.approx(1, abs=0.15)
+
+
 def test_saturated_samples_get_no_weight():
     bench = Bench({"instrument": {"channels": 4}, "detector": {"saturation_adu": 1.6e6}})
     counts = np.minimum(bench.light.mean(123.0, 1e6, 0.9), 1.6e6)

@@ -23,7 +23,10 @@ def add_stroke(
     camera, (bins, channels) = phasors.camera, phasors.electrons.shape
     sums.strokes += 1
     sums.moving += moving
-    sums.position_nm += position_nm
+    if sums.strokes == 1:
+        sums.first_position_nm = sums.last_position_nm = position_nm
+    sums.position_steps += (position_nm - sums.last_position_nm) ** 2
+    sums.position_nm, sums.last_position_nm = sums.position_nm + position_nm, position_nm
     sums.position_variance += position_variance
     sums.flux += phasors.flux
     sums.flux_squared += phasors.flux**2

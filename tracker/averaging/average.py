@@ -41,11 +41,17 @@ def finish(model: Model, window: Window) -> tuple[dict[str, Any], float]:
         totals = totals | {"measured": 0, "opd_nm": 0.0, "opd_squared": 0.0, "opd_variance": 0.0}
     left_out, misfit = window.distrusted > 0, None
     if found:
-        misfit = measure_misfit(model, data, fit, _motion_nm(totals), window.resolved)
+        drift_nm = abs(totals["last_position_nm"] - totals["first_position_nm"]) / totals["strokes"]
+        allowances = (
+            _motion_nm(totals),
+            window.resolved,
+            (drift_nm, math.sqrt(totals["position_steps"] / totals["strokes"])),
+        )
+        misfit = measure_misfit(model, data, fit, *allowances)
         if misfit.significant and misfit.outliers.any():
             rest = data._replace(strokes=data.strokes * ~misfit.outliers)
             refit = converge(model, rest, fit.opd_nm, fit.flux)
-            if not (again := measure_misfit(model, rest, refit, _motion_nm(totals), window.resolved)).significant:
+            if not (again := measure_misfit(model, rest, refit, *allowances)).significant:
                 fit, left_out, misfit = refit, left_out | misfit.outliers, again
 
     opd = sigma = group_delay = group_sigma = misfit_nm = None
@@ -81,7 +87,7 @@ def finish(model: Model, window: Window) -> tuple[dict[str, Any], float]:
         "bad_channels": np.flatnonzero(left_out).tolist(),
         "flux_e": _listed(fit.flux, solved),
         "v2": _listed(v2, solved),
-        "v2_sigma": _listed(_visibility_squared_sigmas(fit, v2, strokes, data.noise_scale), solved),
+        "v2_sigma": _listed(_visibility_squared_sigmas(model, fit, v2, strokes, data.noise_scale), solved),
         "phase_rad": _listed(_phases(model, fit), solved),
         "phase_sigma_rad": _listed(_phase_sigmas(fit, data.noise_scale), solved),
     }, misfit.sigmas if misfit else 0.0
@@ -214,13 +220,21 @@ def _phase_sigmas(fit: Fit, noise_scale: float) -> Floats:
     return np.asarray(np.sqrt(np.minimum(variance / (np.abs(fit.phasor) ** 2 + 1e-300), uniform)))
 
 
-def _visibility_squared_sigmas(fit: Fit, v2: Floats, strokes: int, noise_scale: float) -> Floats:
+def _visibility_squared_sigmas(model: Model, fit: Fit, v2: Floats, strokes: int, noise_scale: float) -> Floats:
     """From the noise of the phasor's length and of the flux, which are correlated, and from the noise's own power."""
     covariance, length, angle = noise_scale * fit.tables.covariance, np.sqrt(np.maximum(v2, 0)), np.angle(fit.phasor)
-    slope = 2 * length[:, None] * np.column_stack([-length, np.cos(angle), np.sin(angle)])
+    pooled = _pooled_flux(model, fit)[1]
+    own = np.minimum(pooled / (fit.tables.covariance[:, 0, 0] + 1e-300), 1)  # of the flux's noise
+    slope = 2 * length[:, None] * np.column_stack([-own * length, np.cos(angle), np.sin(angle)])
+    others = 4 * length**4 * noise_scale * pooled * (1 - own)
     squared_flux = fit.flux**2 + covariance[:, 0, 0] + 1e-300
     beats = 2 * strokes * (covariance[:, 1:, 1:] ** 2).sum(axis=(1, 2)) / squared_flux
-    return np.asarray(np.sqrt((np.einsum("ci,cij,cj->c", slope, covariance, slope) + beats) / squared_flux))
+    return np.asarray(np.sqrt((np.einsum("ci,cij,cj->c", slope, covariance, slope) + others + beats) / squared_flux))
+
+
+def _pooled_flux(model: Model, fit: Fit) -> tuple[Floats, Floats]:
+    solved = fit.tables.solvable
+    return shrink(fit.flux, np.where(solved, fit.tables.covariance[:, 0, 0], np.inf), model.camera.share * solved)
 
 
 def _visibility_squared(model: Model, window: Window, fit: Fit, fixed: Fit) -> Floats:
@@ -237,8 +251,7 @@ def _visibility_squared(model: Model, window: Window, fit: Fit, fixed: Fit) -> F
     steady = (totals["flux"] / strokes) ** 2 - mean_variance
     if steady < _LIT_SIGMAS**2 * mean_variance:  # with no light, visibility has no meaning
         return np.full(len(power), np.nan)
-    solved, camera = fit.tables.solvable, model.camera
-    flux, variance = shrink(fit.flux, np.where(solved, fit.tables.covariance[:, 0, 0], np.inf), camera.share * solved)
+    camera, (flux, variance) = model.camera, _pooled_flux(model, fit)
     # Dividing by a noisy square biases by three variances. Photon noise moves the power along with it, by four.
     photon = camera.excess * np.maximum(flux, 0)
     squared = flux**2 + (3 - 4 * photon / (photon + camera.read_variance)) * variance

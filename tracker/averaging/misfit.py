@@ -15,6 +15,7 @@ _SMOOTH_ORDERS = (1, 4)  # polynomials across the channels: one holds pickup, an
 _MOST_SMOOTH = 64  # patterns, since their cost grows as the cube
 _STILL_RAD = 0.7  # rms: with less motion, three derivatives describe the blurred fringe
 _MOST_SKEWNESS = 1.0  # of that motion
+_MOST_TRAVEL_NM = 25.0  # during a stroke: more can bias the OPD by over 0.1 nm, and so counts as misfit
 _MOTION_SPAN, _MOTION_POINTS = 3.5, 25  # standard deviations to each side, and OPDs among them, for larger motion
 _RANK_CUT = 1e-7  # of a unit pattern's power: less counts as none
 _OUTLIER_SIGMAS, _OUTLIER_RATIO = 7.0, 8.0  # a bad channel's χ² is beyond chance, and this far over the median's
@@ -31,14 +32,17 @@ class Misfit(NamedTuple):
         return self.sigmas > SIGNIFICANT_SIGMAS
 
 
-def measure_misfit(model: Model, data: Means, fit: Fit, motion_nm: float, resolved: bool) -> Misfit:
+def measure_misfit(
+    model: Model, data: Means, fit: Fit, motion_nm: float, resolved: bool, steps_nm: tuple[float, float] = (0.0, 0.0)
+) -> Misfit:
     """Each channel's flux and visibility are free, and for a resolved star its phase too.
 
     `motion_nm` is the OPD's rms motion in the window, which blurs the fringe in ways that are no fault.
+    So does its travel during a stroke, which may be as large as `steps_nm`: the mean and rms of the line's steps.
     """
     used = (data.strokes > 0) & fit.tables.solvable
     scale = (used / np.sqrt(data.noise_ratio * fit.variance)).T  # whitens [channel, bin]
-    own, shared, priors = _free_patterns(model, fit, motion_nm, resolved)
+    own, shared, priors = _free_patterns(model, fit, motion_nm, resolved, steps_nm)
     basis = _orthonormal(own * scale[..., None])
 
     def without_own(patterns: Floats) -> Floats:
@@ -72,7 +76,9 @@ def measure_misfit(model: Model, data: Means, fit: Fit, motion_nm: float, resolv
     return Misfit(excess, max(sigmas), _outliers(by_channel, freedom, spikes))
 
 
-def _free_patterns(model: Model, fit: Fit, motion_nm: float, resolved: bool) -> tuple[Floats, Floats, Floats]:
+def _free_patterns(
+    model: Model, fit: Fit, motion_nm: float, resolved: bool, steps_nm: tuple[float, float]
+) -> tuple[Floats, Floats, Floats]:
     """[channel, bin, pattern]: those that each channel scales by itself, and those that all share.
 
     Then one over the size that each shared pattern may have.
@@ -85,9 +91,16 @@ def _free_patterns(model: Model, fit: Fit, motion_nm: float, resolved: bool) -> 
         fringe, *derivatives = (response.fringe(at, order)[0] for order in range(4))
         own = [fringe.imag, *([fringe.real, derivatives[0].real, derivatives[0].imag] if resolved else [])]
         shared = np.array(derivatives).imag * fit.phasor.real
+        times = np.linspace(-0.5, 0.5, 2 * len(fringe) + 1)[1::2, None] * (not model.static)
+        drift_nm, travel_nm = np.minimum(steps_nm, _MOST_TRAVEL_NM)
+        within = [
+            drift_nm * times * shared[0],
+            travel_nm * times * (motion_nm * shared[1]),
+            (travel_nm * times) ** 2 / 2 * shared[1],
+        ]
         shared[2] *= _MOST_SKEWNESS * motion_nm**3 / 6
         shared[1] *= motion_nm**2 / 2
-        priors = np.array([0.0, 1.0, 1.0])
+        shared, priors = np.array([*shared, *within]), np.array([0.0, *[1.0] * 5])
     own_patterns = np.array([np.ones(response.exposure.shape), *own])
     return (own_patterns * response.exposure).T, (shared * response.exposure).T, priors
 

@@ -33,6 +33,9 @@ class Window(NamedTuple):
 class Sums(Part):
     strokes: int
     moving: int  # strokes during which a search moved the delay line
+    first_position_nm: float
+    last_position_nm: float
+    position_steps: float  # squared
     position_nm: float
     position_variance: float
     flux: float  # the band's level

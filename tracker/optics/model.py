@@ -45,6 +45,7 @@ class Model:
     camera: Camera
     templates: Templates
     calibrated: bool = False  # the responses hold a lamp's colour
+    static: bool = False  # all bins are exposed at once
 
     @property
     def finds_central_fringe(self) -> bool:
@@ -143,6 +144,5 @@ def build_model(settings: Settings, baseline: int = 0) -> Model:
         float(middle_k),
         config.modulation.waveform == "triangle",
     )
-    return Model(
-        response, camera, build_templates(channels, response, gain, step_nm, side), bool(instrument.calibration)
-    )
+    templates = build_templates(channels, response, gain, step_nm, side)
+    return Model(response, camera, templates, bool(instrument.calibration), config.modulation.kind == "static")
