@@ -127,6 +127,13 @@ def test_a_sound_instrument_raises_nothing(snr, modes):
     assert [average["flags"] for average in done.averages()[8:]] == [[]] * 52
 
 
+@pytest.mark.parametrize("seed", [4, 5])
+def test_a_gentle_probe_and_a_drift_within_each_stroke_are_no_fault_in_bright_light(seed):
+    done = instrument().run(2500, flux_e=instrument().flux(300), modes=LAB, seed=seed)
+    assert not done.ever_warned()
+    assert done.central[100:].all()
+
+
 def test_identical_noise_free_strokes_and_zeros_are_no_fault():
     bench = instrument()
     cube = [np.zeros((8, 16))] * 300 + [bench.light.mean(opd, 1e5, 0.9) for opd in (20.0, 90.0) for _ in range(300)]

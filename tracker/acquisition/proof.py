@@ -117,7 +117,7 @@ def read_probe(line: Line, least_gain: float, first_delay: int) -> Finding | Non
 def _timing(line: Line, opd: Echo, reading: Echo | None, first_delay: int) -> Finding | None:
     metrology, assumed = line.metrology, int(np.argmax(-np.diff(line.response.lag, prepend=1.0))) + 1
     skew, useless, gain = metrology.skew, False, max(opd.peak, 1.0)
-    if reading and _is_useless(reading, opd, line.probe.amplitude_nm):
+    if reading and _is_useless(reading, opd, line):
         useless = True
     elif reading:
         differs = opd.prefers_to(reading.lag + skew)
@@ -140,6 +140,8 @@ def _timing(line: Line, opd: Echo, reading: Echo | None, first_delay: int) -> Fi
     return Finding(Verdict.ANSWERS, opd.lag, skew, useless, news, late, gain)
 
 
-def _is_useless(reading: Echo, opd: Echo, amplitude_nm: float) -> bool:
+def _is_useless(reading: Echo, opd: Echo, line: Line) -> bool:
     still = reading.peak + _CLEAR_SIGMAS * reading.sigma < opd.peak / 2
-    return still or reading.opposes or reading.noise_nm > _NOISY_RATIO * max(opd.noise_nm, amplitude_nm)
+    # What the dither leaves unexplained is mostly the line following a vibration, which the setpoints do explain.
+    noise_nm = min(reading.noise_nm, math.sqrt(line.metrology.scatter))
+    return still or reading.opposes or noise_nm > _NOISY_RATIO * max(opd.noise_nm, line.probe.amplitude_nm)

@@ -18,7 +18,8 @@ _RELAPSE_STROKES = 5000  # a second oscillation within these is no chance
 _RESTRAINTS = (1.0, 0.3, 0.1)  # of each step, by relapse
 _RESTRAINED_STROKES = 60_000
 _WINDOW_SHARE = 0.8  # of the metrology's tolerance, for a window's mean: the rest is for the OPD's own noise
-_FAINT_FAILURES = 3  # a faint lock can lose its phase during a probe, but not so often in a row
+FAINT_FAILURES = 3  # a faint lock can lose its phase during a probe, but not so often in a row
+_BRIGHT_RAD = 0.2  # a stroke: a lock with less noise never does
 _MOST_AUDITS = 6  # so a runaway is questioned within 32 fringes at the latest
 
 
@@ -97,8 +98,13 @@ class Prover:
             warnings.hold("picture_skew", finding.late > 0, f"by {finding.late} strokes")
             if finding.gain != 1 or finding.news:
                 warnings.hold("line_gain", finding.gain != 1, f"the OPD moves {finding.gain:.2f} times as far")
-        elif verdict != Verdict.STUCK and (self.state.failures >= _FAINT_FAILURES or not is_faint(self.line)):
+        elif verdict != Verdict.STUCK and self.state.failures >= self._failures_needed():
             warnings.hold("wrong_sign" if verdict == Verdict.BACKWARD else "fringe_ignores_line", True)
+
+    def _failures_needed(self) -> int:
+        if is_faint(self.line):
+            return FAINT_FAILURES
+        return 1 if self.line.sigma_nm < _BRIGHT_RAD * self.line.radian_nm else 2
 
     def note_shaking(self) -> None:
         """An oscillation that comes back after a probe found no cause is restrained."""

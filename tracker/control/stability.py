@@ -13,6 +13,7 @@ _SHAKING_RAD = (0.5, 2.3)  # a smaller oscillation does not endanger the lock, a
 _SHAKING_DRAIN, _SHAKING_ALARM = 0.25, 20.0  # a CUSUM of the strokes beyond that: longer than a step takes to settle
 _SMOOTHING = 8  # strokes
 _RUNAWAY_RAD, _RUNAWAY_STROKES = math.pi, 32  # half a fringe of travel, for longer than a vibration's half period
+_STEADY_SHARE = 0.4  # of the error's power beyond its noise: a sound loop's error wanders, even with one sign
 _RUNAWAY_SIGMAS = 3.0  # a faint loop has little gain, and trails a true drift for longer
 
 
@@ -23,6 +24,7 @@ class Stability(Part):
     smooth_nm: float  # the error
     anchor_nm: float  # the line's position when that last changed sign
     since: int  # strokes
+    summed_nm: float  # the errors in them
     audits: int  # runaways that proved to be a real drift; each doubles the travel that is allowed
 
     def rebase(self) -> None:
@@ -51,7 +53,9 @@ def is_running(stability: Stability, error_nm: float, position_nm: float, sigma_
     before_nm = stability.smooth_nm
     stability.smooth_nm += (error_nm - before_nm) / _SMOOTHING
     if before_nm * stability.smooth_nm <= 0 or stability.since == 0:
-        stability.anchor_nm, stability.since = position_nm, 0
+        stability.anchor_nm, stability.since, stability.summed_nm = position_nm, 0, 0.0
     stability.since += 1
+    stability.summed_nm += error_nm
+    steady = (stability.summed_nm / stability.since) ** 2 > _STEADY_SHARE * (stability.recent - sigma_nm**2)
     allowed_nm = _RUNAWAY_RAD * (radian_nm + _RUNAWAY_SIGMAS * sigma_nm) * 2.0**stability.audits
-    return stability.since > _RUNAWAY_STROKES and abs(position_nm - stability.anchor_nm) > allowed_nm
+    return steady and stability.since > _RUNAWAY_STROKES and abs(position_nm - stability.anchor_nm) > allowed_nm
