@@ -18,6 +18,7 @@ _LEAVE_RATIO, _RETURN_RATIO = 2.5, 1.4  # over the others': twelve standard erro
 _STEADY_MEMORY = 256  # strokes over which a channel's own phase is learned
 # Of the flux: what an imperfect model leaves in any channel of a bright star.
 _NOISE_FLOOR, _PHASE_FLOOR = 0.03, 0.1
+_USURPER_FLUX, _USURPER_RATIO = 2.0, 0.7  # over its expected share of the light, and of the others' χ²
 _MOST_LEFT_OUT = 0.25  # of the channels: beyond that the fault is not theirs
 
 
@@ -60,7 +61,7 @@ def note_phases(channels: Channels, phasors: Phasors, light: Light, opd_nm: floa
 
 
 @kernel
-def review_channels(channels: Channels, phasors: Phasors) -> bool:
+def review_channels(channels: Channels, phasors: Phasors, light: Light) -> bool:
     """Leave out the worst channel if it is far worse than the rest, and take back any that has recovered.
 
     Returns whether that changed anything.
@@ -74,6 +75,8 @@ def review_channels(channels: Channels, phasors: Phasors) -> bool:
             if running[c] * trusted[c] > running[worst] * trusted[worst]:
                 worst = c
         channels.typical[kind] = max((total - running[worst]) / max(count - 1, 1.0), 1.0)
+        if kind == PHASE and channels.typical[kind] > _LEAVE_RATIO:
+            worst = _usurper(channels, phasors, light, worst)
         has_room = channels.left_out + 1 <= _MOST_LEFT_OUT * (count + before)
         if has_room and trusted[worst] and running[worst] > _LEAVE_RATIO * channels.typical[kind]:
             trusted[worst], channels.left_out, changed = 0.0, channels.left_out + 1, True
@@ -85,3 +88,15 @@ def review_channels(channels: Channels, phasors: Phasors) -> bool:
         if usable[c] > trusted[c] and ratio < _RETURN_RATIO:
             trusted[c], channels.left_out, changed = 1.0, channels.left_out - 1, True
     return changed
+
+
+@kernel
+def _usurper(channels: Channels, phasors: Phasors, light: Light, worst: int) -> int:
+    """Stray light may be so bright that the lock follows it. All the other channels then seem to be the bad ones."""
+    running, typical = channels.chi_square[PHASE], channels.typical[PHASE]
+    for c in range(len(running)):
+        too_bright = phasors.trusted[c] * light.profile[c] > _USURPER_FLUX * phasors.camera.share[c]
+        if too_bright and running[c] < _USURPER_RATIO * typical:
+            running[c] = _MOST_A_STROKE * typical
+            return c
+    return worst

@@ -228,7 +228,7 @@ def _learn_noise(sensor: Sensor) -> None:
     if not phasors.masked:
         learn_noise(light, chi_square, freedom)
     note_noise(sensor.channels, phasors, light, sensor.matched.unexplained, bins - 1 - features)
-    if sensor.strokes % _REVIEW_EVERY == 0 and review_channels(sensor.channels, phasors):
+    if sensor.strokes % _REVIEW_EVERY == 0 and review_channels(sensor.channels, phasors, light):
         phasors.stale, sensor.changes = True, sensor.changes + 1
 
 
