@@ -120,7 +120,7 @@ class Rig(Stage):
     def send(self, rows=8):
         exposure = self.testbed.expose()
         self.truth.append(exposure.opd_nm)
-        for first in range(0, 8, rows):
+        for first in range(0, len(exposure.counts), rows):
             self.camera.send(
                 pack_frame(
                     exposure.stroke,

@@ -9,6 +9,7 @@ from dataclasses import asdict
 from typing import Any
 
 from tracker.acquisition import reports, spare
+from tracker.acquisition.prover import FAINT_FAILURES
 from tracker.acquisition.states import Reason, State
 from tracker.acquisition.supervisor import BeginLock, Supervisor
 from tracker.acquisition.ties import CENTRAL, LOOSE, TIED, Link, joined_to
@@ -18,6 +19,7 @@ from tracker.control.line import Line
 from tracker.sensing.sensor import SEEK, TRACK, VERIFY, WATCH
 
 _USEFUL_SHARE = 0.25  # of a tether's SNR: a fainter baseline would add under 6% of its weight
+_STEADY_SNR = 4.0  # a stroke: a brighter lock does not break by itself
 _REST_STROKES = 10_000  # before a fringe that ignored a probe is given another
 _BREAKING = reports.LOST | reports.DARK | reports.SLIPPED | reports.DISPLACED
 
@@ -86,6 +88,8 @@ class Director:
             if events & reports.RISEN and len(self.supervisors) > 1:
                 owner.renew()
         elif self.group >= link.ends:
+            if events & _BREAKING & ~reports.DARK and link.tie.stage >= CENTRAL and link.snr > _STEADY_SNR:
+                self.warnings[link.number].doubt("lock_lost")
             first, second = self.lines[link.first].servo, self.lines[link.second].servo
             spare.offer(link, events, second.slewed_offset_nm - first.slewed_offset_nm, self._begin_lock)
 
@@ -106,8 +110,10 @@ class Director:
         if (answers := supervisor.prover.read_witness()) is None:
             return
         link = self.links[self.trials.pop(supervisor.telescope)]
-        link.tie.answered, link.tie.rests_until = answers, 0 if answers else supervisor.line.strokes + _REST_STROKES
-        self.warnings[link.number].hold("fringe_ignores_line", not answers)
+        link.tie.answered, link.tie.failures = answers, 0 if answers else link.tie.failures + 1
+        ignores = link.tie.failures >= FAINT_FAILURES
+        link.tie.rests_until = (supervisor.line.strokes + _REST_STROKES) * ignores
+        self.warnings[link.number].hold("fringe_ignores_line", ignores)
 
     def regroup(self) -> None:
         """Bring the group, the states and every baseline's duty into line with one another."""

@@ -19,6 +19,7 @@ class Tie(Part):
     dependent: int  # the telescope that only this baseline holds, or -1
     answered: bool  # its fringe has answered a line, since both telescopes last locked
     dissents: bool  # its central fringe is not where the other baselines hold it
+    failures: int  # probes in a row that it did not answer
     rests_until: int  # the stroke count until which it is not probed again
 
     def __init__(self) -> None:

@@ -1,5 +1,6 @@
 """A recording's averages as OIFITS 2 (Duvert, Young and Hummel 2017)."""
 
+import io
 import unicodedata
 from datetime import UTC, datetime
 from pathlib import Path
@@ -27,11 +28,12 @@ _UNITS = {
     "deg": ("RAEP0", "DECEP0", "RA_ERR", "DEC_ERR", "PARALLAX", "PARA_ERR", "VISPHI", "VISPHIERR", "T3PHI", "T3PHIERR"),
     "deg/yr": ("PMRA", "PMDEC", "PMRA_ERR", "PMDEC_ERR"),
     "s": ("TIME", "INT_TIME"),
-    "day": ("MJD",),
+    "d": ("MJD",),
     "yr": ("EQUINOX",),
     "m/s": ("SYSVEL",),
     "arcsec": ("FOV",),
 }
+_WIDTHS = {"TARGET": 32, "SPECTYP": 32, "TEL_NAME": 16, "STA_NAME": 16, "VELTYP": 8, "VELDEF": 8, "FOVTYPE": 6}
 _SINGLE = ("EFF_WAVE", "EFF_BAND", "DIAMETER", "EQUINOX", "PARALLAX", "PARA_ERR")
 
 
@@ -91,8 +93,9 @@ def write_oifits(recording: Path, path: Path, described: Config | None) -> tuple
         _table(fits, "OI_WAVELENGTH", waves, {"INSNAME": _INSTRUMENT}),
         *(_table(fits, name, rows, common | kinds.get(name, {})) for name, rows in tables.items() if rows),
     ]
+    fits.HDUList(hdus).writeto(content := io.BytesIO(), checksum=True)
     with create(path) as file:
-        fits.HDUList(hdus).writeto(file, checksum=True)
+        file.write(content.getbuffer())
     return len(tables["OI_VIS2"]) // len(config.pairs), strokes.notes()
 
 
@@ -187,11 +190,7 @@ def _table(fits: Any, name: str, rows: list[Row], keywords: Row) -> Any:
     for key in rows[0]:
         array, unit = np.array([row[key] for row in rows]), next((u for u, keys in _UNITS.items() if key in keys), None)
         code = "E" if key in _SINGLE else {"f": "D", "i": "I", "b": "L", "U": "A"}[array.dtype.kind]
-        count = (
-            max(array.dtype.itemsize // 4, 16 if key.endswith(("NAME", "TARGET", "SPECTYP")) else 0)
-            if code == "A"
-            else array[0].size
-        )
+        count = max(array.dtype.itemsize // 4, _WIDTHS[key]) if code == "A" else array[0].size
         shape = str(array.shape[1:]).replace(" ", "") if array.ndim > 2 else None
         columns.append(fits.Column(key, f"{count}{code}", unit, dim=shape, array=array))
     table = fits.BinTableHDU.from_columns(columns, name=name)
