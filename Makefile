@@ -29,7 +29,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/install.stamp: pyproject.toml constraints.txt | $(BIN)/python
-	$(PIP) -e '.[plot,fits,monitor]'
+	$(PIP) -e '.[plot,fits,monitor,xlsx]'
 	touch $@
 
 .venv/dev.stamp: pyproject.toml constraints.txt | $(BIN)/python

@@ -13,7 +13,8 @@ from sim_camera.flaws import Flaws
 from tracker.arrays import Complexes, Floats
 from tracker.config.settings import Settings
 from tracker.errors import InputError
-from tracker.files.curves import read_spectrum, read_throughput
+from tracker.files.curves import read_throughput
+from tracker.files.spectra import read_spectrum
 
 _PLANCK_NM_K = 6.62607015e-34 * 299792458 / 1.380649e-23 * 1e9  # hc/k
 _ANCHOR_NM = 300.0  # at 450 nm, and in proportion

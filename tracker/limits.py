@@ -2,6 +2,7 @@
 
 CHANNELS = 4096
 BINS = 256
+PIXELS = 2**19  # in the images of one stroke
 SAMPLES = 131_072  # bins × channels
 DELAY_STROKES = 12
 FORECAST_STROKES = 64
@@ -11,6 +12,7 @@ FRAME_BYTES = 2 * 2**20
 COMMAND_BYTES = 64 * 2**10
 CONFIG_BYTES = 2**20
 CURVE_BYTES = 16 * 2**20
+UNPACKED_BYTES = 128 * 2**20  # of a compressed table
 CALIBRATION_BYTES = 64 * 2**20
 SCAN_BYTES = 512 * 2**20
 RECORD_BYTES = 256 * 2**20

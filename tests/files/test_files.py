@@ -10,7 +10,8 @@ from support import cli
 from tracker.config.schema import Curve
 from tracker.config.settings import from_dict, load
 from tracker.errors import InputError
-from tracker.files.curves import read_spectrum, read_throughput
+from tracker.files.curves import read_throughput
+from tracker.files.spectra import read_spectrum
 from tracker.files.table import read_table
 from tracker.optics.model import build_model
 
@@ -120,7 +121,9 @@ def test_one_star_in_all_three_units():
     }.items():
         text = "\n".join(f"{w} {v}" for w, v in zip(wavelength, values, strict=True))
         np.testing.assert_allclose(
-            read_spectrum(Curve(file="star"), text.encode(), BAND, units).values, photons / photons.max()
+            read_spectrum(Curve(file="star"), text.encode(), BAND, units).values,
+            photons / np.interp(450, wavelength, photons),
+            rtol=1e-3,
         )
 
 

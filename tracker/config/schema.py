@@ -35,6 +35,7 @@ class Curve(Section):
     column: Annotated[int, Field(ge=0)] | str | None = key(None, "The values: an index from 0, or a name")
     wavelength_column: Annotated[int, Field(ge=0)] | str | None = key(None, "The wavelengths, likewise")
     wavelength_unit: Literal["nm", "um", "angstrom"] | None = key(None, "The wavelengths' unit")
+    sheet: str | None = key(None, "The sheet's name, in a workbook with several tables")
     decimal: Literal[".", ","] | None = key(None, "The decimal mark")
 
     @model_validator(mode="before")
@@ -133,7 +134,7 @@ class Source(Section):
     )
     spectrum: Curve | None = key(None, "The star's spectrum")
     spectrum_units: Literal["energy", "photons", "ab_mag"] | None = key(
-        None, "Energy (assumed) or photons per unit wavelength, or AB magnitudes"
+        None, "Energy or photons per unit wavelength, or AB magnitudes. By default the file's own, or else energy"
     )
     resolved: bool | None = key(
         None, "Whether each channel may have a phase of its own, which is then no misfit. By default, only in arrays"
@@ -194,6 +195,9 @@ class Detector(Section):
         None, "Samples at or above this, or an integer type's largest value, get no weight"
     )
     dark: str | None = key(None, "A file from `calibrate dark`, in place of bias_adu and read_noise_e")
+    pixel_map: str | None = key(
+        None, "An image of integers, as .npy or FITS: the sample that each pixel adds to, or -1. Frames are then images"
+    )
 
 
 class Control(Section):
@@ -361,7 +365,7 @@ class Config(Section):
 
     def describe_shape(self, shape: tuple[int, ...] | None = None) -> str:
         shape = self.shape if shape is None else shape
-        axes = {2: ("bins", "channels"), 3: ("bins", "baselines", "channels")}.get(len(shape))
+        axes = {1: ("channels",), 2: ("bins", "channels"), 3: ("bins", "baselines", "channels")}.get(len(shape))
         return (
             " × ".join(f"{size} {axis}" for size, axis in zip(shape, axes, strict=True)) if axes else str(list(shape))
         )

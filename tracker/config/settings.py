@@ -25,6 +25,7 @@ class Settings:
     files: dict[str, bytes] = field(default_factory=dict)
     origin: str = "the configuration"
     folder: Path = Path()
+    recorded: bool = False  # a daemon has run with it, so what it left open was taken as the default
 
     def path(self, name: str) -> Path:
         return resolve(self.folder, name)
@@ -41,17 +42,17 @@ class Settings:
         config, files = validate(Config, packed.get("config"), origin), packed.get("files")
         if not isinstance(files, dict) or not all(isinstance(files.get(n), bytes) for _, n, _ in _named(config)):
             raise InputError(f"{origin}: a file that its configuration names is missing from it")
-        return cls(config, files, origin)
+        return cls(config, files, origin, recorded=True)
 
 
-def load(path: Path | None, read: Reader = read_bytes, skip: str = "") -> Settings:
-    """Read a TOML file, or give the defaults for None. `skip` is a key whose file is about to be made."""
+def load(path: Path | None, read: Reader = read_bytes, skip: tuple[str, ...] = ()) -> Settings:
+    """Read a TOML file, or give the defaults for None. `skip` has keys whose files are not needed yet."""
     if path is None:
         return Settings()
     data = read_toml(path, read)
-    section, _, key = skip.partition(".")
-    if skip and isinstance(data.get(section), dict):
-        data[section].pop(key, None)
+    for section, key in (name.split(".") for name in skip):
+        if isinstance(data.get(section), dict):
+            data[section].pop(key, None)
     return from_dict(data, str(path), path.absolute().parent, read)
 
 
@@ -100,5 +101,9 @@ def _named(config: Config) -> list[tuple[str, str, int]]:
     named = [("instrument.throughput", curve.file, limits.CURVE_BYTES) for curve in config.instrument.throughput]
     if config.source.spectrum:
         named.append(("source.spectrum", config.source.spectrum.file, limits.CURVE_BYTES))
-    calibrations = {"instrument.calibration": config.instrument.calibration, "detector.dark": config.detector.dark}
+    calibrations = {
+        "instrument.calibration": config.instrument.calibration,
+        "detector.dark": config.detector.dark,
+        "detector.pixel_map": config.detector.pixel_map,
+    }
     return named + [(key, name, limits.CALIBRATION_BYTES) for key, name in calibrations.items() if name]

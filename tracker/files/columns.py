@@ -7,20 +7,21 @@ import numpy as np
 from tracker import limits
 from tracker.arrays import Array
 from tracker.errors import InputError
-from tracker.files.cubes import NPY_MAGIC, map_npy
+from tracker.files.any_table import read_any_table
+from tracker.files.cubes import map_npy
 from tracker.files.disk import open_regular, read_bytes
-from tracker.files.table import read_table
+from tracker.files.formats import HEAD_BYTES, NPY, format_of
 
 
 def read_numbers(
     path: Path, wanted: int, columns: list[int] | None = None, decimal: str | None = None, remedy: str = ""
 ) -> Array:
-    """`wanted` columns of a `.npy` file or a text table. Further axes of an array are flattened into columns.
+    """`wanted` columns of a `.npy` file or a table. Further axes of an array are flattened into columns.
 
     `remedy` says what to do about a file with another number of columns.
     """
     with open_regular(path) as file:
-        is_npy = file.read(6) == NPY_MAGIC
+        is_npy = format_of(file.read(HEAD_BYTES)) == NPY
     if path.stat().st_size > limits.SCAN_BYTES:
         raise InputError(f"{path} is larger than the limit of {limits.SCAN_BYTES // 2**20} MiB")
 
@@ -32,7 +33,7 @@ def read_numbers(
         return chosen
 
     if not is_npy:
-        table = read_table(
+        table = read_any_table(
             read_bytes(path, limits.SCAN_BYTES),
             str(path),
             least_columns=min(wanted, 2),

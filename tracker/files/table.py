@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tracker.arrays import Floats
+from tracker.arrays import Flags, Floats
 from tracker.errors import InputError
+from tracker.files.labview import is_labview, without_headers
 from tracker.files.text import decode
 
 _EXPONENT = r"(?:[eEdD][+-]?\d+)?"
@@ -18,7 +19,8 @@ _NUMBER = {
 }
 _PLAIN = str.maketrans({"\u2212": "-", "\u2019": "'"})
 _COMMENT = re.compile(r"""\s*"?(#(?!DIV/0|N/A|[A-Z]+[!?])|//|%|!)""")  # but not a spreadsheet's error
-_MISSING = re.compile(r"(?i)[+-]?(nan|inf\w*|n/?a|null|none|#.*)")
+_MISSING = re.compile(r"(?i)[+-]?(nan|inf\w*|∞|n/?a|null|none|#.*|1[.,]#[a-z]+\d*)")
+_UNIT = re.compile(r"\s*(\[[^]]*]|\([^)]*\)|[/,]\s*\S+|%)$")
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 
 
@@ -30,6 +32,7 @@ class Table:
     lines: list[int]
     header: list[str]  # one name a column, or none
     preamble: str  # all the text above the numbers
+    units: tuple[str, ...] = ()  # one a column, from a format that states them
 
     @property
     def numeric_columns(self) -> list[int]:
@@ -39,27 +42,40 @@ class Table:
         return self.header[column] if column < len(self.header) else ""
 
     def index(self, column: int | str) -> int:
-        names = [name.casefold() for name in self.header]
-        if isinstance(column, str) and names.count(name := unicodedata.normalize("NFKC", column).casefold()) == 1:
-            return names.index(name)
+        """A name may leave out its unit."""
+        whole = [" ".join(name.casefold().split()) for name in self.header]
+        for names in (whole, [_UNIT.sub("", name) for name in whole]) if isinstance(column, str) else ():
+            if names.count(name := " ".join(unicodedata.normalize("NFKC", str(column)).casefold().split())) == 1:
+                return names.index(name)
         if isinstance(column, int) and 0 <= column < self.values.shape[1]:
             return column
         raise InputError(f"{self.name} has no single column {column!r}; it has {self.list_columns()}")
 
+    def place(self, row: int) -> str:
+        return f"{self.name}, line {self.lines[row]}" if self.lines else f"{self.name}, row {row + 1}"
+
     def list_columns(self) -> str:
         return ", ".join(f"{c} {self.label(c)!r}".removesuffix(" ''") for c in self.numeric_columns[:20])
 
-    def column(self, column: int) -> Floats:
-        for row in np.flatnonzero(~np.isfinite(self.values[:, column]))[:1]:
-            cell = self.cells[row][column]
+    def unit(self, column: int) -> str:
+        return self.units[column] if self.units else ""
+
+    def column(self, column: int, needed: Flags | None = None) -> Floats:
+        """Rows that are not `needed` may have no value, which is then NaN."""
+        for row in np.flatnonzero(~np.isfinite(self.values[:, column])).tolist():
+            cell = self.cells[row][column] if self.cells else ""
+            if needed is not None and not needed[row] and (not cell or _MISSING.fullmatch(cell)):
+                continue
             problem = f"{cell[:40]!r} is not a number" if cell else "the value is missing"
-            raise InputError(f"{self.name}, line {self.lines[row]}, column {column}: {problem}")
+            raise InputError(f"{self.place(row)}, column {column}: {problem}")
         return self.values[:, column]
 
 
 def read_table(data: bytes, name: str, *, least_columns: int, decimal: str | None, decimal_setting: str) -> Table:
     """Find the delimiter, the decimal mark and the header. What cannot be told is an error."""
     lines = unicodedata.normalize("NFKC", decode(data, name)).translate(_PLAIN).split("\n")
+    if is_labview(lines):
+        lines = without_headers(lines)
     body = [
         (number, re.sub(r"\s+#\s.*", "", line))
         for number, line in enumerate(lines, 1)
@@ -101,7 +117,7 @@ def _bare(cell: str) -> str:
     return cell.removesuffix("%").strip().strip("'")
 
 
-def _is_number(cell: str) -> bool:
+def is_number(cell: str) -> bool:
     return len(cell) < 80 and any(pattern.fullmatch(_bare(cell)) for pattern in _NUMBER.values())
 
 
@@ -122,7 +138,7 @@ def _find_delimiter(lines: list[str], least_columns: int, decimal: str | None) -
         total = 0.0
         for line in sample:
             cells = [cell for cell in _split(line, delimiter) if cell]
-            numbers = sum(map(_is_number, cells))
+            numbers = sum(map(is_number, cells))
             if numbers >= least_columns:
                 total += numbers / len(cells) + 0.1 * (delimiter in line.strip(" "))
         return total
@@ -132,7 +148,7 @@ def _find_delimiter(lines: list[str], least_columns: int, decimal: str | None) -
 
 def _data_rows(rows: list[tuple[int, list[str]]], least: int, name: str, delimiter: str) -> list[tuple[int, list[str]]]:
     """Drop titles and footers, but keep a damaged first or last row so that it is reported."""
-    counts = [sum(map(_is_number, cells)) for _, cells in rows]
+    counts = [sum(map(is_number, cells)) for _, cells in rows]
     usual = max(least, int(np.median(counts[len(counts) // 2 :]))) if counts else least
 
     def is_data(cells: list[str], count: int) -> bool:
@@ -144,7 +160,7 @@ def _data_rows(rows: list[tuple[int, list[str]]], least: int, name: str, delimit
             return words <= usual_words
         return not words and (count > 0 or bool(_MISSING.fullmatch(filled[0])))
 
-    usual_words = sum(not _is_number(c) for c in rows[len(rows) * 2 // 3][1] if c) if rows else 0
+    usual_words = sum(not is_number(c) for c in rows[len(rows) * 2 // 3][1] if c) if rows else 0
     found = [i for i, ((_, cells), count) in enumerate(zip(rows, counts, strict=True)) if is_data(cells, count)]
     if len(found) < 2 or max(counts) < least:
         raise InputError(f"{name} has no table of numbers with at least {least} column(s) and two rows")
@@ -164,7 +180,7 @@ def _first_ragged(rows: list[tuple[int, list[str]]]) -> int | None:
     """With spaces or commas, a lost or added cell shifts the others into the wrong columns."""
     usual = rows[len(rows) // 2][1]
     for number, cells in rows:
-        if any(map(_is_number, cells[len(usual) :] + usual[len(cells) :])):
+        if any(map(is_number, cells[len(usual) :] + usual[len(cells) :])):
             return number
     return None
 
@@ -207,9 +223,9 @@ def _header(above: list[str], delimiter: str, width: int) -> list[str]:
         if not (len(cells) == width or (delimiter != " " and 1 < len(cells) < width)):
             break
         cells += [""] * (width - len(cells))
-        if header and max(map(len, header)) > 9:
+        if header and max(len(cell) for cell in ["", *header] if not re.fullmatch(r"[(\[].*[)\]]", cell)) > 9:
             break
-        if header and not re.fullmatch(r"(?i)[(\[]?(nm|[uµμ]m|[aå]|angstroms?)[)\]]?", header[0]):
+        if header and not re.fullmatch(r"(?i)[(\[]?(nm|[uµμ]m|[aå]|angstroms?)[)\]]?", next(filter(None, header), "")):
             break
         header = [f"{a} {b}".strip() for a, b in zip(cells, header or [""] * width, strict=True)]
     return header

@@ -9,7 +9,8 @@ from tracker.arrays import Complexes, Floats
 from tracker.config.schema import Instrument
 from tracker.config.settings import Settings
 from tracker.errors import InputError
-from tracker.files.curves import Samples, read_spectrum, read_throughput
+from tracker.files.curves import Samples, read_throughput
+from tracker.files.spectra import read_spectrum
 
 SECOND_RADIATION_NM_K = 1.438776877e7
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
@@ -44,7 +45,11 @@ def modelled_channels(settings: Settings) -> list[Channel]:
     span = instrument.span_nm
     curves = [read_throughput(curve, settings.files[curve.file], span) for curve in instrument.throughput]
     if source.spectrum:
-        curves.append(read_spectrum(source.spectrum, settings.files[source.spectrum.file], span, source.spectrum_units))
+        curves.append(
+            read_spectrum(
+                source.spectrum, settings.files[source.spectrum.file], span, source.spectrum_units, settings.recorded
+            )
+        )
     bands = passbands_k(instrument)
     widths = bands[:, 1] - bands[:, 0]
     if widths.sum() > 2:
