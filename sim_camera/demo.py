@@ -109,6 +109,7 @@ def _portable(settings: Settings) -> Sections:
     named = [
         (data["instrument"], "calibration"),
         (data["detector"], "dark"),
+        (data["detector"], "pixel_map"),
         (data["simulator"], "spectrum"),
         (data["simulator"], "path"),
         *((curve, "file") for curve in curves),

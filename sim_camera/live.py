@@ -105,7 +105,7 @@ def play(path: Path, settings: Settings | None, scene: Scene, stroke_hz: float |
     """Publish stored strokes once a tracker has subscribed, and return a summary."""
     from tracker.recording.stored import StoredStrokes
 
-    stored = StoredStrokes(path, settings)
+    stored = StoredStrokes(path, settings, raw=True)
     strokes = iter(stored)
     stroke = next(strokes, None)  # so that a file that does not fit fails before the wait
     if stroke is None:

@@ -44,6 +44,14 @@ class Star(Section):
     companion_mas: Pair = key([0.0, 0.0], "Its place, east and north of the disc")
 
 
+class Image(Section):
+    width: int = key(128, "Pixels along the spectra", ge=3, le=4096)
+    height: int = key(16, "Pixels across them", ge=3, le=4096)
+    blur_pixels: float = key(0.8, "The rms width of a spectrum", ge=0.1, le=100)
+    hot_pixels: int = key(0, "How many there are, at fixed random places", ge=0)
+    hot_e: Positive = key(2000.0, "Their dark current, in an exposure")
+
+
 class Scene(Section):
     seed: int = key(0, "Seeds all that is random", ge=0)
     flux_e: float = key(20.0, "Electrons a bin in the average channel", ge=0, le=1e12)
@@ -85,6 +93,7 @@ class Scene(Section):
     faults: list[Fault] = key([], "Faults to rehearse", max_length=64)
 
     frames: Literal["stroke", "bin"] = key("stroke", "What each message holds")
+    image: Image | None = key(None, "Send images like these. Without it, a detector.pixel_map also gives images")
     dtype: Literal["<u2", "<u4", "<i4", "<f4", "<f8"] = key("<f4", "Integer types digitise and saturate")
     secret_key: str | None = key(None, "The camera's `.key_secret` file. Turns CURVE on for frames")
     clients: str | None = key(None, "A folder with the `.key` file of each subscriber that may connect")

@@ -12,6 +12,7 @@ from sim_camera.arm import Arm, Beam, scintillation
 from sim_camera.ccd import Ccd
 from sim_camera.delay_line import slope
 from sim_camera.faults import Injector
+from sim_camera.imager import Imager
 from sim_camera.light import Light
 from sim_camera.scene import Scene
 from sim_camera.star import light_of_each_baseline
@@ -26,7 +27,7 @@ class Exposure(NamedTuple):
     """For an array, each length is a list: by baseline for the OPD, and else by telescope."""
 
     stroke: int  # as the camera counts
-    counts: Array  # [bin, channel] or [bin, baseline, channel], in the order of time
+    counts: Array  # [bin, channel], [bin, baseline, channel] or images, in the order of time
     delay_line_nm: Any  # metrology, or None
     external_nm: Any  # the truth
     opd_nm: Any
@@ -57,6 +58,7 @@ class Testbed:
             config.pairs,
             len(self.delay_lines) > 1,
         )
+        self._imager = Imager(settings, scene, noise) if scene.image or config.detector.pixel_map else None
         self._twinkles = scintillation(scene, config.modulation.stroke_hz, self._rng)
         first, second = islice(self._twinkles, 2)
         self._twinkle = deque([first, first, second], 3)
@@ -80,7 +82,7 @@ class Testbed:
         residuals_nm = [beam.external_nm - position for beam, position in zip(beams, positions_nm, strict=True)]
         opds_nm = [residuals_nm[second] - residuals_nm[first] for first, second in self._pairs]
         backward = self._config.modulation.waveform == "triangle" and stroke % 2 == 1
-        pictures = [self._picture(index, beams, opd_nm, backward) for index, opd_nm in enumerate(opds_nm)]
+        counts = self._read([self._light(index, beams, opd_nm, backward) for index, opd_nm in enumerate(opds_nm)])
         self._twinkle.append(next(self._twinkles))
         self._number = stroke
         for fault in faults:
@@ -97,10 +99,10 @@ class Testbed:
         )
         fluxes = [beam.flux for beam in beams]
         reading, external, opd, fed = lengths if self._is_array else (values and values[-1] for values in lengths)
-        counts = np.stack(pictures, axis=1) if self._is_array else pictures[0]
         return Exposure(self._number, counts, reading, external, opd, fed, fluxes)
 
-    def _picture(self, baseline: int, beams: list[Beam], opd_nm: float, backward: bool) -> Array:
+    def _light(self, baseline: int, beams: list[Beam], opd_nm: float, backward: bool) -> tuple[Floats, Floats | float]:
+        """Mean electrons and interference, in the order of time."""
         scene, (first, second) = self.scene, self._pairs[baseline]
         one, other, faults = (
             beams[first],
@@ -123,10 +125,18 @@ class Testbed:
         for fault in faults:
             mean = fault.light(mean, flux_e, other.external_nm - one.external_nm)
         self._add_cosmic_rays(mean)
-        counts = self._ccd.read(mean[::sign], sum(fault.interference(mean.shape) for fault in faults))
-        for fault in faults:
-            counts = fault.picture(counts)
-        return counts
+        return mean[::sign], sum(fault.interference(mean.shape) for fault in faults)
+
+    def _read(self, lights: list[tuple[Floats, Floats | float]]) -> Array:
+        if self._imager:
+            images = self._imager.read(*np.stack([np.broadcast_arrays(*light) for light in lights], axis=2))
+            for fault in self._faults:
+                images = fault.picture(images)
+            return images
+        pictures = [self._ccd.read(*light) for light in lights]
+        for fault in self._faults:
+            pictures[fault.baseline] = fault.picture(pictures[fault.baseline])
+        return np.stack(pictures, axis=1) if self._is_array else pictures[0]
 
     def _add_cosmic_rays(self, mean: Floats) -> None:
         if self.scene.cosmic_ray_hz:

@@ -4,6 +4,7 @@ import statistics
 import tempfile
 import time
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +14,13 @@ from sim_camera.bench.lockstep import Bench, as_stroke
 from sim_camera.bench.report import Row
 from sim_camera.ccd import Ccd
 from sim_camera.processes import Sections
+from sim_camera.publisher import pack_frame
 from sim_camera.scene import LAB
 from sim_camera.testbed import Exposure
+from tracker.config.settings import from_dict
+from tracker.optics.pixels import load_pixel_map
+from tracker.protocol.assembler import Assembler
+from tracker.protocol.counters import Counters
 from tracker.protocol.strokes import Stroke
 from tracker.recording.reduction import reduce
 from tracker.recording.stored import StoredStrokes
@@ -42,6 +48,13 @@ def rows(quick: bool) -> Iterator[Row]:
         cost, config = stroke_cost_us(bench, 0.9, strokes), bench.settings.config
         case = f"compute for a stroke, {config.telescope_count} telescopes, {config.describe_shape()}"
         yield Row(case, f"{cost:.1f} µs", f"≤ {most_us} µs", cost <= most_us)
+    samples, images = frame_costs_us(strokes)
+    yield Row(
+        "reading a frame of 8 images of 128 × 16, all pixels mapped",
+        f"{images:.1f} µs = {images - samples:.1f} µs more than its 8 × 64 samples",
+        "≤ 20 µs more",
+        images - samples <= 20,
+    )
     rate = reduce_rate(benches[80], 10 * strokes)
     yield Row("`reduce`, after start-up", f"{rate:,.0f} strokes a second", "≥ 50,000", rate >= 50_000)
 
@@ -66,6 +79,23 @@ def stroke_cost_us(bench: Bench, visibility: float, strokes: int) -> float:
                 tracker.take_group_delays()
         costs.append(1e6 * (time.perf_counter() - began_s) / strokes)
     return statistics.median(costs)
+
+
+def frame_costs_us(strokes: int) -> tuple[float, float]:
+    """From a frame's bytes to a stroke, for samples and for images; the median of five."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(Path(folder, "map.npy"), np.tile(np.arange(128) // 2, (16, 1)))
+        settings = from_dict(
+            {"instrument": {"channels": 64}, "detector": {"pixel_map": "map.npy"}}, folder=Path(folder)
+        )
+    rng, costs = np.random.default_rng(0), []
+    for _, (pixels, shape) in product(range(5), ((None, (8, 64)), (load_pixel_map(settings), (8, 16, 128)))):
+        frames = [pack_frame(2**20 + n, 0, rng.integers(0, 4096, shape, "<u2"), 0.0) for n in range(16)]
+        assembler, began_s = Assembler(settings.config, Counters(), pixels), time.perf_counter()
+        for n in range(strokes):
+            assembler.add(frames[n % len(frames)])
+        costs.append(1e6 * (time.perf_counter() - began_s) / strokes)
+    return statistics.median(costs[::2]), statistics.median(costs[1::2])
 
 
 def _array_megabytes(bench: Bench) -> float:

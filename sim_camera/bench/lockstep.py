@@ -20,6 +20,7 @@ from tracker.config.settings import from_dict
 from tracker.core.tracker import Tracker
 from tracker.optics.model import build_models
 from tracker.protocol.frames import full_scale
+from tracker.protocol.images import UNUSABLE_ADU, ImageSummer
 from tracker.protocol.strokes import Stroke, Strokes
 
 OFF_FRINGE_NM = 300.0  # half a wavelength
@@ -114,10 +115,13 @@ class Bench:
         setpoints_nm, state, locked, is_array = [0.0] * len(tracker.lines), "holding", 0, settings.config.is_array
         warned: set[str] = set()
         scale = full_scale(np.dtype(testbed.scene.dtype))
+        summer = self.model.pixels and ImageSummer(self.model.pixels, settings.config.shape)
         for _ in range(strokes):
             truth = testbed.expose()
             if exposure := alter(truth, tracker) if alter else truth:
-                state = tracker.step(as_stroke(exposure, scale)).state
+                if summer:
+                    exposure = exposure._replace(counts=summer.sum(exposure.counts, scale))
+                state = tracker.step(as_stroke(exposure, UNUSABLE_ADU if summer else scale)).state
                 setpoints_nm = tracker.exchange.setpoints_nm[-len(tracker.lines) :].tolist()
                 if not (late and late(len(rows))):
                     testbed.obey(truth.stroke, setpoints_nm, [forecast.tolist() for forecast in tracker.forecasts_nm])

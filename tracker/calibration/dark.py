@@ -1,16 +1,15 @@
 """Measuring bias and read noise from strokes taken with the shutter closed."""
 
-from collections.abc import Iterable
-from itertools import islice
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from tracker.arrays import Array, Floats
+from tracker.arrays import Array, Flags, Floats
 from tracker.errors import InputError
 
 _LEAST_SAMPLES = 64
-_PIECE_STROKES = 256
+_PIECE_STROKES, _PIECE_VALUES = 256, 2**21
 _SURE_SIGMAS = 6.0
 _PATTERN_SHARE = 0.05  # of the variance: a pattern over the bins that is weaker changes the read noise by under 3%
 _LEAST_LIGHT_E = 0.5  # a bin: less may be the detector's own dark current
@@ -18,7 +17,7 @@ _POISSON_SHARE = 0.3  # of what light would add to a moment: the configured gain
 
 
 class Dark(NamedTuple):
-    """In ADU, without cosmic-ray hits. Arrays are [channel]."""
+    """In ADU, without cosmic-ray hits. Arrays are [channel], or [pixel]."""
 
     bias: Floats
     noise: Floats
@@ -26,14 +25,18 @@ class Dark(NamedTuple):
     by_bin: Floats  # [bin, channel]: each bin's mean less the bias
     strokes: int
 
+    def only(self, chosen: Flags) -> "Dark":
+        return Dark(
+            self.bias[chosen], self.noise[chosen], self.third_moment[chosen], self.by_bin[:, chosen], self.strokes
+        )
+
 
 def measure_dark(strokes: Iterable[Array]) -> Dark:
-    remaining = iter(strokes)
     centre = limit = None
     sums: Floats | float = 0.0
     count = 0
-    while piece := [np.array(counts, float) for counts in islice(remaining, _PIECE_STROKES)]:
-        values = np.reshape(piece, (len(piece), len(piece[0]), -1))
+    for piece in _pieces(strokes):
+        values = np.nan_to_num(np.reshape(piece, (len(piece), len(piece[0]), -1)), posinf=0.0, neginf=0.0)
         count += len(piece)
         if centre is None or limit is None:
             if values[..., 0].size < _LEAST_SAMPLES:
@@ -50,6 +53,18 @@ def measure_dark(strokes: Iterable[Array]) -> Dark:
     noise = np.sqrt(np.maximum(square - mean**2, 0) * number / (number - 1))
     third = cube - 3 * mean * square + 2 * mean**3
     return Dark(centre + mean, noise, third, sums[1] / np.maximum(sums[0], 1) - mean, count)
+
+
+def _pieces(strokes: Iterable[Array]) -> Iterator[list[Floats]]:
+    piece: list[Floats] = []
+    for counts in strokes:
+        piece.append(np.array(counts, float))
+        large = len(piece) * counts.size > _PIECE_VALUES and len(piece) * len(counts) >= _LEAST_SAMPLES
+        if large or len(piece) == _PIECE_STROKES:
+            yield piece
+            piece = []
+    if piece:
+        yield piece
 
 
 def signs_of_light(dark: Dark, bias_adu: Floats, gain: Floats, read_noise_e: Floats) -> tuple[str | None, list[str]]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from tracker.arrays import Floats
+from tracker.calibration.pixel_map import Proposal
 from tracker.calibration.scan import ScanResult
 from tracker.calibration.sweep import fringes
 from tracker.calibration.sweep_data import SweepData, Timing, positions_nm
@@ -14,6 +15,7 @@ from tracker.errors import InputError, need_extra
 from tracker.files.disk import create, refuse_existing
 
 _PLOTTED_STROKES = 5000
+_NUMBERED_SAMPLES = 24
 
 
 def check(path: Path | None) -> None:
@@ -49,12 +51,12 @@ def plot_scan(path: Path, result: ScanResult) -> None:
     _save(figure, path)
 
 
-def plot_dark(path: Path, bias_adu: Floats, read_noise_e: Floats) -> None:
+def plot_dark(path: Path, bias_adu: Floats, read_noise_e: Floats, across: str) -> None:
     figure, (bias, noise) = new_figure(2, sharex=True)
     bias.plot(bias_adu, ".")
     bias.set(ylabel="Bias (ADU)")
     noise.plot(read_noise_e, ".")
-    noise.set(xlabel="Channel", ylabel="Read noise (e⁻)")
+    noise.set(xlabel=across, ylabel="Read noise (e⁻)")
     _save(figure, path)
 
 
@@ -75,4 +77,24 @@ def plot_sweep(path: Path, data: SweepData, timing: Timing, results: list[Learne
         axis.legend(loc="upper right")
         axes[-1, 0].plot(data.times[still], learned.disturbance_nm, lw=0.5)
     axes[-1, 0].set(xlabel="Stroke", ylabel="Disturbance (nm)")
+    _save(figure, path)
+
+
+def plot_map(path: Path, proposal: Proposal) -> None:
+    """The light, with each sample's outline."""
+    figure, axis = new_figure(1)
+    index, (height, width) = np.pad(proposal.samples, 1, constant_values=-1), proposal.samples.shape
+    figure.set_size_inches(11, min(max(9 * height / width + 1, 2.5), 11))
+    shown = np.where(proposal.hot, np.nan, proposal.light_e)
+    figure.colorbar(axis.imshow(shown, cmap="gray", origin="lower", aspect="auto"), label="e⁻ an exposure")
+    rows, columns = np.nonzero(np.diff(index, axis=1))
+    axis.vlines(columns - 0.5, rows - 1.5, rows - 0.5, "C1", lw=0.6)
+    rows, columns = np.nonzero(np.diff(index, axis=0))
+    axis.hlines(rows - 0.5, columns - 1.5, columns - 0.5, "C1", lw=0.6)
+    samples = np.unique(proposal.samples[proposal.samples >= 0])
+    for sample in samples[:: -(-len(samples) // _NUMBERED_SAMPLES)]:
+        y, x = np.argwhere(proposal.samples == sample).mean(axis=0)
+        axis.text(x, y, sample, color="C0", fontsize=7, ha="center", va="center")
+    axis.plot(*np.nonzero(proposal.hot)[::-1], "rx", ms=4)
+    axis.set(xlabel="x (pixels)", ylabel="y (pixels)", title="Samples by number, and hot pixels as crosses")
     _save(figure, path)

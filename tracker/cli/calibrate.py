@@ -2,23 +2,30 @@
 
 import math
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
+from tracker import limits
 from tracker.cli.common import ConfigOption, OutputOption, PlotOption, new_app, origin_of, print_table, warn
+from tracker.cli.dark import dark
+from tracker.cli.pixel_map import pixel_map
 from tracker.cli.sweep import sweep
-from tracker.config.settings import load
+from tracker.config.settings import Settings, load
 from tracker.errors import InputError
 from tracker.files.disk import refuse_existing
 
 app = new_app("Measure the detector or the channels' responses.")
+app.command("map")(pixel_map)
+app.command()(dark)
 app.command()(sweep)
 
 
 @app.command()
 def scan(
-    file: Annotated[Path, typer.Argument(help="A scan [sample, channel] in ADU, as .npy or a text table.")],
+    file: Annotated[
+        Path, typer.Argument(help="A scan [sample, channel] in ADU, as .npy or a table; or images, with a pixel map.")
+    ],
     step_nm: Annotated[float, typer.Option(help="How much the OPD grows with each sample.")],
     output: OutputOption,
     columns: Annotated[str | None, typer.Option(help="The channels' columns, from 0, such as 0,1.")] = None,
@@ -43,14 +50,18 @@ def scan(
     if columns is not None and not all(word.strip().isdecimal() for word in columns.split(",")):
         raise InputError(f"--columns must be numbers from 0 with commas between, not {columns!r}")
     chosen = None if columns is None else [int(word) for word in columns.split(",")]
-    settings = load(config, skip="instrument.calibration")
+    settings = load(config, skip=("instrument.calibration",))
     instrument = settings.config.instrument
-    counts = read_numbers(
-        file,
-        instrument.channel_count,
-        chosen,
-        decimal,
-        ", one a channel: choose with --columns, or set instrument.channels in --config",
+    counts = (
+        _summed_scan(file, settings)
+        if settings.config.detector.pixel_map
+        else read_numbers(
+            file,
+            instrument.channel_count,
+            chosen,
+            decimal,
+            ", one a channel: choose with --columns, or set instrument.channels in --config",
+        )
     )
     bias, gain, _, saturation = detector_arrays(settings)
     full = np.minimum(saturation, np.iinfo(counts.dtype).max if counts.dtype.kind in "iu" else np.inf)
@@ -99,55 +110,24 @@ def scan(
         plots.plot_scan(plot, result)
 
 
-@app.command()
-def dark(
-    output: OutputOption,
-    file: Annotated[Path | None, typer.Argument(help="Stored dark counts. Without it, the live camera's.")] = None,
-    config: ConfigOption = None,
-    strokes: Annotated[int, typer.Option(help="How many to take from the live camera.", min=8)] = 2000,
-    timeout: Annotated[float, typer.Option(help="Seconds to wait for each live stroke.", min=0.01, max=3600)] = 5.0,
-    plot: PlotOption = None,
-    force: Annotated[bool, typer.Option("--force", help="Write it even if it looks lit.")] = False,
-) -> None:
-    """Measure bias and read noise, with the shutter closed."""
+def _summed_scan(file: Path, settings: Settings) -> Any:
+    """All its images count as one stroke, so a pixel that saturates in any is left out of all."""
     import numpy as np
 
-    from tracker.calibration import plots
-    from tracker.calibration.dark import measure_dark, signs_of_light
-    from tracker.optics.measured import save_dark
-    from tracker.optics.model import all_detector_arrays
-    from tracker.recording.stored import StoredStrokes
-    from tracker.service.listen import Listener
+    from tracker.files.cubes import Cube
+    from tracker.optics.pixels import load_pixel_map
+    from tracker.protocol.frames import full_scale
+    from tracker.protocol.images import UNUSABLE_ADU, ImageSummer
 
-    refuse_existing(output)
-    plots.check(plot)
-    settings = load(config, skip="detector.dark")
-    if file:
-        stored = StoredStrokes(file, settings if config else None)
-        measured = measure_dark(stroke.counts for stroke in stored)
-        settings, origin = stored.settings, origin_of(file)
-        warn(stored.notes())
-    else:
-        with Listener(settings) as listener:
-            measured = measure_dark(listener.next(timeout).counts for _ in range(strokes))
-        origin = {"endpoint": settings.config.endpoints.frames}
-    bias, noise, count = measured.bias, measured.noise, measured.strokes
-    configured_bias, gain, configured_noise, _ = all_detector_arrays(settings).reshape(4, -1)
-    light, doubts = signs_of_light(measured, configured_bias, gain, configured_noise)
-    if light and not force:
-        raise InputError(f"this is no dark: {light}. Close the shutter, or if it is closed, use --force")
-    shape, noise_e = settings.config.shape[1:], noise * gain
-    save_dark(output, bias.reshape(shape), noise.reshape(shape), {**origin, "strokes": count})
-    names = [f"{name} {channel}".strip() for name in settings.config.baseline_names for channel in range(shape[-1])]
-    print_table(
-        ["channel", "bias ADU", "read noise ADU", "read noise e⁻"],
-        ([names[index], *(f"{column[index]:.3f}" for column in (bias, noise, noise_e))] for index in range(len(bias))),
-    )
-    print(f"From {count} strokes. Wrote {output}: name it as detector.dark.")
-    warn(
-        f"channel {names[index]} never changes: list it in instrument.bad_channels if it is dead"
-        for index in np.flatnonzero(noise == 0)
-    )
-    warn(doubts)
-    if plot:
-        plots.plot_dark(plot, bias, noise_e)
+    pixels, cube, channels = load_pixel_map(settings), Cube(file), settings.config.instrument.channel_count
+    if not pixels or len(pixels.read_variance) != channels:
+        raise InputError("a scan has one spectrum an image, and this pixel map has several: use `calibrate sweep`")
+    if not cube.fit((1, *pixels.shape[1:])):
+        raise InputError(f"{file} has shape {list(cube.shape)}, and the pixel map is {list(pixels.shape[1:])}")
+    if sum(map(math.prod, cube.shapes)) > limits.SCAN_BYTES // 8:
+        raise InputError(f"{file} has more than {limits.SCAN_BYTES // 8} pixels")
+    images = np.concatenate([piece[:, 0] for _, piece, _ in cube.pieces()])
+    summer = ImageSummer(pixels._replace(shape=images.shape), (len(images), channels))
+    counts = summer.sum(images, full_scale(images.dtype))
+    warn([*cube.notes, *[f"left out {summer.left_out} pixels that saturate"] * bool(summer.left_out)])
+    return np.where(counts < UNUSABLE_ADU, counts, 0.0)

@@ -45,7 +45,7 @@ def sweep(
 
     refuse_existing(output)
     plots.check(plot)
-    settings = load(config, skip="instrument.calibration")
+    settings = load(config, skip=("instrument.calibration",))
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that the line is sent home
     if file:
         recording = Recording(file)

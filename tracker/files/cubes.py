@@ -1,6 +1,12 @@
-"""Stored counts, shaped [stroke, bin, channel], read a piece at a time."""
+"""Stored counts, as cameras save them, read a piece at a time."""
 
+import gzip
 import math
+import re
+import shutil
+import tempfile
+import warnings
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,68 +16,168 @@ import numpy as np
 from tracker.arrays import Array, Floats
 from tracker.errors import InputError, need_extra
 from tracker.files.disk import open_regular
+from tracker.files.formats import FITS, GZIP, HEAD_BYTES, NPY, format_of
 
 _PIECE_SAMPLES = 2**19
-NPY_MAGIC = b"\x93NUMPY"
+Shape = tuple[int, ...]
 
 
-def map_npy(path: Path) -> Array:
+def map_npy(path: Path, name: object = None) -> Array:
     try:
         array: Array = np.load(path, mmap_mode="r", allow_pickle=False)
     except Exception as error:  # the header's parser raises many kinds
-        raise InputError(f"{path} is damaged, cut short or not a plain array: {error}") from None
+        raise InputError(f"{name or path} is damaged, cut short or not a plain array: {error}") from None
     if array.dtype.kind not in "iuf":
-        raise InputError(f"{path} holds {array.dtype}, and counts must be integers or floats")
+        raise InputError(f"{name or path} holds {array.dtype}, and counts must be integers or floats")
     return array
 
 
+def split_choice(path: Path) -> tuple[Path, str | None]:
+    """`run.fits[2]` and `run.fits[SCI]` choose among a file's HDUs."""
+    chosen = re.fullmatch(r"(.+)\[([^]]+)]", str(path))
+    return (Path(chosen[1]), chosen[2]) if chosen and not path.exists() else (path, None)
+
+
+def squeezed(shape: Shape) -> Shape:
+    return tuple(size for size in shape if size != 1)
+
+
+def rows_in(shape: Shape, stroke: Shape) -> int:
+    """How many exposures an array holds, or 0 if it does not fit strokes of that shape.
+
+    >>> [rows_in(shape, (8, 80)) for shape in [(5, 8, 80), (40, 80), (40, 1, 80), (1, 80), (5, 4, 80), (80, 8)]]
+    [40, 40, 40, 1, 0, 0]
+    """
+    fitting = (squeezed(stroke), squeezed(stroke[1:]))
+    fits = squeezed(shape[1:]) in fitting or squeezed(shape) in fitting or squeezed(shape)[1:] in fitting
+    return math.prod(shape) // math.prod(stroke[1:]) * fits
+
+
 class Cube:
-    """A `.npy` or FITS file. An exported recording also has stroke numbers and delay-line positions."""
+    """A `.npy` or FITS file, perhaps gzipped. An exported recording also has stroke numbers and positions."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
-        self._hdu: Any = None
+        self.path, choice = split_choice(path)
+        self._plain = self.path
         self._table: Any = None
-        with open_regular(path) as file:
-            magic = file.read(6)
-        if magic == NPY_MAGIC:
-            self.shape = map_npy(path).shape
-        elif magic == b"SIMPLE":
-            self._open_fits()
-        else:
-            raise InputError(f"{path} is not a .npy file, a FITS file or a recording")
-        if len(self.shape) not in (3, 4) or 0 in self.shape:
-            raise InputError(f"{path} has shape {list(self.shape)}, and must be a non-empty [stroke, bin, channel]")
+        self.notes: list[str] = []
+        kind = self._format()
+        if kind == GZIP:  # once, since each seek in it would start from the top
+            self._unzipped = self._unzip()
+            self._plain = Path(self._unzipped.name)
+            kind = self._format()
+        self._hdus: list[Any] = []
+        if kind == FITS:
+            self._open_fits(choice)
+        elif kind != NPY:
+            named = f", but in the format {kind}" * bool(kind)
+            raise InputError(f"{self.path} is not a .npy file, a FITS file or a recording{named}")
+        self.shapes = [tuple(hdu.shape) for hdu in self._hdus] or [map_npy(self._plain, self.path).shape]
+        self.shape = max(self.shapes, key=len)
+        if not self.shape or 0 in self.shape:
+            raise InputError(
+                f"{self.path} has shape {list(self.shape)}, and must be a non-empty [stroke, bin, channel]"
+            )
 
-    def _open_fits(self) -> None:
+    def _format(self) -> str | None:
+        with open_regular(self._plain) as file:
+            return format_of(file.read(HEAD_BYTES))
+
+    def _unzip(self) -> Any:
+        try:
+            plain = tempfile.NamedTemporaryFile(prefix="fringe-")  # noqa: SIM115  it lasts as long as the cube
+            with gzip.open(self.path) as zipped:
+                shutil.copyfileobj(zipped, plain)
+            plain.flush()
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"cannot unpack {self.path} into {tempfile.gettempdir()}: {error}") from None
+        return plain
+
+    def _open_fits(self, choice: str | None) -> None:
         fits = need_extra("astropy.io.fits", "fits")
         try:
-            hdus = fits.open(self.path, memmap=False)
-            images = [hdu for hdu in hdus if hdu.is_image and hdu.shape]
-            self._hdu = next((hdu for hdu in images if len(hdu.shape) >= 3), None) or images[0]
-            self.shape = tuple(self._hdu.shape)
-            if "STROKES" in hdus and "STROKE0" in self._hdu.header and len(hdus["STROKES"].data) == self.shape[0]:
+            with warnings.catch_warnings(record=True, action="always") as complaints:
+                hdus = fits.open(self._plain, memmap=False, lazy_load_hdus=False)
+            self.notes += [f"{self.path}: {complaint.message}" for complaint in complaints[:1]]
+            self._numbers = {id(hdu): number for number, hdu in enumerate(hdus)}
+            self._hdus = [hdu for hdu in hdus if hdu.is_image and hdu.shape and hdu.name != "CONFIG"]
+            if self._hdus and "STROKES" in hdus and "STROKE0" in self._hdus[0].header:
                 self._table = hdus["STROKES"].data
         except Exception as error:  # astropy raises many kinds
-            raise InputError(f"{self.path} is damaged, or has no image: {error}") from None
+            raise InputError(f"{self.path} is damaged: {error}") from None
+        if choice:
+            self._hdus = [hdu for hdu in self._hdus if choice.upper() in (hdu.name, str(self._numbers[id(hdu)]))]
+        if not self._hdus:
+            raise InputError(f"{self.path} has no image" + f" in HDU {choice}" * bool(choice))
+
+    def fit(self, stroke: Shape, any_order: bool = False) -> int:
+        """Choose the parts that hold strokes of this shape, and return how many strokes that makes.
+
+        With `any_order`, exposures count however they are grouped.
+        """
+        shapes = [(math.prod(shape[:-2]), *shape[-2:]) if any_order else shape for shape in self.shapes]
+        self._stroke, rows = stroke, [rows_in(shape, stroke) for shape in shapes]
+        if not any(rows):
+            return 0
+        self._parts = [part for part, count in enumerate(rows) if count]
+        if self._hdus:
+            self._choose_hdus(rows)
+        strokes, left = divmod(sum(rows[part] for part in self._parts), stroke[0])
+        if not strokes:
+            raise InputError(f"{self.path} has {left} exposures, and a stroke needs {stroke[0]}")
+        self.notes += [f"{self.path}: left out its last {left} exposures, which make no whole stroke"] * bool(left)
+        if self._table is not None and len(self._table) != strokes:
+            self._table = None
+        return strokes
+
+    def _choose_hdus(self, rows: list[int]) -> None:
+        """Those named alike are one series. Another name may be a dark, a mask or the errors."""
+        families = [re.sub(r"PRIMARY|COMPRESSED_IMAGE|[\d_ -]+$", "", hdu.name) for hdu in self._hdus]
+        first = next((part for part in self._parts if rows[part] > 1), self._parts[0])
+        singles = [families[part] for part in self._parts if rows[part] == 1]
+        if rows[first] == 1 and singles[0] not in singles[1:2] and len(singles) > 1:
+            families[first] = singles[1]  # the primary has no name of its own
+        self._parts = [part for part in self._parts if families[part] == families[first]]
+        others = [hdu for part, hdu in enumerate(self._hdus) if part not in self._parts]
+        if others:
+            named = ", ".join(f"{self._numbers[id(hdu)]} {hdu.name!r} {list(hdu.shape)}" for hdu in others[:5])
+            self.notes.append(f"{self.path}: left out {len(others)} HDU(s): {named}. Read one as {self.path.name}[N]")
+        if len(self._parts) > 1 and rows[first] > self._stroke[0]:
+            self.notes.append(
+                f"{self.path}: read its {len(self._parts)} cubes in turn. Read one as {self.path.name}[N]"
+            )
+
+    def _exposures(self) -> Iterator[Array]:
+        for part in self._parts:
+            shape = self.shapes[part]
+            whole = math.prod(shape[1:]) % math.prod(self._stroke[1:]) > 0  # its first axis lies within an exposure
+            size = shape[0] if whole else max(1, _PIECE_SAMPLES // math.prod(shape[1:]))
+            for first in range(0, shape[0], size):
+                # Mapped anew each time, so that the pages read so far leave this process.
+                source = self._hdus[part].section if self._hdus else map_npy(self._plain, self.path)
+                yield np.array(source[first : min(first + size, shape[0])]).reshape(-1, *self._stroke[1:])
 
     def pieces(self) -> Iterator[tuple[Array, Array, Floats]]:
-        """Stroke numbers, counts, and delay-line positions (NaN if unknown)."""
-        size = max(1, _PIECE_SAMPLES // math.prod(self.shape[1:]))
-        for first in range(0, self.shape[0], size):
-            part = slice(first, min(first + size, self.shape[0]))
-            try:
-                # Mapped anew each time, so that the pages read so far leave this process.
-                counts = np.array(self._hdu.section[part] if self._hdu else map_npy(self.path)[part])
-                if self._table is None:
-                    numbers, positions = np.arange(part.start, part.stop), np.full(len(counts), np.nan)
-                else:
-                    numbers = self._table["stroke"][part].astype(np.int64, casting="safe").reshape(len(counts))
-                    lines = [name for name in self._table.names if name.startswith("delay_line_nm")]
-                    positions = np.column_stack([self._table[name][part].astype(float) for name in lines])
-                    positions = positions.reshape(len(counts), *[len(lines)] * (len(lines) > 1))
-                    if numbers.min() < 0:
-                        raise ValueError("a stroke number is negative")
-            except (OSError, ValueError, TypeError, KeyError) as error:
-                raise InputError(f"{self.path} is damaged or cut short at stroke {first}: {error}") from None
-            yield numbers, counts, positions
+        """After `fit`: stroke numbers, counts, and delay-line positions (NaN if unknown)."""
+        done, bins, left = 0, self._stroke[0], None
+        try:
+            for rows in self._exposures():
+                rows = rows if left is None or not len(left) else np.concatenate([left, rows])
+                count = len(rows) // bins
+                left = rows[count * bins :]
+                if count:
+                    numbers, positions = self._labels(slice(done, done + count))
+                    yield numbers, rows[: count * bins].reshape(count, *self._stroke), positions
+                    done += count
+        except (OSError, ValueError, TypeError, KeyError) as error:
+            raise InputError(f"{self.path} is damaged or cut short at stroke {done}: {error}") from None
+
+    def _labels(self, part: slice) -> tuple[Array, Floats]:
+        count, table = part.stop - part.start, self._table
+        if table is None:
+            return np.arange(part.start, part.stop), np.full(count, np.nan)
+        numbers = table["stroke"][part].astype(np.int64, casting="safe").reshape(count)
+        if numbers.min() < 0:
+            raise ValueError("a stroke number is negative")
+        lines = [table[name][part].astype(float) for name in table.names if name.startswith("delay_line_nm")]
+        return numbers, np.column_stack(lines).reshape(count, *[len(lines)] * (len(lines) > 1))

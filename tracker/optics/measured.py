@@ -111,11 +111,11 @@ def check_band(settings: Settings, channels: list[Channel], name: str) -> None:
             )
 
 
-def load_dark(settings: Settings) -> tuple[Floats, Floats]:
-    """Bias and read noise in ADU, shaped as one exposure."""
-    name, shape = str(settings.config.detector.dark), settings.config.shape[1:]
+def load_dark(settings: Settings, image: tuple[int, ...] | None = None) -> tuple[Floats, Floats]:
+    """Bias and read noise in ADU, shaped as one exposure, or as one image."""
+    name, shape = str(settings.config.detector.dark), image or settings.config.shape[1:]
     stored = _read(settings, name, ("dark",))[1]
-    if len(shape) > 1 and (found := np.shape(stored.get("bias_adu", ()))) != shape:
+    if (found := np.shape(stored.get("bias_adu", ()))) != shape and max(len(found), len(shape)) > 1:
         raise InputError(f"{name} does not fit the configured camera: its shape is {list(found)}, not {list(shape)}")
     bias, noise = _checked(settings, name, stored, dict.fromkeys(("bias_adu", "read_noise_adu"), len(shape)), shape[0])
     if noise.shape != bias.shape:

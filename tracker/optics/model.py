@@ -9,10 +9,12 @@ from tracker.arrays import Floats
 from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.optics.measured import load_dark, load_responses
+from tracker.optics.pixels import load_pixel_map
 from tracker.optics.response import Response, build_response
 from tracker.optics.spectrum import modelled_channels, passbands_k
 from tracker.optics.tables import noise_factor
 from tracker.optics.templates import Templates, build_templates, trial_grid
+from tracker.protocol.pixel_map import PixelMap
 
 WORST_NOISE_FACTOR = 300.0
 VARIANCE_FLOOR = 1e-4  # e², so that a noiseless detector in the dark has finite weights
@@ -46,6 +48,7 @@ class Model:
     templates: Templates
     calibrated: bool = False  # the responses hold a lamp's colour
     static: bool = False  # all bins are exposed at once
+    pixels: PixelMap | None = None  # of the whole camera
 
     @property
     def finds_central_fringe(self) -> bool:
@@ -65,6 +68,9 @@ def detector_arrays(settings: Settings, baseline: int = 0) -> tuple[Floats, Floa
             detector.saturation_adu or np.inf,
         )
     )
+    if pixels := load_pixel_map(settings):  # its sums have no bias, and know their own saturation
+        variance = pixels.read_variance.reshape(-1, len(settings.config.pairs), len(gain))[:, baseline].mean(axis=0)
+        return 0 * bias, gain, np.sqrt(variance), np.full(len(gain), np.inf)
     if detector.dark:
         bias, noise_adu = (values.reshape(-1, len(gain))[baseline] for values in load_dark(settings))
         noise = noise_adu * gain
@@ -79,7 +85,7 @@ def all_detector_arrays(settings: Settings) -> Floats:
 def build_models(settings: Settings) -> list[Model]:
     """One for each baseline."""
     config = settings.config
-    if config.instrument.calibration or config.detector.dark:
+    if config.instrument.calibration or config.detector.dark or config.detector.pixel_map:
         return [build_model(settings, baseline) for baseline in range(len(config.pairs))]
     return [build_model(settings)] * len(config.pairs)
 
@@ -145,4 +151,11 @@ def build_model(settings: Settings, baseline: int = 0) -> Model:
         config.modulation.waveform == "triangle",
     )
     templates = build_templates(channels, response, gain, step_nm, side)
-    return Model(response, camera, templates, bool(instrument.calibration), config.modulation.kind == "static")
+    return Model(
+        response,
+        camera,
+        templates,
+        bool(instrument.calibration),
+        config.modulation.kind == "static",
+        load_pixel_map(settings),
+    )

@@ -7,19 +7,23 @@ import numpy as np
 from tracker.config.schema import Config
 from tracker.protocol.counters import Counters
 from tracker.protocol.frames import BadFrame, FrameReader
+from tracker.protocol.images import UNUSABLE_ADU, ImageSummer
+from tracker.protocol.pixel_map import PixelMap
 from tracker.protocol.strokes import Stroke, strokes_between
 
 
 class Assembler:
     """A rejected frame changes nothing. A stroke's counts stay valid until the next `add`."""
 
-    def __init__(self, config: Config, counters: Counters) -> None:
-        self.counters, self.reader = counters, FrameReader(config)
-        self.bins, self._is_array = config.modulation.bins, config.is_array
+    def __init__(self, config: Config, counters: Counters, pixels: PixelMap | None = None, raw: bool = False) -> None:
+        """With a pixel map the frames are images, which are summed unless they are wanted `raw`."""
+        self.counters, self.reader = counters, FrameReader(config, pixels.shape if pixels else None)
+        self.bins, self._is_array = self.reader.bins, config.is_array
+        self._summer = ImageSummer(pixels, config.shape) if pixels and not raw else None
         self.frames: list[bytes] = []  # of the stroke that was completed last
         self.abandoned: list[list[bytes]] = []  # the frames of strokes that never were
         self.last: int | None = None
-        self._buffer = np.zeros(config.shape)
+        self._buffer = np.zeros(self.reader.shape)
         self._all = (1 << self.bins) - 1
         self._number, self._have, self._parts = -1, 0, list[bytes]()
         self._metrology_nm, self._metrology_rows, self._full_scale = 0.0, 0, math.inf
@@ -63,6 +67,9 @@ class Assembler:
             self.frames, self._have = self._parts, 0
             counts, scale, fed_nm = self._buffer, self._full_scale, self._fed_nm
             metrology_nm = np.asarray(self._metrology_nm).tolist() if self._metrology_rows else math.nan
+        if self._summer:
+            counts, scale = self._summer.sum(counts, scale), UNUSABLE_ADU
+            self.counters.saturated_pixels += self._summer.left_out
         if number - 1 != self.last:
             self._count_gap(number)
         self.last, self._partial = number, 0

@@ -14,6 +14,7 @@ class Counters:
     camera_restarts: int = 0
     frames_rejected: dict[str, int] = field(default_factory=lambda: dict.fromkeys(REJECTIONS, 0))
     saturated_samples: int = 0
+    saturated_pixels: int = 0
     cosmic_ray_samples: int = 0
     metrology_glitches: int = 0
     setpoints_limited: int = 0

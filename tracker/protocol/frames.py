@@ -45,24 +45,28 @@ def full_scale(dtype: np.dtype[Any]) -> float:
 class _Staging:
     """Where counts of one type and shape land."""
 
-    def __init__(self, name: str, rows: int, row_shape: tuple[int, ...]) -> None:
+    def __init__(self, name: str, rows: int, row_shape: tuple[int, ...], checked: bool = True) -> None:
         self.kind, self.counts = (name, rows), np.zeros((rows, *row_shape), name)
         self.bytes = self.counts.view(np.uint8).reshape(-1).data
         self.full_scale = full_scale(self.counts.dtype)
         can_be_absurd = self.counts.dtype.kind == "f" or self.counts.itemsize > 2
-        self.floats = np.zeros(self.counts.size) if can_be_absurd else None
+        self.floats = np.zeros(self.counts.size) if can_be_absurd and checked else None
         self.flat = self.counts.reshape(-1)
 
 
 class FrameReader:
     """The counts that it returns stay valid until the next `read`."""
 
-    def __init__(self, config: Config) -> None:
-        self.bins, self._row_shape, self._wanted = config.shape[0], config.shape[1:], config.describe_shape()
+    def __init__(self, config: Config, images: tuple[int, ...] | None = None) -> None:
+        """`images` is the shape of a stroke's, if the camera sends any. Their pixels are checked as they are summed."""
+        self.shape, self._checked = images or config.shape, not images
+        self.bins, self._row_shape, self._wanted = self.shape[0], self.shape[1:], config.describe_shape()
+        if images:
+            self._wanted = f"{images[0]} images of {list(images[1:])}, as detector.pixel_map has it"
         self._lines = config.telescope_count if config.is_array else None
         self.furthest_nm = furthest_metrology_nm(config)
         self._plausible = bind(plausible, np.zeros(1))
-        self._staging = _Staging("<u2", self.bins, self._row_shape)
+        self._staging = _Staging("<u2", self.bins, self._row_shape, self._checked)
         self._layouts: dict[int, tuple[Layout, _Staging]] = {}  # by the frame's length
         self._parsed = 0
 
@@ -124,7 +128,7 @@ class FrameReader:
         metrology_nm = self._length(frame, "delay_line_nm", self.furthest_nm, "metrology")
         fed_nm = self.feedforward_nm(frame)
         if self._staging.kind != (name, rows):
-            self._staging = _Staging(name, rows, self._row_shape)
+            self._staging = _Staging(name, rows, self._row_shape, self._checked)
         if self._lines is None:  # lists need the parser
             self._remember(data, len(frame))
         return number, first, t_ns, raw, metrology_nm, fed_nm, self._staging

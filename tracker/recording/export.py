@@ -58,7 +58,7 @@ def export(recording: Recording, path: Path) -> int:
 def _rows(recording: Recording) -> Iterator[tuple[tuple[Any, ...], Stroke, list[bytes]]]:
     config = recording.settings.config
     sizes = {"telescope": len(config.moving_telescopes), "baseline": len(config.pairs)}
-    for entry, stroke, _ in entries_with_strokes(recording):
+    for entry, stroke, _ in entries_with_strokes(recording, raw=True):
         if stroke:
             answer = (recording.correction(entry) or {}) | {"delay_line_nm": stroke.delay_line_nm}
             row: list[Any] = [stroke.number, min(stroke.t_ns, 2**63 - 1)]
@@ -105,7 +105,10 @@ def _write_fits(recording: Recording, path: Path) -> int:
     dtype = np.dtype(dtype if dtype.str[1:] in ("u1", "u2", "u4", "i2", "i4", "i8", "f4") else "f8").newbyteorder("=")
     header = fits.PrimaryHDU(np.zeros((1, *shapes.pop()), dtype)).header
     header[f"NAXIS{header['NAXIS']}"], header["BUNIT"] = len(rows), "adu"
-    for number, axis in enumerate(["CHANNEL", *["BASELINE"] * (header["NAXIS"] > 3), "BIN", "STROKE"], 1):
+    inner = (
+        ["X", "Y"] if recording.settings.config.detector.pixel_map else ["CHANNEL", "BASELINE"][: header["NAXIS"] - 2]
+    )
+    for number, axis in enumerate([*inner, "BIN", "STROKE"], 1):
         header[f"CTYPE{number}"] = axis
     header["STROKE0"] = int(rows["stroke"][0]), "the camera's number for the first stroke"
     stored = np.dtype(f">i{dtype.itemsize}") if header.get("BZERO") else dtype.newbyteorder(">")

@@ -7,7 +7,7 @@ from typing import Any
 from tracker import __version__
 
 FORMAT = "fringe-tracker recording"
-VERSIONS = (1, 2)  # the second is an array's
+VERSIONS = (1, 2)  # the second is that of an array, or of images
 SUFFIX = ".ftr"
 Entry = dict[str, Any]
 
@@ -21,9 +21,10 @@ _ABOUT = (
 
 
 def header(packed_settings: dict[str, Any]) -> Entry:
+    config = packed_settings["config"]
     return {
         "format": FORMAT,
-        "version": VERSIONS["telescopes" in packed_settings["config"]["array"]],
+        "version": VERSIONS["telescopes" in config["array"] or "pixel_map" in config["detector"]],
         "type": "header",
         "about": _ABOUT,
         "software": __version__,

@@ -14,6 +14,7 @@ from tracker.config.settings import Settings
 from tracker.core.tracker import Tracker
 from tracker.errors import InputError
 from tracker.optics.model import build_models
+from tracker.optics.pixels import load_pixel_map
 from tracker.protocol import wire
 from tracker.protocol.assembler import Assembler
 from tracker.protocol.counters import Counters
@@ -23,17 +24,17 @@ from tracker.recording.format import Entry, checksum
 from tracker.recording.reader import Recording
 
 
-def entries_with_strokes(recording: Recording) -> Iterator[tuple[Entry, Stroke | None, Settings]]:
-    """Each entry, with its stroke if it is one, and the settings then in force."""
+def entries_with_strokes(recording: Recording, raw: bool = False) -> Iterator[tuple[Entry, Stroke | None, Settings]]:
+    """Each entry, with its stroke if it is one, and the settings then in force. `raw` leaves images as they are."""
     settings = recording.settings
-    assembler = Assembler(settings.config, Counters())
+    assembler = Assembler(settings.config, Counters(), load_pixel_map(settings), raw)
     for entry in recording:
         stroke = None
         if entry["type"] == "configure":
             settings = Settings.unpack(entry, str(recording.path))
             if settings.config.array != recording.settings.config.array:
                 raise recording.damaged("its array changes")
-            assembler = Assembler(settings.config, Counters())
+            assembler = Assembler(settings.config, Counters(), load_pixel_map(settings), raw)
         elif entry["type"] == "stroke":
             assembler.last = None
             try:
@@ -57,12 +58,14 @@ def entries_with_strokes(recording: Recording) -> Iterator[tuple[Entry, Stroke |
         yield entry, stroke, settings
 
 
-def located_strokes(recording: Recording) -> Iterator[tuple[Stroke, Settings, list[tuple[int, str]]]]:
+def located_strokes(
+    recording: Recording, raw: bool = False
+) -> Iterator[tuple[Stroke, Settings, list[tuple[int, str]]]]:
     """The strokes, with the recorded setpoints standing in where there was no metrology, and each line's doubts."""
     pending: deque[tuple[int, Sequence[float]]] = deque()  # when each set of setpoints came into force
     config, last, unlocked = recording.settings.config, -1, []
     positions_nm: Sequence[float] = [math.nan] * len(config.moving_telescopes)
-    for entry, stroke, settings in entries_with_strokes(recording):
+    for entry, stroke, settings in entries_with_strokes(recording, raw):
         if entry["type"] == "checkpoint" and math.isnan(positions_nm[0]):
             saved = entry.get("setpoints_nm", [entry["setpoint_nm"]])
             valid = isinstance(saved, list) and [type(value) for value in saved] == [float] * len(positions_nm)

@@ -8,8 +8,10 @@ import numpy as np
 from tracker import limits
 from tracker.config.settings import Settings
 from tracker.errors import InputError
-from tracker.files.cubes import Cube
+from tracker.files.cubes import Cube, split_choice
+from tracker.optics.pixels import load_pixel_map
 from tracker.protocol.frames import full_scale
+from tracker.protocol.images import UNUSABLE_ADU, ImageSummer
 from tracker.protocol.strokes import Stroke, Strokes
 from tracker.recording.reader import Recording, is_recording
 from tracker.recording.replay import located_strokes
@@ -18,9 +20,10 @@ from tracker.recording.replay import located_strokes
 class StoredStrokes:
     """A cube or a recording. With no settings given, a recording brings its own."""
 
-    def __init__(self, path: Path, settings: Settings | None) -> None:
-        self.path, self._given = path, settings
-        self._source = Recording(path) if is_recording(path) else Cube(path)
+    def __init__(self, path: Path, settings: Settings | None, raw: bool = False) -> None:
+        """Images are summed by the pixel map, unless they are wanted `raw`."""
+        self.path, self._given, self._raw = split_choice(path)[0], settings, raw
+        self._source = Recording(path) if is_recording(self.path) else Cube(path)
         self.settings = settings or (self._source.settings if isinstance(self._source, Recording) else Settings())
         self.on_progress: Callable[[float], None] = lambda _fraction: None
         self._left_out = 0
@@ -29,11 +32,18 @@ class StoredStrokes:
     def __iter__(self) -> Iterator[Stroke]:
         """`settings` is kept to those in force for each stroke."""
         if isinstance(self._source, Recording):
-            for stroke, recorded, doubts in located_strokes(self._source):
+            in_use: Settings | None = None
+            for stroke, recorded, doubts in located_strokes(self._source, raw=True):
                 self.settings, self.doubts = self._given or recorded, doubts
+                if self.settings is not in_use:
+                    in_use, (shape, summer) = self.settings, self._layout()
                 if stroke.number % 512 == 0:
                     self.on_progress(self._source.fraction_read)
-                self._check_shape(stroke.counts.shape)
+                if stroke.counts.shape != shape:
+                    raise self._misfit(stroke.counts.shape, shape)
+                if summer:
+                    counts = summer.sum(stroke.counts, stroke.full_scale_adu)
+                    stroke = stroke._replace(counts=counts, full_scale_adu=UNUSABLE_ADU)
                 yield stroke
             return
         for piece in self.pieces():
@@ -47,34 +57,47 @@ class StoredStrokes:
     def pieces(self) -> Iterator[Strokes]:
         """A cube's strokes, many at a time, with counts of the stored type."""
         assert isinstance(self._source, Cube)
-        self._check_shape(self._source.shape[1:])
-        done = 0
+        (shape, summer), done = self._layout(), 0
+        if not (total := self._source.fit(shape)):
+            raise self._misfit(self._source.shape[1:] or self._source.shape, shape)
         for numbers, counts, positions in self._source.pieces():
+            scale = full_scale(counts.dtype)
+            if summer:
+                counts, scale = np.array([summer.sum(images, scale).copy() for images in counts]), UNUSABLE_ADU
             lowest, highest = (
                 extreme(counts.reshape(len(counts), -1), axis=1).astype(float) for extreme in (np.min, np.max)
             )
             sound = (lowest >= limits.LOWEST_ADU) & (highest <= limits.HIGHEST_ADU)
+            sound |= counts.shape[1:] != self.settings.config.shape  # an image's bad pixels are left out one by one
             self._left_out += int(np.count_nonzero(~sound))
-            yield Strokes(
-                numbers[sound], counts if sound.all() else counts[sound], positions[sound], full_scale(counts.dtype)
-            )
+            yield Strokes(numbers[sound], counts if sound.all() else counts[sound], positions[sound], scale)
             done += len(counts)
-            self.on_progress(done / self._source.shape[0])
-        if self._left_out == self._source.shape[0]:
-            raise InputError(self.notes()[0])
+            self.on_progress(done / total)
+        if self._left_out == total:
+            raise InputError(self.notes()[-1])
 
-    def _check_shape(self, shape: tuple[int, ...]) -> None:
-        if shape != (config := self.settings.config).shape:
-            raise InputError(
-                f"{self.path} has {config.describe_shape(shape)}, and {self.settings.origin} has "
-                f"{config.describe_shape()}: set modulation.bins, instrument.channels and any [array] in --config"
+    def _layout(self) -> tuple[tuple[int, ...], ImageSummer | None]:
+        """The shape that a stored stroke must have, and what sums it."""
+        pixels, shape = load_pixel_map(self.settings), self.settings.config.shape
+        return pixels.shape if pixels else shape, ImageSummer(pixels, shape) if pixels and not self._raw else None
+
+    def _misfit(self, found: tuple[int, ...], wanted: tuple[int, ...]) -> InputError:
+        config, origin = self.settings.config, self.settings.origin
+        if config.detector.pixel_map:
+            return InputError(
+                f"{self.path} has shape {list(found)}, and the pixel map of {origin} needs {list(wanted)}"
             )
+        return InputError(
+            f"{self.path} has {config.describe_shape(found)}, and {origin} has {config.describe_shape()}. Stored "
+            "counts are [stroke, bin, channel] or [exposure, channel]. Set modulation.bins, instrument.channels "
+            "and any [array] or detector.pixel_map in --config"
+        )
 
     def notes(self) -> list[str]:
         """What the user should be told once it has been read."""
         if isinstance(self._source, Recording):
             return self._source.notes()
-        return [
+        return self._source.notes + [
             f"{self.path}: left out {self._left_out} strokes with counts that are not finite, or outside "
             f"{limits.LOWEST_ADU:g} to {limits.HIGHEST_ADU:g}"
         ] * bool(self._left_out)

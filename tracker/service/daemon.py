@@ -71,6 +71,7 @@ def _track(
     try:
         corrections = sockets.bind(zmq.PUB, config.endpoints.corrections, _CORRECTION_QUEUE)
         from tracker.core.tracker import Tracker
+        from tracker.protocol.images import compile_sums
         from tracker.service.camera import frame_socket
         from tracker.service.guide import Guide
         from tracker.service.loop import REPORT_S, Loop
@@ -78,6 +79,7 @@ def _track(
         frames = frame_socket(sockets, settings, REPORT_S)
         _await_helper(link)
         log.info("loading the kernels; compiling them takes about a minute, once")
+        compile_sums()  # a command may yet load a pixel map
         loop = Loop(
             Tracker(config, models, starts_nm),
             frames,

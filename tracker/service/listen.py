@@ -5,6 +5,7 @@ from typing import Self
 
 from tracker.config.settings import Settings
 from tracker.errors import InputError
+from tracker.optics.pixels import load_pixel_map
 from tracker.protocol.assembler import Assembler
 from tracker.protocol.counters import Counters
 from tracker.protocol.frames import BadFrame
@@ -17,8 +18,9 @@ _POLL_MS = 100
 
 
 class Listener:
-    def __init__(self, settings: Settings, queue: int = FRAME_QUEUE) -> None:
-        self._assembler, self._endpoint = Assembler(settings.config, Counters()), settings.config.endpoints.frames
+    def __init__(self, settings: Settings, queue: int = FRAME_QUEUE, raw: bool = False) -> None:
+        self._assembler = Assembler(settings.config, Counters(), load_pixel_map(settings), raw)
+        self._endpoint = settings.config.endpoints.frames
         self.sockets = Sockets.for_daemon(settings)
         self._frames = frame_socket(self.sockets, settings, SILENT_S, queue)
         self._frames.connect()

@@ -49,7 +49,7 @@ class Loop:
         self.setpoints, self.notifier, self.guide = setpoints, notifier, guide
         self.running = True
         self.counters = Counters()
-        self.assembler = Assembler(tracker.config, self.counters)
+        self.assembler = Assembler(tracker.config, self.counters, tracker.models[0].pixels)
         self._pack = msgpack.Packer().pack
         self._latencies_s: list[float] = []
         self._complaints: dict[str, str] = {}
@@ -206,10 +206,11 @@ class Loop:
             self.tracker.command(entry["command"], entry["value_nm"], entry.get("plan"), entry.get("telescope"))
         elif config is not None:
             self._report()  # windows of the old optics go before the news of the new
-            reshaped = config.shape != self.tracker.config.shape
+            pictured = models and (models[0].pixels or self.tracker.models[0].pixels)
+            reshaped = pictured or config.shape != self.tracker.config.shape
             self.tracker.configure(config, models)
             if reshaped:
-                self.assembler = Assembler(config, self.counters)
+                self.assembler = Assembler(config, self.counters, self.tracker.models[0].pixels)
             self.assembler.reader.furthest_nm = furthest_metrology_nm(config)
         else:
             self._recording = kind == "start"

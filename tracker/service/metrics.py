@@ -43,6 +43,7 @@ _COUNTERS = {
     "lock_losses": "Times that tracking ended other than by command",
     "slips": "Slips of whole fringes that were corrected while tracking",
     "saturated_samples": "Samples given no weight for saturation",
+    "saturated_pixels": "Pixels of images left out of a stroke for saturation, or for being no number",
     "cosmic_ray_samples": "Samples given no weight as cosmic-ray hits",
     "metrology_glitches": "Leaps in delay_line_nm that were not believed",
     "setpoints_limited": "Setpoints cut by limit_nm or max_step_nm while following a fringe",
