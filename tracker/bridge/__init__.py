@@ -1,0 +1,1 @@
+"""An adapter from ImageStreamIO shared memory to frames. It runs outside the daemon."""
