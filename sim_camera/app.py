@@ -7,10 +7,10 @@ import typer
 
 from sim_camera.bench import app as bench
 from sim_camera.scene import Scene, load_named, scene_of, shipped_path
-from tracker.cli.common import new_app
+from tracker.cli.common import new_command
 from tracker.config.settings import Settings
 
-app = new_app("A simulated camera, disturbance and delay line for fringe-tracker.")
+app = new_command("A simulated camera, disturbance and delay line for fringe-tracker.")
 app.add_typer(bench.app, name="bench")
 ConfigOption = Annotated[Path | None, typer.Option("--config", "-c", help="A TOML file, or a shipped one by name.")]
 FramesOption = Annotated[Literal["stroke", "bin"] | None, typer.Option(help="What each message holds.")]
@@ -81,6 +81,27 @@ def scan(
         mean = Light(settings, scene.flaws).scan((np.arange(samples) - samples / 2) * step_nm, flux_e, scene.visibility)
         np.save(file, Ccd(settings.config, scene.dtype, np.random.default_rng(scene.seed)).read(mean))
     print(f"Wrote {samples} samples, {step_nm:g} nm apart, to {output}")
+
+
+@app.command()
+def cube(
+    output: Annotated[Path, typer.Argument(help="A new .npy file.")],
+    config: ConfigOption = None,
+    strokes: Annotated[int, typer.Option(min=1, max=100_000)] = 200,
+    dark: Annotated[bool, typer.Option("--dark", help="Keep the shutter closed.")] = False,
+    seed: SeedOption = None,
+) -> None:
+    """Store strokes as the camera would send them, with the delay line at rest."""
+    import numpy as np
+
+    from sim_camera.testbed import Testbed
+    from tracker.files.disk import create
+
+    settings = load_named(config)
+    testbed = Testbed(settings, _scene(settings, seed=seed, flux_e=0.0 if dark else None))
+    with create(output) as file:
+        np.save(file, [testbed.expose().counts for _ in range(strokes)])
+    print(f"Wrote {strokes} strokes to {output}")
 
 
 @app.command()

@@ -89,7 +89,8 @@ class Stage:
     def start(self, module: str, *arguments: object, **options: Any) -> Process:
         """`python -m module arguments --config ...`, with its output kept for `output`."""
         log = self.folder / f"{len(self._logs)}.log"
-        command = [sys.executable, "-m", module, *map(str, arguments), "--config", str(self.config)]
+        # With -P, a tracker.py in the working folder cannot stand in for ours.
+        command = [sys.executable, "-P", "-m", module, *map(str, arguments), "--config", str(self.config)]
         prctl = getattr(ctypes.CDLL(None), "prctl", lambda *_: 0)
         with log.open("wb") as file, _signals_deferred():
             # Its own session, so that Ctrl-C reaches only us; and it ends with us even after kill -9.

@@ -1,7 +1,11 @@
 """The error that users see."""
 
 import importlib
+import shlex
+import sys
 from types import ModuleType
+
+_PACKAGES = {"erfa": "astropy"}
 
 
 class InputError(ValueError):
@@ -13,6 +17,7 @@ def need_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise InputError(
-            f"this needs {module.split('.')[0]}: in the project's folder, run pip install '.[{extra}]'"
-        ) from error
+        # By the library's own name, which works however this project was installed.
+        package = _PACKAGES.get(name := module.split(".")[0], name)
+        command = shlex.join([sys.executable, "-m", "pip", "install", package])
+        raise InputError(f"this needs {package}, from the extra `{extra}`: run {command}") from error

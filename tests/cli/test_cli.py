@@ -1,14 +1,17 @@
 """The commands that need no daemon."""
 
+import importlib.metadata
 import json
 import os
 import subprocess
+import sys
 
 import numpy as np
 import pytest
 from astropy.io import fits
 
 from support import BIN, cli
+from tracker.errors import InputError, need_extra
 
 
 @pytest.fixture
@@ -77,3 +80,16 @@ def test_tables_expect_the_noise_of_the_cramer_rao_bound(folder, bench):
     assert report["snr"] == pytest.approx(20, rel=0.01)
     assert sum(report["channels"][0]["A"]) == pytest.approx(1)
     assert "condition" in cli("tables").stdout
+
+
+@pytest.mark.parametrize("command", ["fringe-tracker", "fringe-sim"])
+def test_both_commands_give_help_and_their_version(command):
+    assert "Usage" in cli("-h", command=command).stdout
+    assert cli("--version", command=command).stdout.strip() == importlib.metadata.version("fringe-tracker")
+
+
+def test_the_hint_for_a_missing_extra_needs_no_source_folder(monkeypatch):
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.raises(InputError) as caught:
+        need_extra("openpyxl", "xlsx")
+    assert str(caught.value).endswith(f"run {sys.executable} -m pip install openpyxl")

@@ -125,7 +125,9 @@ def test_real_processes_close_the_loop_bin_by_bin():
         assert rms(np.load(stage.folder / "truth.npy")[-200:, 1]) < 30
 
 
-def test_the_demo_locks_with_the_default_ports_taken(tmp_path):
+def test_the_demo_locks_with_the_default_ports_taken_and_a_users_own_modules(tmp_path):
+    for name in ("tracker", "sim_camera", "numpy"):
+        (tmp_path / f"{name}.py").write_text("print('mine')")
     with ExitStack() as stack:
         for port in (5550, 5551, 5552, 5553, 9550):
             with suppress(OSError):  # taken already, which serves as well

@@ -5,27 +5,13 @@ from typing import Annotated
 
 import typer
 
-from tracker import __version__
-from tracker.cli import calibrate, ctl, offline
-from tracker.cli.common import ConfigOption, KeyOption, ServerKeyOption, client_keys, new_app
+from tracker.cli import bridge, calibrate, ctl, offline
+from tracker.cli.common import ConfigOption, KeyOption, ServerKeyOption, client_keys, new_command
 from tracker.config.addresses import reachable
 from tracker.config.settings import load
 from tracker.protocol.keys import make_keys
 
-app = new_app("Track white-light fringes: photon counts in, delay-line setpoints out.")
-
-
-def _print_version(wanted: bool) -> None:
-    if wanted:
-        print(__version__)
-        raise typer.Exit
-
-
-@app.callback()
-def _options(
-    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
-) -> None:
-    pass
+app = new_command("Track white-light fringes: photon counts in, delay-line setpoints out.")
 
 
 @app.command()
@@ -36,7 +22,7 @@ def run(config: ConfigOption = None) -> None:
     raise typer.Exit(daemon.run(load(config)))
 
 
-for command in (offline.tables, offline.reduce, offline.replay, offline.export):
+for command in (offline.tables, offline.reduce, offline.replay, offline.export, bridge.bridge):
     app.command()(command)
 # Unknown options pass through, so that a negative number can be an argument.
 app.command(context_settings={"ignore_unknown_options": True})(ctl.ctl)
@@ -78,10 +64,12 @@ def prepare() -> None:
     from tracker.optics.model import build_models
     from tracker.protocol.assembler import Assembler
     from tracker.protocol.counters import Counters
+    from tracker.protocol.images import compile_sums
 
     if cache_folder() is None:
         raise InputError("there is no folder to cache the kernels in: set NUMBA_CACHE_DIR to a writable one")
     settings = load(None)
     Tracker(settings.config, build_models(settings)).bind_follow_on()
     Assembler(settings.config, Counters())
+    compile_sums()
     print(f"The kernels are in {cache_folder()}")

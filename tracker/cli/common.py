@@ -9,6 +9,7 @@ from typing import Annotated, Any, NamedTuple
 
 import typer
 
+from tracker import __version__
 from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.files.disk import open_regular
@@ -24,8 +25,31 @@ ServerKeyOption = Annotated[Path | None, typer.Option(help="CURVE: the daemon's 
 
 def new_app(text: str) -> typer.Typer:
     return typer.Typer(
-        help=text, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+        help=text,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
     )
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(__version__)
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    pass
+
+
+def new_command(text: str) -> typer.Typer:
+    app = new_app(text)
+    app.callback()(_options)
+    return app
 
 
 def client_keys(settings: Settings, key: Path | None, server_key: Path | None) -> ClientKeys | None:
