@@ -17,7 +17,6 @@ x-fringe: &fringe
   volumes:
     - ./deploy/testbed.toml:/etc/fringe-tracker/tracker.toml:ro
     - state:/var/lib/fringe-tracker
-    - kernels:/var/cache/fringe-tracker
 
 services:
   camera:
@@ -78,5 +77,4 @@ services:
 
 volumes:
   state:
-  kernels:
   metrics:

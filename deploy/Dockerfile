@@ -1,6 +1,7 @@
 FROM python:3.11.11-slim-bookworm
 
 ENV NUMBA_CACHE_DIR=/var/cache/fringe-tracker \
+    XDG_CACHE_HOME=/var/lib/fringe-tracker/cache \
     PYTHONUNBUFFERED=1 \
     PIP_NO_CACHE_DIR=1
 
@@ -14,7 +15,7 @@ RUN pip install -c /src/constraints.txt "/src[monitor]" \
 
 USER 10001
 WORKDIR /var/lib/fringe-tracker
-# Compiled for the build host's CPU. On another, the first start adds that CPU's kernels to the cache.
+# Compiled for the build host's CPU. On another, the first start saves that CPU's kernels under XDG_CACHE_HOME.
 RUN fringe-tracker prepare
 
 CMD ["fringe-tracker", "run", "--config", "/etc/fringe-tracker/tracker.toml"]

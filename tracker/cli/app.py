@@ -60,16 +60,16 @@ def prepare() -> None:
     """Compile the kernels into the cache, so that the daemon starts at once."""
     from tracker.core.tracker import Tracker
     from tracker.errors import InputError
-    from tracker.jit.compiler import cache_folder
+    from tracker.jit.cache import cache_folders, unsaved
     from tracker.optics.model import build_models
     from tracker.protocol.assembler import Assembler
     from tracker.protocol.counters import Counters
     from tracker.protocol.images import compile_sums
 
-    if cache_folder() is None:
-        raise InputError("there is no folder to cache the kernels in: set NUMBA_CACHE_DIR to a writable one")
     settings = load(None)
     Tracker(settings.config, build_models(settings)).bind_follow_on()
     Assembler(settings.config, Counters())
     compile_sums()
-    print(f"The kernels are in {cache_folder()}")
+    if unsaved:
+        raise InputError(f"{unsaved[0]}. Free some space, or set NUMBA_CACHE_DIR to a writable folder")
+    print("The kernels are in", " and ".join(str(folder) for folder in cache_folders() if folder.exists()))

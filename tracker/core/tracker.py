@@ -23,7 +23,8 @@ from tracker.core import outputs
 from tracker.core import stroke as kernels
 from tracker.core.machine import Baseline, Exchange, Machine
 from tracker.errors import InputError
-from tracker.jit.compiler import bind, call, layout_version, was_compiled
+from tracker.jit.cache import layout_version
+from tracker.jit.compiler import bind, call, was_compiled
 from tracker.jit.handles import handle
 from tracker.optics.model import Model
 from tracker.protocol import wire

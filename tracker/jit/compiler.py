@@ -1,15 +1,13 @@
 """How kernels are compiled, cached and called."""
 
-import hashlib
-import os
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 
+from tracker.jit.cache import KernelCache
 from tracker.jit.handles import handle
 from tracker.jit.parts import Part
 
@@ -23,8 +21,6 @@ _OPTIONS: dict[str, Any] = {
     "_nrt": False,
     "no_cfunc_wrapper": True,
 }
-# Modules with no kernels of their own, whose constants or types are compiled into others.
-_READ_BY_KERNELS = ("handles", "parts", "limits", "model", "samples", "states", "strokes", "tables", "templates")
 _BOUND: dict[Any, Any] = {}
 
 
@@ -35,12 +31,10 @@ def kernel(function: Function) -> Function:
 
 def entry(function: Function, nogil: bool = False) -> Function:
     """A kernel that Python calls. It is cached on disk, with all that it calls."""
-    folder = cache_folder()
-    before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-    try:
-        return cast(Function, numba.njit(function, cache=folder is not None, nogil=nogil, **_OPTIONS))
-    finally:
-        numba.config.CACHE_DIR = before
+    compiled = numba.njit(function, nogil=nogil, **_OPTIONS)
+    if not numba.config.DISABLE_JIT:
+        compiled._cache = KernelCache(function)
+    return cast(Function, compiled)
 
 
 def long_entry(function: Function) -> Function:
@@ -74,30 +68,7 @@ def _compiled(function: Any, signature: tuple[Any, ...]) -> Any:
     # `compile` would load the whole compiler before it looked in the cache, which is a quarter of the daemon's start.
     # This shortcut is not public, so any trouble with it leaves the job to `compile`.
     with suppress(AttributeError, TypeError, OSError):
-        if not function.signatures and (cached := function._cache._load_overload(signature, function.targetctx)):
+        if not function.signatures and (cached := function._cache.load(signature, function.targetctx)):
             function.targetctx.insert_user_function(cached.entry_point, cached.fndesc, [cached.library])
             function.add_overload(cached)
     return function.compile(signature)
-
-
-@cache
-def layout_version() -> str:
-    """A digest of the kernels' source."""
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        source = path.read_bytes()
-        if b"@kernel" in source or b"entry\n" in source or b"(Part)" in source or path.stem in _READ_BY_KERNELS:
-            digest.update(source)
-    return digest.hexdigest()[:16]
-
-
-@cache
-def cache_folder() -> Path | None:
-    """A folder named for the kernels' source: Numba alone would miss a change to a callee's file."""
-    shared = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = Path(os.environ.get("NUMBA_CACHE_DIR") or Path(shared, "fringe-tracker"), layout_version())
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return None
-    return folder if os.access(folder, os.W_OK) else None
