@@ -113,3 +113,23 @@ KEYS = st.sampled_from(["v", "stroke", "bin", "t_ns", "dtype", "shape", "counts"
 def test_any_message_is_a_sound_frame_or_is_rejected_with_a_reason(data):
     reader = FrameReader(CONFIG)
     assert outcome(reader, data) == outcome(reader, data)
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        b"\xa1x\x81\x01\x02",
+        b"\xa1x\xa3S\xfcd",
+        b"\x07\x01",
+        b"\xa1\xfc\x01",
+        b"\xa1x\x81\x91\x01\x02",
+        b"\xa1x\xd4\xff\x00",
+    ],
+)
+def test_an_unknown_key_is_ignored_whatever_it_holds(extra):
+    reader = FrameReader(CONFIG)
+    for number in (300, 301):  # the second may take the shortcut
+        plain = frame(number)
+        assert reader.read(bytes([plain[0] + 1]) + extra + plain[1:])[0] == number
+    with pytest.raises(BadFrame, match="delay_line_nm is <not UTF-8"):
+        reader.read(bytes([plain[0] + 1]) + plain[1:] + b"\xaddelay_line_nm\xa1\xfc")

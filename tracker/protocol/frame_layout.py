@@ -7,8 +7,9 @@ parser and most of the checks, all of which are on the way to the correction.
 import math
 import struct
 from operator import itemgetter
+from typing import Any
 
-import msgpack
+from tracker.protocol import wire
 
 _NUMBERS = {
     0xCA: "f",
@@ -30,18 +31,14 @@ DEFAULTS = (0, math.nan)  # bin, and either length
 class Layout:
     """Made from a valid frame. Another of the same length fits if `fixed(fields) == expected`."""
 
-    def __init__(self, data: bytes, keys: int) -> None:
+    def __init__(self, data: bytes, frame: dict[str, Any]) -> None:
         """Raises ValueError for a frame that needs the parser."""
-        unpacker = msgpack.Unpacker()
-        unpacker.feed(data)
         codes: list[str] = []  # fixed bytes and a value, in turn
         places = {"bin": -2, "delay_line_nm": -1, "feedforward_nm": -1}  # in the defaults that follow the fields
         done = 0
-        if unpacker.read_map_header() != keys:
-            raise ValueError("a key is repeated")
-        for _ in range(keys):
-            key, start = unpacker.unpack(), unpacker.tell()
-            value, end = unpacker.unpack(), unpacker.tell()
+        if len(spans := wire.spans(data)) != len(frame):
+            raise ValueError("a key is repeated, or is no string")
+        for (key, value), (_, start, end) in zip(frame.items(), spans, strict=True):
             if key == "counts" and isinstance(value, bytes):
                 start, code = end - len(value), f"{len(value)}s"
             elif key not in _CHECKED and data[start] in _NUMBERS:

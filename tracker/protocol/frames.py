@@ -130,7 +130,7 @@ class FrameReader:
         if self._staging.kind != (name, rows):
             self._staging = _Staging(name, rows, self._row_shape, self._checked)
         if self._lines is None:  # lists need the parser
-            self._remember(data, len(frame))
+            self._remember(data, frame)
         return number, first, t_ns, raw, metrology_nm, fed_nm, self._staging
 
     def feedforward_nm(self, frame: dict[str, Any]) -> Any:
@@ -147,14 +147,14 @@ class FrameReader:
         wanted = f", and must be a list of {self._lines} lengths" if self._lines else ""
         raise BadFrame(reason, f"{key} is {reprlib.repr(value)}{wanted}")
 
-    def _remember(self, data: bytes, keys: int) -> None:
+    def _remember(self, data: bytes, frame: dict[str, Any]) -> None:
         """Only now and then after the first few, in case no two frames are alike."""
         self._parsed += 1
-        if keys <= 32 and (self._parsed <= _LAYOUTS or self._parsed % 64 == 0):
+        if len(frame) <= 32 and (self._parsed <= _LAYOUTS or self._parsed % 64 == 0):
             if len(self._layouts) >= _LAYOUTS:
                 self._layouts.clear()
             with contextlib.suppress(ValueError):
-                self._layouts[len(data)] = Layout(data, keys), self._staging
+                self._layouts[len(data)] = Layout(data, frame), self._staging
 
 
 def furthest_metrology_nm(config: Config) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 import msgpack
 
 VERSION = 1
+_MOST_KEYS = 1024  # that are looked at one by one, which is slow
 
 
 def pack(message: dict[str, Any]) -> bytes:
@@ -13,12 +14,47 @@ def pack(message: dict[str, Any]) -> bytes:
 
 
 def unpack(data: bytes) -> dict[str, Any] | None:
-    """The message, or None if the bytes are not one map with string keys."""
+    """The message, or None if the bytes are not one map."""
     try:
         message = msgpack.unpackb(data)
     except Exception:  # bad bytes raise many kinds besides UnpackException
-        return None
+        return _unpack_by_key(data)
     return message if type(message) is dict else None
+
+
+def _unpack_by_key(data: bytes) -> dict[str, Any] | None:
+    """One value that msgpack refuses, such as Latin-1 text, must not spoil the others."""
+    try:
+        pairs = [(_part(data[key:start]), _part(data[start:end])) for key, start, end in spans(data)]
+    except Exception:
+        return None
+    return {key: value for key, value in pairs if type(key) is str}
+
+
+def spans(data: bytes) -> list[tuple[int, int, int]]:
+    """Where each key of a map begins, and where its value begins and ends. Raises many kinds."""
+    unpacker, places = msgpack.Unpacker(max_buffer_size=max(len(data), 1)), []
+    unpacker.feed(data)
+    if (keys := unpacker.read_map_header()) > _MOST_KEYS:
+        raise ValueError("too many keys")
+    for _ in range(2 * keys):
+        places.append(unpacker.tell())
+        unpacker.skip()
+    if unpacker.tell() != len(data):
+        raise ValueError("more follows the map")
+    return list(zip(places[::2], places[1::2], [*places[2::2], len(data)], strict=False))
+
+
+def _part(data: bytes) -> Any:
+    try:
+        return msgpack.unpackb(data)
+    except Exception:
+        return _Unreadable()
+
+
+class _Unreadable:
+    def __repr__(self) -> str:
+        return "<not UTF-8, or has odd keys>"
 
 
 def finite(value: float | None) -> float | None:
