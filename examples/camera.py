@@ -5,6 +5,7 @@ python examples/camera.py tcp://127.0.0.1:5550 --seconds 10
 
 import argparse
 import math
+import os
 import struct
 import time
 
@@ -34,6 +35,7 @@ def main() -> None:
     arguments = parser.parse_args()
     with zmq.Context() as context, context.socket(zmq.PUB) as frames:
         frames.linger = 1000
+        os.umask(0o007)  # so that the daemon, which shares this group, can connect to an ipc:// endpoint
         frames.bind(arguments.endpoint)
         stroke, start_s = 0, time.monotonic()
         while stroke < arguments.seconds * STROKE_HZ:

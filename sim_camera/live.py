@@ -18,8 +18,9 @@ from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.files.disk import create, refuse_existing
 from tracker.protocol import wire
-from tracker.service.sockets import connect
+from tracker.service.camera import Subscription
 
+_REVIVE_S = 0.25
 _WAIT_S = 180.0  # a tracker's first start compiles its kernels
 
 
@@ -38,12 +39,15 @@ class _Camera:
         self.publisher = Publisher(
             self._sockets, config.endpoints.frames, config.modulation.stroke_hz, scene.frames == "bin"
         )
-        self._corrections = self._sockets.subscriber(
-            1000, settings.path(scene.tracker_key) if scene.tracker_key else None
-        )
-        connect(self._corrections, reachable(config.endpoints.corrections))
+        key = settings.path(scene.tracker_key) if scene.tracker_key else None
+        self._subscription = Subscription(self._sockets, reachable(config.endpoints.corrections), key, 1000)
+        self._subscription.connect()
+        self._corrections, self._revive_s = self._subscription.socket, 0.0
 
     def expose(self, shared_nm: float = 0.0) -> Exposure:
+        if time.monotonic() > self._revive_s:
+            self._revive_s = time.monotonic() + _REVIVE_S
+            self._subscription.revive()
         while self._corrections.get(zmq.EVENTS):
             self.testbed.follow(wire.unpack(self._corrections.recv()) or {})
         return self.testbed.expose(shared_nm)

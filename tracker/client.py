@@ -3,20 +3,24 @@
 Each object owns one socket, and belongs to one thread.
 """
 
+import contextlib
 import math
 import time
+import uuid
 from bisect import bisect
 from dataclasses import dataclass
 from typing import Any, Self
 
 import zmq
 
-from tracker.protocol import wire
+from tracker.protocol import connections, wire
 from tracker.protocol.keys import ClientKeys
 
 __all__ = ["ClientKeys", "Commands", "Correction", "Corrections", "Refused", "SetpointPath", "Silence", "Telemetry"]
 
 _QUEUE = 100_000  # messages
+_REFUSED = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+_RETRY_S = 0.25
 _ARRAY_KEYS = {
     "state": "states",
     "setpoint_nm": "setpoints_nm",
@@ -95,27 +99,53 @@ class _Connection:
     def __init__(self, kind: int, endpoint: str, keys: ClientKeys | None) -> None:
         self.endpoint = endpoint
         self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
-        options = {zmq.LINGER: 0, zmq.RCVHWM: _QUEUE, zmq.IPV6: int("[" in endpoint)}
+        options = {zmq.LINGER: 0, zmq.RCVHWM: _QUEUE}
         if kind == zmq.SUB:
             self._socket.subscribe(b"")
-            # A host that loses power closes nothing; keepalives make the socket notice, and reconnect.
-            options |= {zmq.TCP_KEEPALIVE: 1, zmq.TCP_KEEPALIVE_IDLE: 5, zmq.TCP_KEEPALIVE_INTVL: 1}
         else:
             options |= {zmq.REQ_RELAXED: 1, zmq.REQ_CORRELATE: 1, zmq.IMMEDIATE: 1}
         for option, value in options.items():
             self._socket.set(option, value)
         if keys:
             keys.apply(self._socket)
+        # Only events after which ZeroMQ gives up: one that repeats would fill the monitor, and block all sockets.
+        self._refusals: zmq.Socket[bytes] = self._socket.get_monitor_socket(
+            _REFUSED, f"inproc://refusals-{uuid.uuid4()}"
+        )
+        self._refusals.set(zmq.LINGER, 0)
+        self._retry_s, self._refused_s = 0.0, -math.inf
         try:
-            self._socket.connect(endpoint)
+            connections.connect(self._socket, endpoint)
         except zmq.ZMQError as error:
             self.close()
             raise ValueError(f"cannot connect to {endpoint!r}: {zmq.strerror(error.errno or 0)}") from None
 
     def _wait(self, deadline: float, event: int = zmq.POLLIN) -> bool:
-        return bool(self._socket.poll(max(0, math.ceil(1000 * (deadline - time.monotonic()))), event))
+        while not self._socket.poll(max(0, math.ceil(1000 * min(deadline - time.monotonic(), _RETRY_S))), event):
+            self._retry_if_refused()
+            if time.monotonic() >= deadline:
+                return False
+        return True
+
+    def _retry_if_refused(self) -> None:
+        if (now_s := time.monotonic()) < self._retry_s or not self._refusals.poll(0):
+            return
+        while self._refusals.poll(0):
+            self._refusals.recv_multipart()
+        self._retry_s, self._refused_s = now_s + _RETRY_S, now_s
+        with contextlib.suppress(zmq.ZMQError):  # it may have forgotten the endpoint already
+            self._socket.disconnect(self.endpoint)
+        connections.connect(self._socket, self.endpoint)
+
+    def _silence(self, text: str, hint: str = "") -> Silence:
+        refused = "it refused the handshake: check the CURVE keys" * (time.monotonic() - self._refused_s < 4 * _RETRY_S)
+        why = connections.obstacle(self.endpoint) or refused or hint
+        return Silence(f"{text}: {why}" if why else text)
 
     def close(self) -> None:
+        if not self._socket.closed:
+            self._socket.monitor(None, 0)
+        self._refusals.close()
         self._socket.close()
 
     def __enter__(self) -> Self:
@@ -140,7 +170,7 @@ class Corrections(_Connection):
             if message is None or message["v"] != wire.VERSION:
                 return None
             if (names := message.get("telescopes", [None])).count(self.telescope) != 1:
-                self._hint = f": set telescope to one of {names}" if "telescopes" in message else ": it is no array"
+                self._hint = f"set telescope to one of {names}" if "telescopes" in message else "it is no array"
                 return None
             if self.telescope is not None:
                 index = names.index(self.telescope)
@@ -164,7 +194,7 @@ class Corrections(_Connection):
                 return newest
             if count < _QUEUE and time.monotonic() > deadline:
                 break
-        raise Silence(f"no correction from {self.endpoint} within {timeout_s:g} s{self._hint}")
+        raise self._silence(f"no correction from {self.endpoint} within {timeout_s:g} s", self._hint)
 
 
 class Telemetry(_Connection):
@@ -179,7 +209,7 @@ class Telemetry(_Connection):
                 return message
             if time.monotonic() > deadline:
                 break
-        raise Silence(f"no telemetry from {self.endpoint} within {timeout_s:g} s")
+        raise self._silence(f"no telemetry from {self.endpoint} within {timeout_s:g} s")
 
 
 class Commands(_Connection):
@@ -204,9 +234,9 @@ class Commands(_Connection):
                 if not reply.get("ok"):
                     raise Refused(reply.get("error", "the reply is not from a tracker"))
                 return reply
-        raise Silence(
-            f"no daemon answered at {self.endpoint} within {self.timeout_s:g} s: "
-            "check that it runs, and the endpoint and any CURVE keys"
+        raise self._silence(
+            f"no daemon answered at {self.endpoint} within {self.timeout_s:g} s",
+            "check that it runs, and the endpoint and any CURVE keys",
         )
 
     def status(self) -> dict[str, Any]:

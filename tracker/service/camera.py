@@ -1,13 +1,13 @@
 """The sockets that the loop listens on, and bringing them back when ZeroMQ gives up on them."""
 
 import contextlib
-import os
 from pathlib import Path
 
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from tracker.config.settings import Settings
+from tracker.protocol.connections import obstacle
 from tracker.service.sockets import Sockets, connect
 
 FRAME_QUEUE = 20_000  # messages: over two seconds of single bins at 1 kHz
@@ -46,21 +46,7 @@ class Subscription:
         return self._was_connected
 
     def obstacle(self) -> str | None:
-        """Why an ipc endpoint cannot be reached, where ZeroMQ would only retry in silence."""
-        path = self.endpoint.removeprefix("ipc://")
-        if self._connected or path == self.endpoint or path.startswith("@"):
-            return None
-        try:
-            os.stat(path)
-        except PermissionError:
-            return f"permission denied: this user cannot enter the folder of {path}"
-        except OSError:
-            return None
-        return (
-            None
-            if os.access(path, os.W_OK, effective_ids=True)
-            else f"permission denied: this user cannot write to {path}"
-        )
+        return None if self._connected else obstacle(self.endpoint)
 
 
 def frame_socket(sockets: Sockets, settings: Settings, timeout_s: float, queue: int = FRAME_QUEUE) -> Subscription:

@@ -30,7 +30,9 @@ class Listener:
         stroke, why, deadline_s = None, "is the camera running?", time.monotonic() + timeout_s
         while stroke is None:
             if time.monotonic() > deadline_s:
-                raise InputError(f"no stroke from {self._endpoint} within {timeout_s:g} s: {why}")
+                raise InputError(
+                    f"no stroke from {self._endpoint} within {timeout_s:g} s: {self._frames.obstacle() or why}"
+                )
             try:
                 if self._frames.socket.poll(_POLL_MS):
                     stroke = self._assembler.add(self._frames.socket.recv())

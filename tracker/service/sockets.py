@@ -1,6 +1,7 @@
 """Binding and connecting ZeroMQ sockets safely."""
 
 import fcntl
+import logging
 import os
 import socket
 import stat
@@ -12,9 +13,12 @@ from zmq.utils import z85
 
 from tracker.config.settings import Settings
 from tracker.errors import InputError
+from tracker.logs import Throttled
+from tracker.protocol import connections
 from tracker.protocol.keys import ClientKeys, read_key
 
 Socket = zmq.Socket[bytes]
+_SHARED = stat.S_ISGID | stat.S_IWGRP
 _DOMAIN = "fringe"
 _SUBSCRIPTION_BYTES = 4096  # all that a publisher's peers need to send
 
@@ -26,6 +30,7 @@ class Sockets:
         self.secret = read_key(secret_key, "secret") if secret_key else None
         self._allowed: set[bytes] = set()
         self._authenticator: Any = None
+        self._clients, self._refusals = clients, Throttled(burst=10, period_s=60)
         if self.secret:
             if clients is None or not clients.is_dir():
                 raise InputError(f"the folder of client keys, {clients}, does not exist")
@@ -49,12 +54,19 @@ class Sockets:
 
     def callback(self, _domain: str, key: bytes) -> bool:
         """The authenticator's question: may this client connect?"""
-        return z85.decode(key) in self._allowed
+        if not (allowed := z85.decode(key) in self._allowed):
+            text = (
+                f"refused the client with public key {key.decode()}: put its .key file in {self._clients}, and restart"
+            )
+            self._refusals.log(logging.WARNING, "refused", text)
+        return allowed
 
     def bind(self, kind: int, endpoint: str, queue: int, most_bytes: int = _SUBSCRIPTION_BYTES) -> Socket:
         bound = self.context.socket(kind)
         bound.sndhwm = bound.rcvhwm = queue
         bound.maxmsgsize, bound.ipv6 = most_bytes, "[" in endpoint
+        for option, value in connections.KEEPALIVE.items():
+            bound.set(option, value)
         if self.secret:
             bound.curve_secretkey, bound.curve_server, bound.zap_domain = self.secret, True, _DOMAIN.encode()
         try:
@@ -71,8 +83,6 @@ class Sockets:
         """Not yet connected."""
         subscriber = self.context.socket(zmq.SUB)
         subscriber.rcvhwm, subscriber.reconnect_ivl = queue, 20
-        # ZMTP heartbeats can abort the process, so TCP's own find a peer that lost power.
-        subscriber.tcp_keepalive, subscriber.tcp_keepalive_idle, subscriber.tcp_keepalive_intvl = 1, 5, 1
         subscriber.subscribe(b"")
         if server_key and self.secret:
             ClientKeys(self.secret, read_key(server_key, "public")).apply(subscriber)
@@ -85,9 +95,8 @@ class Sockets:
 
 
 def connect(subscriber: Socket, endpoint: str) -> None:
-    subscriber.ipv6 = "[" in endpoint
     try:
-        subscriber.connect(endpoint)
+        connections.connect(subscriber, endpoint)
     except zmq.ZMQError as error:
         raise InputError(f"cannot connect to {endpoint}: {zmq.strerror(error.errno or 0)}") from None
 
@@ -114,5 +123,7 @@ def _bind_ipc(bound: Socket, path: Path) -> None:
                 else:
                     raise bind_failure(f"ipc://{path}", zmq.EADDRINUSE)
         bound.bind(f"ipc://{path}")
+        if os.fstat(folder).st_mode & _SHARED == _SHARED:  # whatever the umask, the folder's group may connect
+            path.chmod(path.stat().st_mode | stat.S_IRGRP | stat.S_IWGRP)
     finally:
         os.close(folder)
