@@ -1,5 +1,6 @@
 """A small read-only HTTP server, for the daemon's metrics and for the monitor."""
 
+import contextlib
 import errno
 import socket
 import socketserver
@@ -10,22 +11,25 @@ from typing import Any
 
 from tracker.config.addresses import host_and_port, is_loopback
 from tracker.errors import InputError
+from tracker.protocol.connections import has_ipv4
 
 Response = tuple[int, str, bytes]  # status, content type, body
 _MOST_CONNECTIONS = 64
+_CHUNK_BYTES = 2**14  # the timeout is for each, so a slow link gets a large file whole
 
 
 class WebServer(socketserver.ThreadingTCPServer):
     daemon_threads = allow_reuse_address = True
-    request_queue_size = 32
+    request_queue_size = 2 * _MOST_CONNECTIONS
 
     def __init__(self, address: str, routes: Mapping[str, Callable[[], Response]], *, check_host: bool = False) -> None:
         """With `check_host`, a loopback server answers only to loopback names, which stops DNS rebinding."""
-        self.routes, self._slots = routes, threading.Semaphore(_MOST_CONNECTIONS)
+        self.routes, self._lock = routes, threading.Lock()
+        self._connections: dict[socket.socket, bool] = {}  # whether it has asked, with the longest idle first
         try:
             host, port = host_and_port(address)
             self.check_host = check_host and is_loopback(host)
-            self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+            self.address_family = socket.AF_INET if host == "*" or has_ipv4(host) else socket.AF_INET6
             super().__init__(("" if host == "*" else host, port), _Handler)
         except (OSError, ValueError) as error:
             hint = ". Is another daemon running?" if getattr(error, "errno", 0) == errno.EADDRINUSE else ""
@@ -35,7 +39,20 @@ class WebServer(socketserver.ThreadingTCPServer):
         threading.Thread(target=self.serve_forever, args=(5,), name="http", daemon=True).start()
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
-        return self._slots.acquire(blocking=False)
+        """A newcomer always gets in, in place of a client that has not yet asked, or else of the longest idle."""
+        with self._lock:
+            if len(self._connections) >= _MOST_CONNECTIONS:
+                idlest = min(self._connections, key=self._connections.__getitem__)
+                del self._connections[idlest]
+                with contextlib.suppress(OSError):
+                    idlest.shutdown(socket.SHUT_RDWR)
+            self._connections[request] = False
+        return True
+
+    def note_progress(self, request: socket.socket) -> None:
+        with self._lock:
+            if self._connections.pop(request, None) is not None:
+                self._connections[request] = True
 
     def finish_request(self, request: Any, client_address: Any) -> None:
         try:
@@ -43,14 +60,25 @@ class WebServer(socketserver.ThreadingTCPServer):
         except OSError:  # the client went away
             pass
         finally:
-            self._slots.release()
+            with self._lock:
+                self._connections.pop(request, None)
 
 
 class _Handler(BaseHTTPRequestHandler):
     server: WebServer
-    timeout = 5
+    timeout = 30
 
     def do_GET(self) -> None:
+        body = memoryview(self._send_head())
+        for start in range(0, len(body), _CHUNK_BYTES):
+            self.wfile.write(body[start : start + _CHUNK_BYTES])
+            self.server.note_progress(self.request)
+
+    def do_HEAD(self) -> None:
+        self._send_head()
+
+    def _send_head(self) -> bytes:
+        self.server.note_progress(self.request)
         route = self.server.routes.get(self.path.partition("?")[0])
         name = self.headers.get("Host", "localhost")
         host = name[1:].partition("]")[0] if name.startswith("[") else name.partition(":")[0]
@@ -64,7 +92,7 @@ class _Handler(BaseHTTPRequestHandler):
         self.send_header("X-Content-Type-Options", "nosniff")
         self.send_header("Cache-Control", "no-store")
         self.end_headers()
-        self.wfile.write(body)
+        return body
 
     def log_message(self, format: str, *args: Any) -> None:
         """Scrapes would fill the log."""
