@@ -3,6 +3,7 @@ import os
 import signal
 import urllib.error
 import urllib.request
+from itertools import product
 
 import numpy as np
 import pytest
@@ -11,7 +12,10 @@ from selenium import webdriver
 from sim_camera.bench.load import fetch
 from sim_camera.processes import Stage, free_addresses
 from support import GUIDE, PATIENCE_S, eventually
-from tracker.monitor.view import View, spectrum
+from tracker.averaging.picture import picture
+from tracker.monitor.history import spectrum
+from tracker.monitor.view import View
+from tracker.protocol.strokes import Stroke
 
 
 def test_the_spectrum_has_the_signals_power_at_its_frequency():
@@ -25,6 +29,34 @@ def test_a_view_with_no_fringe_is_valid_json():
     view = View()
     view.add({"type": "samples", "stroke": [1, 2], "opd_nm": [None, 3.0], "setpoint_nm": [0, 0], "position_nm": [0, 0]})
     assert json.loads(json.dumps(view.snapshot(), allow_nan=False))["trace"]["opd_nm"] == [None, 3]
+
+
+def test_a_long_history_keeps_a_single_excursion_of_its_own_baseline():
+    view, pairs = View(), [["A", "B"], ["A", "C"]]
+    view.add({"type": "status", "stroke_hz": 1000, "baselines": [{"baseline": pair} for pair in pairs]})
+    for strokes, pair in product(np.arange(40_000).reshape(-1, 50), pairs):
+        opd_nm = np.where((strokes == 1234) & (pair[1] == "C"), -900.0, 1.0)
+        view.add(
+            {
+                "type": "samples",
+                "baseline": pair,
+                "stroke": strokes,
+                "opd_nm": opd_nm,
+                "setpoint_nm": strokes,
+                "position_nm": strokes,
+            }
+        )
+    assert [min(view.snapshot(*choice)["trace"]["opd_nm"]) for choice in [(1, 60), (1, 10), (0, 60)]] == [-900, 1, 1]
+    assert view.snapshot(1, 60)["trace"]["seconds"][0] == pytest.approx(-40, abs=0.1)
+
+
+def test_the_counts_are_shown_beside_a_model_that_cannot_hide_a_wrong_phase(bench):
+    tracker, counts = bench(4).tracker({"average": {"strokes": 2}}), bench(4).light.mean(30.0, 1e4, 0.9)
+    for number in range(2):
+        tracker.step(Stroke(number, counts))
+    right, wrong = (picture(bench(4).model, tracker.windows[0], opd_nm) for opd_nm in (30.0, 80.0))
+    np.testing.assert_allclose([right["counts_e"], right["model_e"]], [counts] * 2, rtol=1e-5)
+    assert np.abs(wrong["model_e"] - counts).max() > 2000
 
 
 def test_it_is_read_only_and_answers_only_to_loopback_names():
@@ -77,7 +109,12 @@ def test_the_page_shows_the_loop_and_survives_the_daemon(browser):
             "service": {"name": name},
             "modulation": {"stroke_hz": 400},
             "average": {"strokes": 200},
-            "simulator": {"modes": [[0.1, 1.5, 300]]},
+            "recording": {"on_start": True},
+            "array": {"telescopes": ["<i>A", "B"]},
+            "simulator": {
+                "modes": [[0.1, 1.5, 300]],
+                "faults": [{"kind": "metrology_gain", "size": 1.2, "start_s": 2}],
+            },
         },
     ) as stage:
         stage.start("tracker", "monitor", "--listen", address)
@@ -87,6 +124,12 @@ def test_the_page_shows_the_loop_and_survives_the_daemon(browser):
         browser.get(f"http://{address}/")
         eventually(lambda: text("state") == "tracking" and text("snr") != "–")
         assert text("name") == name
+        browser.find_element("tag name", "summary").click()
+        eventually(lambda: "metrology" in text("warnings") and "in doubt" in text("flags") and "±" in text("delay"))
+        assert (text("recording"), text("rejected"), text("baseline")) == ("on", "0", "<i>A–B")
+        assert "verifying → tracking: fringe proven" in text("changes")
+        assert browser.execute_script("return document.getElementById('waterfall').data[0].zmax") >= 20
+        eventually(lambda: browser.execute_script("return document.getElementById('channels').data[0].x?.[0] > 450"))
         drawn = "return [...document.querySelectorAll('section > div')].every(plot => plot.data?.[0].y.length >= 4)"
         eventually(lambda: browser.execute_script(drawn))
         tracker.terminate()

@@ -10,11 +10,12 @@ from pathlib import Path
 from tracker.client import ClientKeys, Silence, Telemetry
 from tracker.config.schema import Realtime
 from tracker.errors import InputError, need_extra
-from tracker.monitor.view import View
+from tracker.monitor.view import MOST_BASELINES, View
 from tracker.service.realtime import yield_to_the_loop
 from tracker.service.web import Response, WebServer
 
 _PAGE = Path(__file__).parent / "page"
+_SPANS_S = (1, 10, 60, 600)  # as the page offers them
 _TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}
 
 
@@ -28,12 +29,19 @@ def serve(address: str, endpoint: str, keys: ClientKeys | None, realtime: Realti
     yield_to_the_loop(realtime)
     view = View()
 
-    def data() -> Response:
-        return (200, "application/json", json.dumps(view.snapshot() | {"endpoint": endpoint}, default=repr).encode())
+    def data(*choice: int) -> Response:
+        return (
+            200,
+            "application/json",
+            json.dumps(view.snapshot(*choice) | {"endpoint": endpoint}, default=repr).encode(),
+        )
+
+    choices = {f"/data/{n}/{seconds}": partial(data, n, seconds) for n in range(MOST_BASELINES) for seconds in _SPANS_S}
 
     files = {
         "/": _PAGE / "index.html",
         "/monitor.js": _PAGE / "monitor.js",
+        "/plots.js": _PAGE / "plots.js",
         "/monitor.css": _PAGE / "monitor.css",
         "/plotly.min.js": plotly,
     }
@@ -42,7 +50,9 @@ def serve(address: str, endpoint: str, keys: ClientKeys | None, realtime: Realti
     except ValueError as error:
         raise InputError(str(error)) from None
     WebServer(
-        address, {"/data": data, **{url: partial(_file, path) for url, path in files.items()}}, check_host=True
+        address,
+        {"/data": data, **choices, **{url: partial(_file, path) for url, path in files.items()}},
+        check_host=True,
     ).start()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: sys.exit(0))

@@ -15,6 +15,7 @@ from prometheus_client import CollectorRegistry, generate_latest
 from tracker.acquisition.inspector import Panel
 from tracker.acquisition.states import NAMES
 from tracker.arrays import Array
+from tracker.averaging.picture import picture
 from tracker.averaging.sums import Window
 from tracker.config.settings import Settings
 from tracker.core.samples import SAMPLE
@@ -33,6 +34,7 @@ from tracker.service.web import Response, WebServer
 
 _TELEMETRY_QUEUE = 2000
 _HEARTBEAT_S = 0.2
+_PICTURE_S = 0.5  # often enough for an eye
 _WINDOW_BYTES = 64 * 2**20  # waiting to be finished
 _SLICE_S = 0.02  # of finishing, before looking at the link again
 
@@ -69,6 +71,7 @@ class Helper:
         self._problem: str | None = "starting"
         self._wrong_delay_beats = 0
         self._panel = Panel(config)
+        self._pictures_due_s = [0.0] * len(config.pairs)
         self._warned: list[str] = []
 
     def run(self) -> None:
@@ -142,9 +145,12 @@ class Helper:
                 self.status.averages_dropped += 1
                 self._warnings.log(logging.WARNING, "averages", "dropping averages: raise average.strokes")
 
-    def _publish_baseline(self, index: int, samples: Array, power: Array | None, stroke: int) -> None:
+    def _whose(self, baseline: int) -> dict[str, list[str]]:
         config = self.status.config
-        whose = {"baseline": [config.telescope_names[t] for t in config.pairs[index]]} if config.is_array else {}
+        return {"baseline": [config.telescope_names[t] for t in config.pairs[baseline]]} if config.is_array else {}
+
+    def _publish_baseline(self, index: int, samples: Array, power: Array | None, stroke: int) -> None:
+        whose = self._whose(index)
         if len(samples):
             columns = {name: samples[name].tolist() for name in SAMPLE.names or ()}
             columns["state"] = [NAMES[state] for state in columns["state"]]
@@ -161,6 +167,11 @@ class Helper:
             models, window = self._windows.popleft()
             try:
                 messages = self._panel.finish(models, window)
+                if time.monotonic() > self._pictures_due_s[index := window.baseline]:
+                    self._pictures_due_s[index] = time.monotonic() + _PICTURE_S
+                    self._publish(
+                        "counts", **picture(models[index], window, messages[0]["opd_nm"]), **self._whose(index)
+                    )
             except (ArithmeticError, ValueError) as error:  # one window must not stop the daemon
                 self.status.averages_dropped += 1
                 self._warnings.log(logging.ERROR, "finish", f"an average could not be finished: {error!r}")

@@ -1,74 +1,65 @@
 "use strict";
 
 const PERIOD_MS = 125;
-const BLUE = "#1f6feb";
-const ORANGE = "#d9730d";
+const PATIENCE_MS = 10000;
 const element = (id) => document.getElementById(id);
-const axis = (text, more) => ({ title: { text, standoff: 6 }, gridcolor: "#e8eaee", zeroline: false, ...more });
-const line = (x, y, color, more) => ({ x, y, mode: "lines", line: { color, width: 1 }, ...more });
+const spoken = (name) => name.replaceAll("_", " ");
 
-function draw(id, traces, layout) {
-  const common = { margin: { l: 64, r: 16, t: 8, b: 42 }, font: { size: 11 }, showlegend: false };
-  Plotly.react(id, traces, { ...common, ...layout }, { staticPlot: true, responsive: true });
+// Text goes in through textContent alone, so a name is never markup.
+function showList(id, tag, texts, states = []) {
+  const parent = element(id);
+  const shown = JSON.stringify([texts, states]);
+  if (parent.dataset.shown === shown) return;
+  parent.dataset.shown = shown;
+  parent.replaceChildren(...texts.map((text, n) => {
+    const child = document.createElement(tag);
+    child.textContent = text;
+    if (states[n]) child.dataset.state = child.title = states[n];
+    return child;
+  }));
 }
 
-function drawTrace({ seconds, opd_nm, setpoint_nm }) {
-  draw("trace", [line(seconds, opd_nm, BLUE), line(seconds, setpoint_nm, ORANGE, { yaxis: "y2" })], {
-    xaxis: axis("Time (s)", { anchor: "y2" }),
-    yaxis: axis("OPD (nm)", { domain: [0.53, 1] }),
-    yaxis2: axis("Setpoint (nm)", { domain: [0, 0.47], tickformat: "d" }),
-  });
-}
-
-function drawWaterfall({ seconds, opd_um, db }) {
-  draw("waterfall", [{ type: "heatmap", x: seconds, y: opd_um, z: db, colorscale: "Viridis", zsmooth: "fast", showscale: false }], {
-    xaxis: axis("Time (s)"),
-    yaxis: axis("Trial OPD (µm)"),
-  });
-}
-
-function drawSpectra({ hz, disturbance, residual }) {
-  const waiting = { text: "Needs a second of fringe", showarrow: false, xref: "paper", yref: "paper", x: 0.5, y: 0.5 };
-  draw("spectra", [line(hz, disturbance, ORANGE, { name: "Disturbance" }), line(hz, residual, BLUE, { name: "Residual, with noise" })], {
-    xaxis: axis("Frequency (Hz)", { type: "log", dtick: 1 }),
-    yaxis: axis("nm / √Hz", { type: "log", dtick: 1 }),
-    showlegend: true,
-    legend: { x: 1, y: 1, xanchor: "right" },
-    annotations: residual.length ? [] : [waiting],
-  });
-}
-
-function drawChannels({ flux_e = [], v2 = [], phase_rad = [] }) {
-  const points = (y, yaxis) => ({ y, yaxis, mode: "markers", marker: { color: BLUE, size: y.length > 20 ? 4 : 8 } });
-  draw("channels", [points(flux_e, "y"), points(v2, "y2"), points(phase_rad, "y3")], {
-    xaxis: axis("Channel", { anchor: "y3", ...(v2.length < 10 && { dtick: 1 }) }),
-    yaxis: axis("Flux (e⁻)", { domain: [0.7, 1], range: [0, 1.15 * Math.max(0.1, ...flux_e)] }),
-    yaxis2: axis("V²", { domain: [0.35, 0.65], range: [-0.1, 1.2] }),
-    yaxis3: axis("Phase (rad)", { domain: [0, 0.3], range: [-3.3, 3.3] }),
-  });
-}
-
-// Text goes in through textContent alone, so a baseline's name is never markup.
 function showStatus(status, notice) {
   const figure = (value, digits, unit = "") => (notice || value == null ? "–" : value.toFixed(digits) + unit);
   const state = notice ? "no data" : status.state;
+  const baselines = status.baselines ?? [];
+  const own = baselines[element("baseline").selectedIndex] ?? status;
+  const digits = own.delay_sigma_nm > 0 ? Math.min(4, Math.max(0, 1 - Math.floor(Math.log10(own.delay_sigma_nm)))) : 1;
+  const rejections = Object.entries(status.frames_rejected ?? {}).filter(([, count]) => count);
+  const rejected = rejections.map(([reason, count]) => `${count} ${reason}`).join(", ");
   const texts = {
     name: status.name ?? "",
     state,
-    snr: figure(status.snr, 1),
-    residual: figure(status.residual_nm, 1, " nm"),
-    v2: figure(status.v2, 3),
+    delay: notice || own.delay_nm == null ? "–" : `${figure(own.delay_nm, digits)} ± ${figure(own.delay_sigma_nm, digits, " nm")}`,
+    flags: !notice && own.flags?.length ? `in doubt: ${own.flags.map(spoken).join(", ")}` : "",
+    snr: figure(own.snr, 1),
+    residual: figure(own.residual_nm, 1, " nm"),
+    v2: figure(own.v2, 3),
+    recording: status.state ? (status.recording ? "on" : "off") : "–",
     rate: figure(status.stroke_rate_hz, 0, " Hz"),
     controller: state === "tracking" ? status.controller : "–",
-    losses: figure(status.lock_losses, 0),
+    losses: String(status.lock_losses ?? "–"),
+    late: String(status.strokes_late ?? "–"),
+    lost: String(status.state ? status.strokes_lost + status.strokes_partial : "–"),
+    rejected: status.state ? rejected || "0" : "–",
+    trouble: rejected && `rejected: ${rejected}`,
     notice,
   };
   for (const [id, text] of Object.entries(texts)) {
     if (element(id).textContent !== text) element(id).textContent = text;
   }
+  const telescopes = Object.entries(notice ? {} : (status.telescopes ?? {}));
+  showList("telescopes", "b", telescopes.map(([name]) => name), telescopes.map(([, line]) => line.state));
+  showList("warnings", "li", status.advice ?? []);
+  if (status.state) showList("baseline", "option", baselines.map(({ baseline }) => baseline.join("–")));
+  element("baseline").parentElement.hidden = !baselines.length;
   element("state").dataset.state = state;
   element("notice").hidden = !notice;
   document.querySelector("main").classList.toggle("stale", Boolean(notice));
+}
+
+function changeText({ t_ms, telescope = "", previous, state, reason }) {
+  return `${new Date(t_ms).toLocaleTimeString("en-GB")} ${telescope} ${previous} → ${state}: ${spoken(reason)}`;
 }
 
 function noticeFor({ connected, status, endpoint }) {
@@ -77,9 +68,18 @@ function noticeFor({ connected, status, endpoint }) {
 }
 
 let updates = 0;
-let drawnChannels = "";
+const drawn = new Map();
 
-const request = () => fetch("data", { signal: AbortSignal.timeout(2000) }).then((reply) => reply.json()).catch(() => null);
+function drawIfNew(plot, data) {
+  const text = JSON.stringify(data);
+  if (drawn.get(plot) !== text) plot(data);
+  drawn.set(plot, text);
+}
+
+function request() {
+  const path = `data/${Math.max(element("baseline").selectedIndex, 0)}/${element("span").value}`;
+  return fetch(path, { signal: AbortSignal.timeout(PATIENCE_MS) }).then((reply) => reply.json()).catch(() => null);
+}
 
 async function update(pending) {
   const data = await pending;
@@ -89,18 +89,20 @@ async function update(pending) {
     if (!data) {
       showStatus({}, "The monitor process is not answering. This page will resume when it does.");
     } else {
-      showStatus(data.status, noticeFor(data));
+      showStatus(data.connected ? data.status : { name: data.status.name }, noticeFor(data));
+      showList("changes", "li", data.changes.map(changeText));
       drawTrace(data.trace);
       drawWaterfall(data.waterfall);
-      // Spectra cover eight seconds, and channels change once an average, so neither needs every turn.
+      // Spectra cover eight seconds, and the rest change once an average, so none needs every turn.
       if (updates % 5 === 0) drawSpectra(data.spectra);
-      const channels = JSON.stringify(data.channels);
-      if (channels !== drawnChannels) drawChannels(data.channels);
-      drawnChannels = channels;
+      drawIfNew(drawChannels, data.channels);
+      if (document.querySelector("details").open) drawIfNew(drawCounts, data.counts);
       document.body.dataset.updates = ++updates;
     }
   } finally {
-    setTimeout(update, Math.max(0, PERIOD_MS - (performance.now() - began)), next);
+    // A long history moves slowly, and costs more to make.
+    const period = PERIOD_MS * (element("span").value > 10 ? 4 : 1);
+    setTimeout(update, Math.max(0, period - (performance.now() - began)), next);
   }
 }
 
