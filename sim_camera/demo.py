@@ -93,7 +93,8 @@ def demo(settings: Settings, seconds: float, plot: Path | None, monitor: bool, g
         settled = opd_nm[(locked + len(opd_nm)) // 2 :]
         console.print(
             f"True residual, loop closed: {_spread(settled)}, at SNR {status['snr']:.1f} with "
-            f"{status['lock_losses']} losses of lock"
+            f"{status['lock_losses']} losses of lock",
+            soft_wrap=True,
         )
     if settings.config.is_array:
         first, second = np.transpose(settings.config.pairs)

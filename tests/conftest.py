@@ -46,7 +46,7 @@ def tool():
     from support import BIN
 
     def find(name):
-        if path := shutil.which(name, path=f"{BIN}{os.pathsep}{os.environ['PATH']}"):
+        if path := shutil.which(name, path=f"{BIN}{os.pathsep}{os.environ['PATH']}{os.pathsep}/usr/sbin"):
             return path
         return (pytest.fail if os.environ.get("REQUIRE_TOOLS") else pytest.skip)(f"{name} is not installed")
 

@@ -13,7 +13,7 @@ import yaml
 
 from sim_camera.bench.load import fetch
 from sim_camera.processes import free_addresses
-from support import BIN, ROOT, eventually
+from support import BIN, ROOT, Rig, eventually
 
 DEPLOY = ROOT / "deploy"
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())
@@ -71,6 +71,28 @@ def test_each_alert_says_what_to_do_and_has_a_passing_case(tool):
     check(tool("promtool"), "test", "rules", DEPLOY / "prometheus/alerts_test.yml")
 
 
+def test_each_alert_fires_at_a_scrape_interval_of_a_minute(tool, tmp_path):
+    tests = yaml.safe_load((DEPLOY / "prometheus/alerts_test.yml").read_text())
+    tests |= {"rule_files": [str(DEPLOY / "prometheus/alerts.yml")], "evaluation_interval": "1m"}
+    for case in tests["tests"]:
+        case["interval"] = "1m"
+        for test in case["alert_rule_test"]:
+            test["eval_time"] = "9m" if test["exp_alerts"] else "6m"
+    (tmp_path / "slow.yml").write_text(yaml.safe_dump(tests))
+    check(tool("promtool"), "test", "rules", tmp_path / "slow.yml")
+
+
+def test_no_volume_hides_the_images_kernels():
+    kernels = re.search(r"NUMBA_CACHE_DIR=(\S+)", (DEPLOY / "Dockerfile").read_text())[1]
+    mounts = [volume.split(":")[1] for volume in COMPOSE["services"]["tracker"]["volumes"]]
+    assert not any(kernels.startswith(mount) or mount.startswith(kernels) for mount in mounts)
+
+
+def test_the_recipe_uses_an_interpreter_that_the_unit_can_see():
+    (interpreter,) = re.findall(r"(\S+) -m venv /opt", (ROOT / "docs/deployment.md").read_text())
+    assert interpreter.startswith("/usr/")
+
+
 def test_systemd_has_nothing_to_say_of_the_unit(tool, tmp_path):
     unit = (DEPLOY / "systemd/fringe-tracker@.service").read_text().replace("/opt/fringe-tracker/bin", str(BIN))
     (tmp_path / "fringe-tracker@north.service").write_text(unit)
@@ -89,7 +111,12 @@ def test_the_containers_commands_lock_and_prometheus_answers_every_query(tool, t
         return re.sub(r"(0\.0\.0\.0|tracker|127\.0\.0\.1):9550", metrics, text)
 
     def query(expression):
-        for variable, value in {"$baseline": name, "$__rate_interval": "8s", "$__range": "1m"}.items():
+        of_array = re.search("fringe_(telescope|pair)", expression)
+        for variable, value in {
+            "$baseline": "default" if of_array else name,
+            "$__rate_interval": "8s",
+            "$__range": "1m",
+        }.items():
             expression = expression.replace(variable, value)
         return json.loads(fetch(f"http://{web}/api/v1/query?{urllib.parse.urlencode({'query': expression})}"))["data"][
             "result"
@@ -103,13 +130,21 @@ def test_the_containers_commands_lock_and_prometheus_answers_every_query(tool, t
         (folder / target).write_text(local((DEPLOY / source).read_text()))
     name, services = (tomllib.loads((folder / "tracker.toml").read_text())["service"]["name"], COMPOSE["services"])
     with ExitStack() as stack:
+        rig = stack.enter_context(Rig({"array": {"telescopes": ["A", "B"]}}))
+        scraping = folder / "prometheus.yml"
+        scraping.write_text(scraping.read_text().replace(metrics, f'{metrics}", "{rig.endpoints["metrics"]}'))
         for program, *words in (services[service]["command"] for service in ("camera", "tracker")):
             stack.enter_context(running(BIN / program, *map(local, words)))
         stack.enter_context(
             running(prometheus, *map(local, services["prometheus"]["command"]), f"--web.listen-address={web}")
         )
+        rig.run(10)
         eventually(
-            lambda: query('fringe_state{state="tracking"} == 1') and query("rate(fringe_channel_flux_electrons[8s])")
+            lambda: (
+                query("fringe_pair_snr")
+                and query('fringe_state{state="tracking"} == 1')
+                and query("rate(fringe_channel_flux_electrons[8s])")
+            )
         )
         for service in ("camera", "tracker"):
             check(sys.executable, *map(local, services[service]["healthcheck"]["test"][2:]))

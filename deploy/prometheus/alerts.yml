@@ -1,3 +1,4 @@
+# Each range holds at least two samples at any scrape interval up to a minute.
 groups:
 - name: fringe-tracker
   rules:
@@ -19,6 +20,23 @@ groups:
       summary: '{{ $labels.baseline }} gets no strokes'
       action: Check that the camera runs and that endpoints.frames is its address. If frames are being
         rejected, the log says why.
+  - alert: FringeLoopStalled
+    expr: fringe_loop_stalled == 1
+    for: 10s
+    labels:
+      severity: critical
+    annotations:
+      summary: '{{ $labels.baseline }} has a loop that does not run'
+      action: Nothing is known of the camera meanwhile. Look for a process that starves it, and restart the daemon.
+  - alert: FringeTelescopeOut
+    expr: fringe_telescope_tracking == 0 and ignoring (telescope) sum without (state) (fringe_state{state=~"searching|verifying|holding"})
+      == 1
+    for: 30s
+    labels:
+      severity: warning
+    annotations:
+      summary: '{{ $labels.baseline }} does not track telescope {{ $labels.telescope }}'
+      action: Check its light and its delay line. To go on without it, use ctl open with --telescope.
   - alert: FringeInstrumentWarning
     expr: fringe_warning == 1
     labels:
@@ -27,11 +45,11 @@ groups:
       summary: '{{ $labels.baseline }} warns of {{ $labels.warning }}'
       action: The log and ctl status give its cause and remedy. Use no average that has flags.
   - alert: FringeLockLost
-    expr: increase(fringe_lock_losses_total[1m]) > 0
+    expr: increase(fringe_lock_losses_total[3m]) > 0
     labels:
       severity: warning
     annotations:
-      summary: '{{ $labels.baseline }} lost lock in the last minute'
+      summary: '{{ $labels.baseline }} lost lock in the last three minutes'
       action: The log gives the reason. For light_lost check the shutter and the guiding; otherwise look
         for a knock or new vibration.
   - alert: FringeNotTracking
@@ -54,7 +72,7 @@ groups:
       action: Look for new lines in the monitor's spectra, and compare the measured loop delay with the
         configured one.
   - alert: FringeStrokesLate
-    expr: rate(fringe_strokes_late_total[30s]) > 0.01 * rate(fringe_strokes_answered_total[30s])
+    expr: rate(fringe_strokes_late_total[3m]) > 0.01 * rate(fringe_strokes_answered_total[3m])
     for: 30s
     labels:
       severity: warning
@@ -63,7 +81,7 @@ groups:
       action: The computer is too busy. Stop other work on it, or use the realtime settings, and check
         with fringe-sim bench latency.
   - alert: FringeSaturation
-    expr: rate(fringe_saturated_samples_total[30s]) > 0.1 * rate(fringe_strokes_answered_total[30s])
+    expr: rate(fringe_saturated_samples_total[3m]) > 0.1 * rate(fringe_strokes_answered_total[3m])
     for: 30s
     labels:
       severity: warning

@@ -55,7 +55,7 @@ tests:
         severity: warning
         baseline: b
       exp_annotations:
-        summary: b lost lock in the last minute
+        summary: b lost lock in the last three minutes
         action: The log gives the reason. For light_lost check the shutter and the guiding; otherwise
           look for a knock or new vibration.
 - interval: 5s
@@ -194,3 +194,42 @@ tests:
       exp_annotations:
         summary: b warns of misfit
         action: The log and ctl status give its cause and remedy. Use no average that has flags.
+- interval: 5s
+  input_series:
+  - series: fringe_loop_stalled{baseline="b"}
+    values: 0x6 1x12
+  alert_rule_test:
+  - alertname: FringeLoopStalled
+    eval_time: 30s
+    exp_alerts: []
+  - alertname: FringeLoopStalled
+    eval_time: 80s
+    exp_alerts:
+    - exp_labels:
+        severity: critical
+        baseline: b
+      exp_annotations:
+        summary: b has a loop that does not run
+        action: Nothing is known of the camera meanwhile. Look for a process that starves it, and restart the daemon.
+- interval: 5s
+  input_series:
+  - series: fringe_telescope_tracking{baseline="b",telescope="A"}
+    values: 1x18
+  - series: fringe_telescope_tracking{baseline="b",telescope="C"}
+    values: 1x6 0x12
+  - series: fringe_state{baseline="b",state="searching"}
+    values: 0x6 1x12
+  alert_rule_test:
+  - alertname: FringeTelescopeOut
+    eval_time: 30s
+    exp_alerts: []
+  - alertname: FringeTelescopeOut
+    eval_time: 80s
+    exp_alerts:
+    - exp_labels:
+        severity: warning
+        baseline: b
+        telescope: C
+      exp_annotations:
+        summary: b does not track telescope C
+        action: Check its light and its delay line. To go on without it, use ctl open with --telescope.

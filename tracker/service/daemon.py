@@ -49,7 +49,8 @@ def run(settings: Settings) -> int:
 def _help(settings: Settings, models: list[Model], link: Link, setpoints: "memoryview[float]") -> NoReturn:
     status = 1
     try:
-        for number in _SIGNALS:  # it ends when the loop does, with everything written
+        # It ends when the loop does, with everything written. systemd's watchdog sends SIGABRT to both.
+        for number in (*_SIGNALS, signal.SIGABRT):
             signal.signal(number, signal.SIG_IGN)
         from tracker.service.helper import Helper
 

@@ -142,6 +142,7 @@ class Status:
             "healthy": problem is None,
             "problem": problem,
             "camera_silent": silent,
+            "loop_stalled": self.ready and self.stalled,
             "frame_age_s": wire.finite(age_s),
             **loop,
             "warnings": sorted(warnings),
