@@ -23,25 +23,37 @@ DETECTOR: Sections = {"detector": {"bias_adu": 200, "gain_e_per_adu": 0.25}}
 
 _STEP_NM, _REACH_NM = 2.0, 3000.0  # of the table of pictures
 _NOISES = 1009  # more than the tracker remembers
+_NOISES_APART = 31  # between baselines
 _PATH_STROKES = 20_000
 
 
 class Pictures:
     """A closed loop under LAB at SNR 10, made beforehand, so that the camera takes little of the measured CPU."""
 
-    def __init__(self) -> None:
-        bench, rng, detector = Bench(DETECTOR), np.random.default_rng(0), DETECTOR["detector"]
+    def __init__(self, sections: Sections = DETECTOR) -> None:
+        self.sections = sections
+        bench, rng, detector = Bench(sections), np.random.default_rng(0), DETECTOR["detector"]
         flux_e, gain = bench.flux(10), detector["gain_e_per_adu"]
         means = np.array([bench.light.mean(opd, flux_e, 0.9) for opd in np.arange(-_REACH_NM, _REACH_NM + 1, _STEP_NM)])
         self._means = np.rint(means / gain + detector["bias_adu"]).astype("<i2")
         self._noises = np.rint(rng.normal(0, np.sqrt(flux_e + 1) / gain, (_NOISES, *means.shape[1:]))).astype("<i2")
         path = list(islice(disturbance(Scene(modes=LAB), bench.settings, rng), _PATH_STROKES))
-        self._path_nm = path + path[-2:0:-1]
+        self._path_nm, self.config = path + path[-2:0:-1], bench.settings.config
+        self._ends = np.transpose(self.config.pairs)
 
     def counts(self, stroke: int, position_nm: float) -> Array:
         opd_nm = self._path_nm[stroke % len(self._path_nm)] - position_nm
         row = min(max(round((opd_nm + _REACH_NM) / _STEP_NM), 0), len(self._means) - 1)
         return np.asarray(self._means[row] + self._noises[stroke % _NOISES])
+
+    def array_counts(self, stroke: int, positions_nm: list[float]) -> Array:
+        """Each telescope has another stretch of the same path."""
+        apart = len(self._path_nm) // len(positions_nm) // 2
+        paths_nm = [self._path_nm[(stroke + t * apart) % len(self._path_nm)] for t in range(len(positions_nm))]
+        first_nm, second_nm = np.subtract(paths_nm, positions_nm)[self._ends]
+        rows = np.rint((second_nm - first_nm + _REACH_NM) / _STEP_NM).astype(int)
+        noises = self._noises.take(stroke + _NOISES_APART * np.arange(len(rows)), axis=0, mode="wrap")
+        return np.asarray(self._means.take(rows, axis=0, mode="clip") + noises).swapaxes(0, 1)
 
 
 class Driver:
@@ -49,7 +61,7 @@ class Driver:
 
     def __init__(self, stage: Stage, pictures: Pictures) -> None:
         self._pictures, self.stroke = pictures, 0
-        self._line = DelayLine(Scene(), Config())
+        self._lines = [DelayLine(Scene(), Config()) for _ in pictures.config.moving_telescopes]
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._frames, self._corrections = self._context.socket(zmq.XPUB), self._context.socket(zmq.SUB)
         self._frames.sndhwm = self._corrections.rcvhwm = 100_000
@@ -74,14 +86,18 @@ class Driver:
         exposure = self._expose()
         return pack_frame(self.stroke, 0, *exposure)
 
-    def _expose(self) -> tuple[Array, float]:
+    def _expose(self) -> tuple[Array, float | list[float]]:
         self.stroke += 1
-        position_nm = self._line.advance(self.stroke)
+        if len(self._lines) > 1:
+            positions_nm = [line.advance(self.stroke) for line in self._lines]
+            return self._pictures.array_counts(self.stroke, positions_nm), positions_nm
+        position_nm = self._lines[0].advance(self.stroke)
         return self._pictures.counts(self.stroke, position_nm), position_nm
 
     def _obey(self, correction: bytes) -> None:
-        message = wire.unpack(correction) or {}
-        self._line.command(message["stroke"], message["setpoint_nm"])
+        message, self.last = wire.unpack(correction) or {}, correction
+        for line, setpoint_nm in zip(self._lines, wire.by_line(message)[0], strict=True):
+            line.command(message["stroke"], setpoint_nm)
 
     @property
     def state(self) -> str:

@@ -50,6 +50,7 @@ def rows(quick: bool) -> Iterator[Row]:
         yield Row("under load", "not run: needs the `monitor` extra")
     yield sustained(pictures, seconds, 10_000, by_bin=False)
     yield sustained(pictures, seconds, 2000, by_bin=True)
+    yield eight_telescopes(seconds)
     yield highest_rates(pictures, seconds / 10)
     yield stalls.residuals(2 if quick else 10)
     yield _stolen_since(before)
@@ -194,6 +195,30 @@ def sustained(pictures: Pictures, seconds: float, stroke_hz: int, by_bin: bool) 
         f"{late / sent:.1%} averaged but not answered",
         f"{wanted:,}; none lost",
         rate > _ON_SCHEDULE * wanted and answered + late == sent,
+    )
+
+
+def eight_telescopes(seconds: float) -> Row:
+    pictures = Pictures(DETECTOR | {"array": {"telescopes": list("ABCDEFGH")}, "instrument": {"channels": 8}})
+    with Stage(pictures.sections) as stage, Driver(stage, pictures) as driver:
+        stage.start("tracker", "run")
+        driver.connect()
+        driver.round_trips(6000)
+        with Commands(stage.endpoints["commands"]) as commands:
+            time.sleep(0.1)
+            before = commands.status()
+            sent, rate = driver.stream(seconds, 1000, by_bin=False)
+            time.sleep(0.3)
+            after = commands.status()
+    answered, late, dropped, losses = (
+        after[key] - before[key] for key in ("strokes_answered", "strokes_late", "averages_dropped", "lock_losses")
+    )
+    return Row(
+        f"8 telescopes, {pictures.config.describe_shape()}, for {seconds:g} s",
+        f"{rate:,.0f} a second; {sent - answered - late} lost; {late / sent:.1%} averaged but not answered; "
+        f"{dropped} averages dropped; {losses} losses of lock; {driver.state}",
+        "1,000; none lost",
+        rate > _ON_SCHEDULE * 1000 and answered + late == sent and not dropped and driver.state == "tracking",
     )
 
 
