@@ -1,7 +1,8 @@
 """`fringe-sim bench`."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -77,3 +78,24 @@ def soak(minutes: Annotated[float, typer.Option(min=0.05, max=10_080)] = 10.0, a
     from sim_camera.bench import soak as bench
 
     report(bench.rows(60 * minutes), as_json)
+
+
+@app.command()
+def fuzz(
+    parser: Annotated[
+        Literal["frames", "tables", "recordings", "headers"] | None, typer.Argument(help="By default all.")
+    ] = None,
+    inputs: Annotated[int, typer.Option(min=1, help="For each parser.")] = 1_000_000,
+    seed: SeedOption = 0,
+    as_json: JsonOption = False,
+) -> None:
+    """Mutated frames, tables, recordings and stream headers: each must be read rightly, or refused."""
+    from sim_camera.fuzz import runner, stored, wire
+
+    targets: dict[str, Callable[[], runner.Target]] = {
+        "frames": wire.Frames,
+        "tables": stored.Tables,
+        "recordings": stored.Recordings,
+        "headers": wire.Headers,
+    }
+    report((runner.fuzz(name, targets[name], inputs, seed) for name in ([parser] if parser else targets)), as_json)

@@ -16,11 +16,13 @@ from sim_camera.bench.lockstep import rms
 from sim_camera.ccd import Ccd
 from sim_camera.delay_line import DelayLine
 from sim_camera.disturbance import disturbance
+from sim_camera.fuzz import runner, stored, wire
 from sim_camera.light import Light
 from sim_camera.processes import Stage
 from sim_camera.scene import SHIPPED, Scene, load_named, scene_of
 from sim_camera.testbed import Testbed
 from support import BIN, GUIDE, PATIENCE_S, ROOT, cli, eventually
+from tracker.bridge.header import read_layout
 from tracker.config.schema import Config
 from tracker.config.settings import Settings, from_dict
 from tracker.errors import InputError
@@ -189,3 +191,19 @@ def test_the_latency_benchmark_times_both_sides():
     for times in compare(Pictures(), 1, "ipc")[0][0]:
         assert times.shape == (200, 2)
         assert (times[:, 1] >= times[:, 0]).all()  # lateness includes the round trip
+
+
+@pytest.mark.parametrize("target", [wire.Frames, wire.Headers, stored.Tables, stored.Recordings])
+def test_a_short_fuzz_both_reads_and_refuses(target):
+    row = runner.fuzz("inputs", target, 300, seed=1)
+    assert row.met, row
+    assert not re.search(r"\b0 re(ad|fused)", row.measured)
+
+
+def test_the_fuzzer_notices_a_parser_that_misreads(monkeypatch):
+    def careless(data, name):
+        return read_layout(data, name) if data in seeds else read_layout(seeds[0], name)
+
+    seeds = wire.Headers().seeds
+    monkeypatch.setattr(wire, "read_layout", careless)
+    assert not runner.fuzz("inputs", wire.Headers, 300, seed=1).met

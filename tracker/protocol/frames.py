@@ -95,6 +95,10 @@ class FrameReader:
                 raise BadFrame("counts", "a count is not finite, or is beyond any camera's range")
         return number, first, t_ns, counts, metrology_nm, staging.full_scale, fed_nm
 
+    def forget_layouts(self) -> None:
+        self._layouts.clear()
+        self._parsed = 0
+
     def _parse(self, data: bytes) -> tuple[int, int, int, bytes, Any, Any, _Staging]:
         if len(data) > limits.FRAME_BYTES:
             raise BadFrame("oversize", f"{len(data)} bytes, where the limit is {limits.FRAME_BYTES}")

@@ -1,0 +1,1 @@
+"""Mutated inputs for the parsers that this project wrote itself."""
