@@ -55,6 +55,12 @@ def test_a_table_brings_its_own_units(kind, across, flux):
     np.testing.assert_allclose(spectrum(data).at(NM), PHOTONS, rtol=1e-6)
 
 
+@pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])
+def test_a_votable_that_an_editor_saved_again(encoding):
+    xml = saved(Table({"wave": NM * u.nm, "T": NM / 2000}, meta={"description": "Süd"}), "votable").decode()
+    np.testing.assert_allclose(throughput(xml.replace("utf-8", encoding).encode(encoding)).values, NM / 2000)
+
+
 def test_a_zipped_spectrum_in_one_row_and_a_setting_that_contradicts_it():
     data = gzip.compress(saved(Table({"WAVE": [NM] * u.nm, "FLUX": [PHOTONS * NM] * u.Jy}), "fits"))
     np.testing.assert_allclose(spectrum(data).at(NM), PHOTONS, rtol=1e-6)

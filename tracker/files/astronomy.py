@@ -32,7 +32,11 @@ _PHOTONS = "ph / (s cm2 Angstrom)"
 
 def read_astropy_table(data: bytes, name: str, kind: str) -> Table:
     tables = need_extra("astropy.table", "fits")
-    source = decode(data, name).split("\n") if kind == ECSV else io.BytesIO(data)
+    if kind != FITS:  # only numbers and units matter, so any code page will do
+        data = re.sub(r"\A\s*<\?xml[^>]*>", "", decode(data, name).replace("\u00a0", " ")).encode()
+    source = (
+        data.decode().split("\n") if kind == ECSV else io.BytesIO(b'<?xml version="1.0"?>' * (kind == VOTABLE) + data)
+    )
     try:
         with warnings.catch_warnings(action="ignore"):  # units are checked where they are used
             if kind == VOTABLE and b"href" in b"".join(re.findall(rb"<(?:\w+:)?STREAM[^>]*", data)):

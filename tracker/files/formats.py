@@ -35,5 +35,7 @@ def format_of(data: bytes) -> str | None:
     ('HDF5', None)
     """
     head = data[:HEAD_BYTES].removeprefix(codecs.BOM_UTF8)
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        head = head.decode("utf-16", "replace").encode()
     name = next((name for name, signature in _SIGNATURES.items() if re.match(signature, head, re.DOTALL)), None)
     return XLSX if name == "zip" and b"xl/workbook.xml" in data else name
