@@ -7,7 +7,8 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from sim_camera.faults import KINDS, Fault
-from sim_camera.scene import Scene
+from sim_camera.flaws import Flaws
+from sim_camera.scene import Image, Scene, Star, Telescope
 from tracker.acquisition.states import diagram
 from tracker.acquisition.warnings import SYMPTOMS
 from tracker.config.schema import Config, Curve
@@ -102,6 +103,7 @@ def regenerated(text):
         "sections": sections,
         "curve": lambda: keys(Curve),
         "scene": lambda: keys(Scene),
+        **{part.__name__.lower(): lambda part=part: keys(part) for part in (Flaws, Telescope, Star, Image)},
         "metrics": metrics,
         "fault": lambda: keys(Fault),
         "faults": lambda: table(

@@ -16,8 +16,11 @@ PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
 def test_references_match_the_code_and_links_lead_somewhere(page):
     text = page.read_text()
     assert regenerated(text) == text, "run `make docs`"
-    for target in re.findall(r"\]\(([^)#:]+)[#)]", text):
-        assert (page.parent / target).exists(), target
+    for target, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]+))?\)", text):
+        linked = page.parent / (target or page.name)
+        assert linked.exists(), target
+        headings = re.findall(r"^#+ (.*)", linked.read_text(), re.M) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in headings], anchor
 
 
 @pytest.mark.parametrize(
