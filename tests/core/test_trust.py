@@ -134,6 +134,14 @@ def test_a_gentle_probe_and_a_drift_within_each_stroke_are_no_fault_in_bright_li
     assert done.central[100:].all()
 
 
+@pytest.mark.parametrize(("hz", "size", "seed"), [(1003, 0.5, 0), (1003, 2, 1), (960, 0.5, 1)])
+def test_a_tone_whose_phase_runs_away_from_the_lock_never_answers_a_probe(bench, hz, size, seed):
+    scene = {"visibility": 0, "modes": [], "faults": [{"kind": "pickup", "hz": hz, "size": size}], "seed": seed}
+    done = bench(80).run(3200, flux_e=bench(80).flux(15), **scene)
+    assert not done.tracking.any()
+    assert not done.tracker.supervisors[0].prover.state.first_delay
+
+
 def test_identical_noise_free_strokes_and_zeros_are_no_fault():
     bench = instrument()
     cube = [np.zeros((8, 16))] * 300 + [bench.light.mean(opd, 1e5, 0.9) for opd in (20.0, 90.0) for _ in range(300)]

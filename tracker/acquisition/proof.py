@@ -16,6 +16,7 @@ _LEAST_ROWS = 20  # for the variance to be known
 _LEAST_UNEXPLAINED = 0.15  # of the power: few rows cannot show less
 _HASTY_ROWS, _HASTY_GAIN = 64, 0.6  # an early verdict must also find the gain of an ordinary line
 _PATIENT_ROWS = 200  # for which anything unexpected is looked into
+_LEAKING_GAIN = 0.35  # of the metrology's: more than pickup can show through the lock, and under a mirror's half
 _BACKWARD_GAIN = 0.7  # a lock on pickup leaks up to the loop's gain, 0.5, with that sign
 _WANDERING_RAD = 1.0  # a stroke, beyond its noise: no fringe can be followed at that rate
 _WRONG_GAIN = 0.25  # between the OPD and the metrology: real faults are factors of two
@@ -101,7 +102,14 @@ def read_probe(line: Line, least_gain: float, first_delay: int) -> Finding | Non
     moves = reading is not None and reading.follows
     if reading and moves:
         least_gain *= min(reading.peak, 1.0)  # a slow line makes little of each step
-    if opd.follows and opd.peak > (least_gain / 2 if opd.rows > _HASTY_ROWS else _HASTY_GAIN):
+    enough = least_gain / 2
+    if reading and moves and not is_faint(line):
+        least_gain = enough = _LEAKING_GAIN * min(reading.peak, 1.0)
+    # A slow line goes on moving after its small first step, where pickup that leaks through the lock turns back.
+    turns_back = not moves and opd.peak < _LEAKING_GAIN and opd.gains[opd.lag :][:1].sum() < -_LEAKING_GAIN * opd.peak
+    if opd.follows and turns_back:
+        return Finding(Verdict.IGNORES)
+    if opd.follows and opd.peak > (enough if opd.rows > _HASTY_ROWS else _HASTY_GAIN):
         return _timing(line, opd, reading, first_delay)
     if opd.rows > _HASTY_ROWS and opd.noise_nm > _WANDERING_RAD * line.radian_nm + _CLEAR_SIGMAS * line.sigma_nm:
         return Finding(Verdict.IGNORES)

@@ -186,7 +186,15 @@ class Supervisor:
             self._demand_proof(Reason.DISPLACED)
         elif line_events & control.PROBED:
             was_audit, verdict = self.prover.auditing, self.prover.read()
-            if verdict == Verdict.STUCK or (was_audit and verdict not in (None, Verdict.ANSWERS)):
+            metrology = self.line.metrology
+            if (
+                verdict == Verdict.STUCK
+                and self.state == State.VERIFYING
+                and abs(metrology.offset_nm) > self.line.radian_nm
+            ):
+                # The search has run the setpoint past the end of the line's travel.
+                self.begin_search(Reason.REJECTED, metrology.reading_nm - self.line.fed_nm)
+            elif verdict == Verdict.STUCK or (was_audit and verdict not in (None, Verdict.ANSWERS)):
                 self._demand_proof(Reason.PARTED, thorough=False)
             elif verdict not in (None, Verdict.ANSWERS):
                 self.lose(Reason.REJECTED)

@@ -63,8 +63,6 @@ class Line(Part):
     position_nm: float  # where it is, in the setpoints' frame
     residual_nm: float  # the disturbance less that position; NaN if not measured
     sigma_nm: float
-    witnessed_nm: float  # the OPD of the baseline that a probe listens to, signed as this line's residual; or NaN
-    witness_leaning: float
     sent: bool  # the setpoint was published
     forecast_nm: Floats  # the setpoints that follow the last one published
     planned: int  # how many of them there are
@@ -231,7 +229,7 @@ def locate(line: Line, reading_nm: float, fed_nm: float, skipped: int) -> None:
         _remember_setpoint(line)
         push(metrology.readings_nm, math.nan)
         if line.probe.amplitude_nm:
-            record(line.probe, math.nan, math.nan, False)
+            record(line.probe, math.nan, False)
         coast(line)
     line.strokes += 1
     feeding.advance(line.feed, fed_nm, False, line.closed)
@@ -265,6 +263,12 @@ def path_variance(line: Line) -> float:
 def expected_residual_nm(line: Line) -> float:
     """The disturbance that is predicted for this stroke, less the line's position."""
     return line.predictor.next_nm - line.position_nm if line.following else 0.0
+
+
+@kernel
+def expected_dither_nm(line: Line) -> float:
+    """All of the line's position that may be a probe's, by the setpoints or by the metrology."""
+    return arrived_nm(line.probe, line.response) + line.position_nm - line.expected_nm
 
 
 @kernel
@@ -435,11 +439,8 @@ def _cross_check(line: Line) -> None:
 def _watch_loop(line: Line) -> None:
     servo, probe, stability = line.servo, line.probe, line.stability
     if probe.amplitude_nm:
-        # The dither was expected, so a measurement that leans on the expectation would seem to answer it.
-        unbiased_nm = line.witnessed_nm + line.witness_leaning * arrived_nm(probe, line.response)
         record(
             probe,
-            unbiased_nm,
             line.metrology.readings_nm[0] - _known_nm(line, 0),
             line.sent and not _is_at_limit(line),
         )

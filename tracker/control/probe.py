@@ -26,6 +26,9 @@ class Probe(Part):
     strokes: int
     due: int  # the stroke at which its sums are next wanted
     seed: int
+    opd_nm: float  # this stroke's, signed as the line's residual; or NaN
+    expected_nm: float  # the last expectation, without the lock's leaps
+    leaps_nm: float  # their sum
     signs: Floats  # [TAPS], newest first
     before: Floats  # [OPD and READING]
     origin: Floats  # likewise: the first values, so that the sums keep their precision
@@ -39,7 +42,7 @@ class Probe(Part):
 
     def start(self, amplitude_nm: float, calming: bool, due: int) -> None:
         self.amplitude_nm, self.calming, self.strokes, self.due = amplitude_nm, calming, 0, due
-        self.before[:] = self.origin[:] = np.nan
+        self.opd_nm = self.before[:] = self.origin[:] = np.nan
         self.signs[:] = self.moments[:] = self.correlations[:] = 0
 
     def stop(self) -> None:
@@ -62,9 +65,17 @@ def arrived_nm(probe: Probe, response: Response) -> float:
 
 
 @kernel
-def record(probe: Probe, opd_nm: float, reading_nm: float, sent: bool) -> None:
-    """Either signal may be NaN. `sent` says whether this stroke's dither went out, or the last one stays."""
-    _add(probe, OPD, -opd_nm)  # raising the line lowers the OPD
+def hear(probe: Probe, expected_nm: float, error_nm: float, fringe_nm: float) -> None:
+    probe.leaps_nm += fringe_nm * math.floor((expected_nm - probe.leaps_nm - probe.expected_nm) / fringe_nm + 0.5)
+    probe.expected_nm = expected_nm - probe.leaps_nm
+    probe.opd_nm = probe.expected_nm + error_nm
+
+
+@kernel
+def record(probe: Probe, reading_nm: float, sent: bool) -> None:
+    """The reading may be NaN. `sent` says whether this stroke's dither went out, or the last one stays."""
+    _add(probe, OPD, -probe.opd_nm)  # raising the line lowers the OPD
+    probe.opd_nm = math.nan
     _add(probe, READING, reading_nm)
     push(probe.signs, math.copysign(1.0, dither_nm(probe)) if sent else probe.signs[0])
     probe.seed = probe.seed * _MULTIPLIER % _MODULUS

@@ -5,8 +5,11 @@ import math
 from tracker.control import line as control
 from tracker.control import pistons as solving
 from tracker.control.predictor import shift
+from tracker.control.probe import arrived_nm, hear
 from tracker.core.machine import Baseline, Machine
 from tracker.jit.compiler import kernel
+from tracker.sensing import sensor as sensing
+from tracker.sensing.lock import phase_error_nm
 
 # For a fringe that is followed, and steers no line.
 _FREE_GAINS = (0.25, 0.8)  # from faint to bright, when it may be moving
@@ -23,11 +26,15 @@ def expected_opd_nm(machine: Machine, b: int) -> float:
 
 
 @kernel
-def coming_opd_nm(machine: Machine, b: int) -> float:
-    first, second = machine.lines[machine.baselines[b].first], machine.lines[machine.baselines[b].second]
-    return float(
-        control.coming_residual_nm(second) - control.coming_residual_nm(first) + machine.pistons.closures_nm[b]
-    )
+def prepare_tables(machine: Machine, b: int) -> None:
+    """At the coming OPD, but with no dither: pickup seen through tables that hold it would seem to answer."""
+    baseline, coming_nm, probed = machine.baselines[b], machine.pistons.closures_nm[b], False
+    for t in (baseline.first, baseline.second):
+        line = machine.lines[t]
+        coming_nm += _sign(baseline, t) * control.coming_residual_nm(line)
+        if line.probe.amplitude_nm and line.witness == b:
+            coming_nm, probed = coming_nm + _sign(baseline, t) * arrived_nm(line.probe, line.response), True
+    sensing.prepare_tables(baseline.sensor, coming_nm, probed)
 
 
 @kernel
@@ -91,9 +98,21 @@ def update_disturbances(machine: Machine) -> None:
             control.observe(line, residual_nm, math.sqrt(pistons.variances[t]), pistons.piston_leanings[t])
         else:
             control.coast(line)
-        seen = witness.sensor.lock.measurement
-        line.witnessed_nm = _sign(witness, t) * seen.opd_nm if seen.valid and witness.sensor.lock.active else math.nan
-        line.witness_leaning = seen.leaning
+        if line.probe.amplitude_nm:
+            _tell_probe(line, witness, _sign(witness, t))
+
+
+@kernel
+def _tell_probe(line: control.Line, witness: Baseline, sign: float) -> None:
+    """A lock leans on its expectation, which holds the dither, in all that it measures, rejects or leaps to.
+
+    So the probe hears every stroke's raw phase, about an expectation with no dither.
+    """
+    sensor, dither_nm = witness.sensor, control.expected_dither_nm(line)
+    k = sensor.lock.first_k
+    if sensor.lock.active and sensor.sees and sensor.phasors.amplitude > 0:
+        error_nm = sign * phase_error_nm(sensor.lock, sign * dither_nm)
+        hear(line.probe, sign * sensor.lock.expected_nm + dither_nm, error_nm, 2 * math.pi / k)
 
 
 @kernel

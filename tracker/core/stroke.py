@@ -64,7 +64,7 @@ def absorb(machine: Machine, exchange: Exchange) -> bool:
     for t in range(len(lines)):
         control.end_stroke(lines[t])
     for b in range(len(baselines)):
-        sensing.prepare_tables(baselines[b].sensor, coupling.coming_opd_nm(machine, b))
+        coupling.prepare_tables(machine, b)
     return _has_reports(machine) or machine.stroke >= machine.window_end
 
 

@@ -79,6 +79,9 @@ class Lock(Part):
     # This stroke.
     expected_nm: float
     expected_variance: float
+    first_along: float  # the phasor about that expectation, from the tables as they stood, over its usual length
+    first_across: float
+    first_k: float
     brightness: float  # 0 where only a linear estimate is sound, 1 where the arctangent is
     snr: float  # of the filter at the OPD
     full_snr: float
@@ -133,6 +136,21 @@ def measure_near(lock: Lock, phasors: Phasors, light: Light, near_nm: float) -> 
         phasors.k * full * max(lock.visibility if clearly_changed else visibility, _LEAST_VISIBILITY)
     )
     result.valid = phasors.amplitude > 0
+
+
+@kernel
+def keep_first_phasor(lock: Lock, phasors: Phasors, light: Light) -> None:
+    z = complex(phasors.real, phasors.imag) * cmath.rect(1.0, -phasors.k * (lock.expected_nm - phasors.reference_nm))
+    usual = phasors.visibility * _full_length(phasors, light)
+    lock.first_along, lock.first_across, lock.first_k = z.real / usual, z.imag / usual, phasors.k
+
+
+@kernel
+def phase_error_nm(lock: Lock, away_nm: float) -> float:
+    """How far this stroke's phase lies from one that is `away_nm` beyond the expected."""
+    k, bright = lock.first_k, lock.brightness
+    z = complex(lock.first_along, lock.first_across) * cmath.rect(1.0, -k * away_nm)
+    return ((1 - bright) * z.imag + bright * cmath.phase(z)) / k
 
 
 @kernel

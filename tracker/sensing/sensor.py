@@ -134,6 +134,7 @@ def measure(sensor: Sensor, expected_nm: float, expected_variance: float) -> Non
     if not sensor.sees:
         return
     if lock.active:
+        locking.keep_first_phasor(lock, phasors, sensor.light)
         locking.measure_near(lock, phasors, sensor.light, expected_nm)
         sensor.unranked = sensor.duty == TRACK and result.valid and locking.looks_ordinary(lock, phasors)
     if not sensor.unranked:
@@ -238,12 +239,12 @@ def has_light(sensor: Sensor) -> bool:
 
 
 @kernel
-def prepare_tables(sensor: Sensor, expected_nm: float) -> None:
+def prepare_tables(sensor: Sensor, expected_nm: float, afresh: bool) -> None:
     """For the next stroke, so that its answer need not wait for them."""
     phasors, locked = sensor.phasors, sensor.lock.active
     phasors.age += 1
     drifted = (
         abs(expected_nm - phasors.reference_nm) * phasors.k > _TABLE_DRIFT_RAD if locked else phasors.reference_nm != 0
     )
-    if phasors.stale or drifted or phasors.age >= min(_OLDEST_TABLES, sensor.light.strokes):
+    if afresh or phasors.stale or drifted or phasors.age >= min(_OLDEST_TABLES, sensor.light.strokes):
         make_tables(phasors, sensor.light, expected_nm if locked else 0.0, phasors.visibility * locked, False)
