@@ -62,7 +62,8 @@ class Prover:
     def read(self) -> Verdict | None:
         """The probe's verdict, if there is one yet. The probe then ends."""
         line, state = self.line, self.state
-        finding = read_probe(line, _LEAST_GAINS[min(state.failures, len(_LEAST_GAINS) - 1)], state.first_delay)
+        patience = 0 if line.stuck else min(state.failures, len(_LEAST_GAINS) - 1)  # short probes see it freed sooner
+        finding = read_probe(line, _LEAST_GAINS[patience], state.first_delay)
         if finding is None:
             line.probe.due = math.ceil(_READING_GROWTH * line.probe.strokes)
             return None

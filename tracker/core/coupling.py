@@ -112,7 +112,8 @@ def _tell_probe(line: control.Line, witness: Baseline, sign: float) -> None:
     k = sensor.lock.first_k
     if sensor.lock.active and sensor.sees and sensor.phasors.amplitude > 0:
         error_nm = sign * phase_error_nm(sensor.lock, sign * dither_nm)
-        hear(line.probe, sign * sensor.lock.expected_nm + dither_nm, error_nm, 2 * math.pi / k)
+        angle_nm = error_nm * (sensor.lock.brightness == 1)  # which wraps, as the expectation may leap
+        hear(line.probe, sign * sensor.lock.expected_nm + dither_nm + angle_nm, error_nm - angle_nm, 2 * math.pi / k)
 
 
 @kernel
