@@ -153,6 +153,9 @@ def test_labview_headers_and_comments_are_not_data(tmp_path):
         "LabVIEW Measurement\t\nWriter_Version\t2\n***End_of_Header***\t\n\t\n" + 2 * segment
     )
     assert read_numbers(tmp_path / "a.lvm", 2).tolist() == [[1.5, 2.5], [3.5, 4.5]] * 2
+    (tmp_path / "a.lvm").write_text((tmp_path / "a.lvm").read_text() + "Channels\t2\n\t5,5\t6,5\n")
+    with pytest.raises(InputError, match="header, which does not end"):
+        read_numbers(tmp_path / "a.lvm", 2)
 
 
 def test_every_public_file_reads_rightly(shared):

@@ -75,7 +75,7 @@ def read_table(data: bytes, name: str, *, least_columns: int, decimal: str | Non
     """Find the delimiter, the decimal mark and the header. What cannot be told is an error."""
     lines = unicodedata.normalize("NFKC", decode(data, name)).translate(_PLAIN).split("\n")
     if is_labview(lines):
-        lines = without_headers(lines)
+        lines = without_headers(lines, name)
     body = [
         (number, re.sub(r"\s+#\s.*", "", line))
         for number, line in enumerate(lines, 1)
