@@ -14,8 +14,9 @@ from sim_camera.scene import DRIFT, shipped_path
 from sim_camera.star import projected_m
 from support import PATIENCE_S, SAMPLES, Rig, cli, eventually, next_of
 from tracker.client import Corrections, Silence
-from tracker.config.settings import load, read_toml
+from tracker.config.settings import from_dict, load, read_toml
 from tracker.errors import InputError
+from tracker.optics.model import build_models
 from tracker.recording.export import export
 from tracker.recording.oifits import write_oifits
 from tracker.recording.reader import Recording
@@ -123,6 +124,13 @@ def test_one_baseline_is_exported_once_its_site_is_given(tmp_path):
 
 def test_the_samples_of_the_array_formats_open(tmp_path):
     assert read_state(SAMPLES / "state-v2.json", ["C", "A", "B"]) == [-250.0, 1500.5, 0.0]
+    three = {
+        "array": {"telescopes": ["A", "B", "C"]},
+        "instrument": {"channels": 4},
+        "detector": {"dark": "dark-v2.npz"},
+    }
+    for model in build_models(from_dict(three, folder=SAMPLES)):
+        np.testing.assert_allclose([model.camera.bias_adu / 100, model.camera.read_variance / 9], 1, rtol=0.08)
     recording = SAMPLES / "recording-v2.ftr"
     assert export(Recording(recording), tmp_path / "a.csv") == export(Recording(recording), tmp_path / "a.fits") == 120
     with open(tmp_path / "a.csv") as file:
