@@ -162,3 +162,19 @@ def test_the_misfit_is_the_shift_that_would_change_the_counts_as_much():
         np.sqrt((ripple**2 / variance).sum() / (slope**2 / variance).sum()), rel=0.15
     )
     assert "misfit" in average["flags"]
+
+
+def test_the_integrator_of_a_new_lock_is_not_taken_for_an_oscillation(bench):
+    done = bench(4).run(2300, flux_e=bench(4).flux(10), modes=LAB, seed=11, dropouts=[[1.85, 0.15]])
+    assert done.central[2020:].all()
+
+
+def test_a_probe_measures_a_spread_response_with_no_metrology(bench):
+    done = bench(4).run(600, flux_e=bench(4).flux(30), modes=DRIFT, response=[0.1, 0.45, 0.45], metrology=False)
+    assert done.tracker.status()["measured_delay_strokes"] == pytest.approx(3.35, abs=0.3)
+    assert not done.ever_warned()
+
+
+def test_a_fringe_is_proven_under_vibration_of_a_radian_a_stroke(bench):
+    done = bench(80).run(3000, locked_for=1, flux_e=bench(80).flux(10), modes=[[180.0, 0.3, 100.0]])
+    assert done.tracking[-1]

@@ -18,7 +18,9 @@ _HASTY_ROWS, _HASTY_GAIN = 64, 0.6  # an early verdict must also find the gain o
 _PATIENT_ROWS = 200  # for which anything unexpected is looked into
 _LEAKING_GAIN = 0.35  # of the metrology's: more than pickup can show through the lock, and under a mirror's half
 _BACKWARD_GAIN = 0.7  # a lock on pickup leaks up to the loop's gain, 0.5, with that sign
-_WANDERING_RAD = 1.0  # a stroke, beyond its noise: no fringe can be followed at that rate
+_WANDERING_RAD = 1.6  # a stroke, beyond its noise: a random phase has 1.8
+_SHARP_SHARE = 0.7  # of a step, in one stroke: a line that makes less has a lag too
+_GHOST_LAGS = 3  # over which a line may spread its step
 _WRONG_GAIN = 0.25  # between the OPD and the metrology: real faults are factors of two
 _FAINT_RAD = 0.45  # a stroke: a lock with more noise loses its phase now and then
 _NOISY_RATIO = 2.0  # metrology with this much of the OPD's unexplained power only adds noise
@@ -39,6 +41,7 @@ class Echo(NamedTuple):
     sigma: float  # of a gain, if the signal ignores the dither or follows at one lag only
     spread: float  # of the gains at other lags
     noise_nm: float  # what the peak leaves unexplained
+    memory: float  # the share of the signal that was taken to last into the next stroke
 
     @property
     def lag(self) -> int:
@@ -51,12 +54,22 @@ class Echo(NamedTuple):
     @property
     def follows(self) -> bool:
         """The memory's removal leaves a ghost of the other sign, which comes later."""
-        before = self.gains[self.lag - 2] if self.lag > 1 else 0.0
+        before = self.gains[: self.lag - 1][-_GHOST_LAGS:].min(initial=0.0)
         return bool(self.peak > _SURE_SIGMAS * self.sigma and before > -self.peak / 2)
 
     @property
     def opposes(self) -> bool:
         return self._replace(gains=-self.gains).follows
+
+    @property
+    def lag_strokes(self) -> float:
+        """The mean of a response that is spread about the peak, from the stroke before it; or else 0."""
+        before, peak, after = np.pad(self.gains, 1)[self.lag - 1 : self.lag + 2]
+        peak += self.memory * before
+        response = np.maximum([before, peak, after + self.memory * peak], 0.0)
+        if self.lag == 1 or response[1] + self.sigma > _SHARP_SHARE * response.sum():
+            return 0.0
+        return float(response @ [0, 1, 2] / response.sum())
 
     def prefers_to(self, lag: int) -> bool:
         """Whether the peak clearly beats that lag."""
@@ -71,6 +84,7 @@ class Finding(NamedTuple):
     useless: bool = False  # the metrology
     news: bool = False  # one of those three differs from what the line assumed
     late: int = 0  # the skew, or with no metrology the delay that has been added since the first probe
+    lag_strokes: float = 0.0  # after a pure delay that is one stroke less, if there is no metrology to fit it
     gain: float = 1.0  # of the OPD, where it clearly is not the metrology's or the setpoints'
 
 
@@ -91,7 +105,7 @@ def echo(probe: Probe, signal: int) -> Echo | None:
     peak_and_ghost = (gains[:-1] ** 2 + gains[1:] ** 2).max() * probe.amplitude_nm**2
     unexplained = max(power - peak_and_ghost, _LEAST_UNEXPLAINED * power)
     sigma, spread = (math.sqrt(part / rows) / probe.amplitude_nm for part in (unexplained, power))
-    return Echo(int(rows), gains, sigma, spread, math.sqrt(unexplained))
+    return Echo(int(rows), gains, sigma, spread, math.sqrt(unexplained), memory)
 
 
 def read_probe(line: Line, least_gain: float, first_delay: int) -> Finding | None:
@@ -111,7 +125,8 @@ def read_probe(line: Line, least_gain: float, first_delay: int) -> Finding | Non
         return Finding(Verdict.IGNORES)
     if opd.follows and opd.peak > (enough if opd.rows > _HASTY_ROWS else _HASTY_GAIN):
         return _timing(line, opd, reading, first_delay)
-    if opd.rows > _HASTY_ROWS and opd.noise_nm > _WANDERING_RAD * line.radian_nm + _CLEAR_SIGMAS * line.sigma_nm:
+    wandering_nm = math.hypot(_WANDERING_RAD * line.radian_nm, _CLEAR_SIGMAS * line.sigma_nm)
+    if opd.rows > _PATIENT_ROWS and opd.noise_nm > wandering_nm:
         return Finding(Verdict.IGNORES)
     backward = -opd.gains.min()
     if opd.opposes and backward > _BACKWARD_GAIN:
@@ -145,7 +160,9 @@ def _timing(line: Line, opd: Echo, reading: Echo | None, first_delay: int) -> Fi
     skew = 0 if useless else skew
     news = opd.prefers_to(assumed) or skew != metrology.skew or useless != metrology.useless
     late = skew if reading else (opd.lag - first_delay) * (first_delay > 0 and opd.prefers_to(first_delay))
-    return Finding(Verdict.ANSWERS, opd.lag, skew, useless, news, late, gain)
+    return Finding(
+        Verdict.ANSWERS, opd.lag, skew, useless, news, late, 0.0 if reading and not useless else opd.lag_strokes, gain
+    )
 
 
 def _is_useless(reading: Echo, opd: Echo, line: Line) -> bool:

@@ -77,7 +77,7 @@ class Prover:
         self._warn(finding)
         state.first_delay = state.first_delay or finding.delay_strokes
         if finding.news:
-            line.adopt(finding.delay_strokes, finding.skew, finding.useless)
+            line.adopt(finding.delay_strokes, finding.lag_strokes, finding.skew, finding.useless)
             state.shaken_at = -math.inf  # the cause is found
         return verdict
 

@@ -21,7 +21,7 @@ from tracker.control.predictor import FIRST_CAUTION, Predictor
 from tracker.control.probe import Probe, arrived_nm, dither_nm, record
 from tracker.control.response import TAPS, Response, assume_response, expected_nm, identify, unevenness_nm
 from tracker.control.servo import Servo, wanted_nm, within_limits
-from tracker.control.stability import Stability, is_running, is_shaking, note_error
+from tracker.control.stability import Stability, expect_roughness, is_running, is_shaking, note_error
 from tracker.jit.compiler import call, entry, kernel
 from tracker.jit.linear import clamp, push
 from tracker.jit.parts import Part
@@ -158,9 +158,9 @@ class Line(Part):
         """Take only this share of each step toward the wanted setpoint."""
         self.servo.restraint = gain
 
-    def adopt(self, delay_strokes: int, skew: int, useless: bool) -> None:
+    def adopt(self, delay_strokes: int, lag_strokes: float, skew: int, useless: bool) -> None:
         """Take on what a probe has shown of the loop's delay and the metrology."""
-        call(_adopt, self, delay_strokes, skew, useless)
+        call(_adopt, self, delay_strokes, lag_strokes, skew, useless)
 
     def accept_as_usual(self) -> None:
         """A probe has explained what the loop and the metrology now do."""
@@ -187,7 +187,7 @@ class Line(Part):
 
     def compile_orders(self) -> None:
         """So that none of them stalls the loop."""
-        Line().adopt(1, 0, False)
+        Line().adopt(1, 0.0, 0, False)
 
 
 @entry
@@ -196,17 +196,18 @@ def _assume_delay(line: Line, strokes: int) -> None:
 
 
 @entry
-def _adopt(line: Line, delay_strokes: int, skew: int, useless: bool) -> None:
+def _adopt(line: Line, delay_strokes: int, lag_strokes: float, skew: int, useless: bool) -> None:
     metrology, predictor = line.metrology, line.predictor
-    assume_response(line.response, delay_strokes, 0.0)
+    assume_response(line.response, delay_strokes - (lag_strokes > 0), lag_strokes)
     line.response.covariance.fill(0.0)
-    line.response.measured_delay = delay_strokes
+    line.response.measured_delay = line.response.delay
     if useless and not metrology.useless:
         prediction.shift(predictor, -metrology.stray_nm)
         predictor.caution = FIRST_CAUTION
     metrology.skew, metrology.useless, metrology.agreeing = skew, useless, 0
     forget(predictor.learner)  # it has learned the fault along with the disturbance
     predictor.mix, predictor.scored = 0.0, 0
+    expect_roughness(line.stability, line.radian_nm)
 
 
 @kernel
@@ -294,6 +295,7 @@ def follow(line: Line, residual_nm: float, radian_nm: float) -> None:
     """Begin to follow a fringe that is this far from the line."""
     line.following, line.radian_nm, line.servo.slewed_offset_nm = True, radian_nm, 0.0
     prediction.restart(line.predictor, residual_nm + line.position_nm, radian_nm)
+    expect_roughness(line.stability, radian_nm)
 
 
 @kernel

@@ -33,6 +33,13 @@ class Stability(Part):
 
 
 @kernel
+def expect_roughness(stability: Stability, radian_nm: float) -> None:
+    """An integrator drives for a while, and leaves far more than the predictor did."""
+    stability.recent = max(stability.recent, (_SHAKING_RAD[0] * radian_nm) ** 2)
+    stability.usual = max(stability.usual, (_SHAKING_RAD[0] * radian_nm) ** 2)
+
+
+@kernel
 def note_error(stability: Stability, error_nm: float) -> None:
     stability.recent += (error_nm**2 - stability.recent) / _RECENT_MEMORY
 
