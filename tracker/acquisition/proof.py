@@ -125,6 +125,9 @@ def read_probe(line: Line, least_gain: float, first_delay: int) -> Finding | Non
         return Finding(Verdict.IGNORES)
     if opd.follows and opd.peak > (enough if opd.rows > _HASTY_ROWS else _HASTY_GAIN):
         return _timing(line, opd, reading, first_delay)
+    flat = reading is not None and not reading.gains.any() and not line.metrology.useless
+    if flat and not is_faint(line) and opd.rows > (_HASTY_ROWS if line.stuck else _PATIENT_ROWS):
+        return Finding(Verdict.STUCK)  # and afresh, so that these rows do not hide the line's return
     wandering_nm = math.hypot(_WANDERING_RAD * line.radian_nm, _CLEAR_SIGMAS * line.sigma_nm)
     if opd.rows > _PATIENT_ROWS and opd.noise_nm > wandering_nm:
         return Finding(Verdict.IGNORES)
