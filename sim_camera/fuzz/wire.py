@@ -72,7 +72,7 @@ class Frames:
             raise
         assert _comparable(frame) == slow, "the shortcut and the parser differ"
         if plain := _plain(data):
-            counts = np.frombuffer(plain["counts"], plain["dtype"]).reshape(plain["shape"])
+            counts = np.frombuffer(plain["counts"], plain["dtype"]).reshape(list(map(int, plain["shape"])))
             lengths = (
                 math.nan if plain.get(key) is None else plain[key] for key in ("delay_line_nm", "feedforward_nm")
             )

@@ -70,6 +70,7 @@ def test_a_curve_reads_the_same_however_it_is_saved(
         ("400;0.5\n700;0,5\n1000;1", "mixes decimal marks"),
         ("400;12,500\n700;13,250\n1000;14", "decimals or thousands.*decimal ="),
         ("400,0,5\n700,1\n800,0,25\n1000,0,5", "line 2"),
+        ("x\n630 0.7\n740 0.6\n960| 0.5\n99|.5\ny", "line 2: these numbers are not laid out"),
         ("400,500\n1000,3", "neither a fraction nor a percentage"),
         ("nm,Absorbance\n400,.5\n1000,3", "logarithmic"),
         ("400,1\n700,-1\n1000,1", "negative at 700"),

@@ -21,6 +21,7 @@ _PLAIN = str.maketrans({"\u2212": "-", "\u2019": "'"})
 _COMMENT = re.compile(r"""\s*"?(#(?!DIV/0|N/A|[A-Z]+[!?])|//|%|!)""")  # but not a spreadsheet's error
 _MISSING = re.compile(r"(?i)[+-]?(nan|inf\w*|∞|n/?a|null|none|#.*|1[.,]#[a-z]+\d*)")
 _UNIT = re.compile(r"\s*(\[[^]]*]|\([^)]*\)|[/,]\s*\S+|%)$")
+_ONLY_NUMBERS = re.compile(r'[\s"]*[+-]?\d[\d\s.,;|"eE+-]*')
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 
 
@@ -84,6 +85,9 @@ def read_table(data: bytes, name: str, *, least_columns: int, decimal: str | Non
     delimiter = _find_delimiter([line for _, line in body], least_columns, decimal)
     rows = [(number, _split(line, delimiter)) for number, line in body]
     rows = _data_rows(rows, least_columns, name, delimiter)
+    outside = [n for n, line in body if not rows[0][0] <= n <= rows[-1][0] and _ONLY_NUMBERS.fullmatch(line)]
+    if len(outside) >= len(rows):
+        raise InputError(f"{name}, line {outside[0]}: these numbers are not laid out as those of line {rows[0][0]} are")
     cells = [row for _, row in rows]
     width = max(map(len, cells))
     if delimiter in " ," and (ragged := _first_ragged(rows)):
