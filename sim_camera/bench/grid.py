@@ -55,5 +55,5 @@ def cell(bench: Bench, snr: float, visibility: float, most_strokes: int, most_wi
         f"OPD {pulls[0]:+.1f} σ; V² {v2.mean() / visibility**2:.3f} ×, {pulls[1]:+.1f} σ; "
         f"scatter {scatter:.2f} ± {error:.2f} × the bound; sigma {reported:.2f} × the scatter; {flagged} flagged",
         f"unbiased; within {allowed:.0%}",
-        max(map(abs, pulls)) < _SIGMAS and max(abs(scatter - 1), abs(reported - 1)) < allowed,
+        all(abs(pull) < _SIGMAS for pull in pulls) and max(abs(scatter - 1), abs(reported - 1)) < allowed,
     )
