@@ -77,10 +77,11 @@ class CommandServer(threading.Thread):
     def _reply(self, parts: list[bytes]) -> dict[str, Any]:
         try:
             name, arguments = requests.parse_request(parts)
-            self._await_loop(name)
+            renews = getattr(arguments, "action", None) == "renew"
+            self._await_loop(needed=name != "status" and not renews)
             if name != "status":
                 self._carry_out(name, arguments)
-            if name != "status" and getattr(arguments, "action", None) != "renew":
+            if name != "status" and not renews:
                 self._status.commands["accepted"] += 1
                 given = [f"{key}={value!r}" for key, value in arguments if value is not None]
                 self._accepted.log(logging.INFO, name, " ".join(["command", name, *given]))
@@ -94,13 +95,13 @@ class CommandServer(threading.Thread):
         self._refused.log(logging.WARNING, "refused", f"command refused: {error}")
         return {"ok": False, "error": error}
 
-    def _await_loop(self, name: str) -> None:
+    def _await_loop(self, needed: bool) -> None:
         deadline_s = time.monotonic() + _STARTING_S
         while not self._status.ready and time.monotonic() < deadline_s:
             time.sleep(0.02)
         if not self._status.ready:
             raise InputError("the daemon is still starting")
-        if name != "status" and self._status.stalled:
+        if needed and self._status.stalled:
             raise InputError("the loop has stalled")
 
     def _carry_out(self, name: str, arguments: requests.Arguments) -> None:
