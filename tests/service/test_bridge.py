@@ -87,28 +87,38 @@ def test_the_loop_closes_on_images_from_xaosim_and_survives_a_new_stream(tmp_pat
     scene = {"dtype": "<u2", "flux_e": 400, "modes": DRIFT, "start_nm": 2500}
     with Rig({"detector": detector, "simulator": scene, "recording": {"on_start": True}}) as rig:
         rig.camera.close()
-        bridge, frames, stroke = rig.start("tracker", "bridge", path), rig.subscribe("frames"), 0
+        bridge, frames, answers = rig.start("tracker", "bridge", path), rig.subscribe("frames"), []
+
+        def play(images, patience_s):
+            """The rest of a stroke, and whether it was answered. xaosim has no write flag, so each image must wait."""
+            for image in images:
+                writer.set_data(image)
+                place, sent = divmod(writer.get_counter() - 1, 8), {}
+                while (sent.get("stroke"), sent.get("bin")) != place and frames.poll(1000 * patience_s):
+                    sent = msgpack.unpackb(frames.recv())
+            while rig.corrections.poll(1000 * patience_s):
+                answers.append(msgpack.unpackb(rig.corrections.recv()))
+                if answers[-1]["stroke"] == place[0]:
+                    return True
+            return False
+
         eventually(lambda: "waiting for" in rig.output(bridge))
         for renewals, strokes in enumerate((250, 50), 1):
             path.unlink(missing_ok=True)
-            writer, truth = shm(str(path), np.zeros((3, 8), "u2")), []
+            writer, truth, blank = shm(str(path), np.zeros((3, 8), "u2")), [], np.zeros((8, 3, 8), "u2")
             eventually(lambda count=renewals: rig.output(bridge).count("publishing") == count)
-            while writer.get_counter() % 8:  # so that the next image is a first bin
-                writer.set_data(np.zeros((3, 8), "u2"))
+            play(blank[writer.get_counter() :], 0.5)
+            if renewals == 1:  # subscribers miss whatever is sent before they have found the bridge
+                eventually(lambda blank=blank: play(blank, 0.5))
             for _ in range(strokes):
                 exposure = rig.testbed.expose()
-                for image in exposure.counts:
-                    writer.set_data(image)
-                    while (sent := msgpack.unpackb(frames.recv()))["counts"] != image.tobytes():
-                        continue
-                answer = msgpack.unpackb(rig.corrections.recv())
-                rig.testbed.follow(answer | {"stroke": exposure.stroke})
+                assert play(exposure.counts, PATIENCE_S)
+                rig.testbed.follow(answers[-1] | {"stroke": exposure.stroke})
                 truth.append(exposure.opd_nm)
-                stroke += answer["stroke"] == sent["stroke"]
-            assert answer["state"] == "tracking" or renewals == 2
+            assert answers[-1]["state"] == "tracking" or renewals == 2
             assert rms(truth[-20:]) < 60
         bridge.send_signal(signal.SIGTERM)
         assert bridge.wait(PATIENCE_S) == 0
         assert "0 torn; made anew 1 times" in rig.output(bridge)
-        assert (stroke, rig.commands.stop_recording()["camera_restarts"]) == (300, 1)
-        assert replay(Recording(*rig.recordings())).identical == 300
+        assert rig.commands.stop_recording()["camera_restarts"] == 1
+        assert replay(Recording(*rig.recordings())).identical == len(answers) > 300
