@@ -1,7 +1,5 @@
 """A camera that sends pixels: where each sample's light falls."""
 
-import math
-
 import numpy as np
 
 from sim_camera.ccd import Ccd
@@ -17,8 +15,8 @@ class Imager:
 
     def __init__(self, settings: Settings, scene: Scene, rng: np.random.Generator) -> None:
         config, image = settings.config, scene.image
-        self._rows, channels = 1 if config.modulation.kind == "static" else config.modulation.bins, config.shape[-1]
-        samples, flaws = math.prod(config.shape) // self._rows, np.random.default_rng(0)  # the same camera in each run
+        self._rows, samples, channels = config.image_rows, config.sample_count, config.shape[-1]
+        flaws = np.random.default_rng(0)  # the same camera in each run
         if image:
             index, profile = _spectra(image, samples // channels, channels, settings.origin)
         else:

@@ -25,7 +25,6 @@ def pixel_map(
 
     from tracker.calibration import plots
     from tracker.calibration.pixel_map import measure_cube, propose, save_map
-    from tracker.optics.pixels import sample_count
 
     refuse_existing(output)
     plots.check(plot)
@@ -33,7 +32,7 @@ def pixel_map(
         raise InputError(f"{output} must end in .npy or .fits")
     own = load(config, skip=("detector.pixel_map", "detector.dark", "instrument.calibration")).config
     (bright, notes), (shut, more_notes) = measure_cube(lit), measure_cube(dark)
-    samples, channels = sample_count(own), own.instrument.channel_count
+    samples, channels = own.sample_count, own.instrument.channel_count
     gain = float(np.mean(own.detector.gain_e_per_adu))
     proposal = propose(bright, shut, samples // channels, channels, gain, None if axis is None else axis == "x")
     index, used = proposal.samples, proposal.samples >= 0

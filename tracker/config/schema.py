@@ -331,6 +331,16 @@ class Config(Section):
         return self.modulation.bins, *[len(self.pairs)] * self.is_array, self.instrument.channel_count
 
     @property
+    def image_rows(self) -> int:
+        """The exposures in one stroke."""
+        return 1 if self.modulation.kind == "static" else self.modulation.bins
+
+    @property
+    def sample_count(self) -> int:
+        """In one exposure."""
+        return math.prod(self.shape) // self.image_rows
+
+    @property
     def is_array(self) -> bool:
         return self.array.telescopes is not None
 

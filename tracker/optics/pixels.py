@@ -1,12 +1,9 @@
 """The pixel map, with what the configuration and the dark say of each pixel."""
 
-import math
-
 import numpy as np
 
 from tracker import limits
 from tracker.arrays import Flags, Floats, Integers
-from tracker.config.schema import Config
 from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.files.images import read_image
@@ -15,15 +12,6 @@ from tracker.protocol.pixel_map import PixelMap
 
 _HOT_NOISE = 3.0  # times the median: such a pixel adds as much noise as nine others
 _LEAST_NOISE_ADU = 0.5  # under it, rounding alone can make a sound pixel seem noisy or dead
-
-
-def image_rows(config: Config) -> int:
-    return 1 if config.modulation.kind == "static" else config.modulation.bins
-
-
-def sample_count(config: Config) -> int:
-    """In one exposure."""
-    return math.prod(config.shape) // image_rows(config)
 
 
 def hot_pixels(noise_adu: Floats) -> Flags:
@@ -37,10 +25,10 @@ def hot_pixels(noise_adu: Floats) -> Flags:
 def read_map(settings: Settings) -> Integers:
     """[height, width]"""
     name, config = str(settings.config.detector.pixel_map), settings.config
-    image, samples = read_image(settings.files[name], name), sample_count(config)
+    image, samples = read_image(settings.files[name], name), config.sample_count
     if image.ndim != 2 or image.dtype.kind not in "iuf" or not image.size or (image != np.round(image)).any():
         raise InputError(f"{name} must be one image of integers, and is {image.dtype} of shape {list(image.shape)}")
-    if image.size * image_rows(config) > limits.PIXELS:
+    if image.size * config.image_rows > limits.PIXELS:
         raise InputError(f"{name} makes more than {limits.PIXELS} pixels a stroke: read a smaller part of the camera")
     if image.min() < -1 or image.max() >= samples:
         raise InputError(
@@ -59,7 +47,7 @@ def read_map(settings: Settings) -> Integers:
 
 def image_shape(settings: Settings) -> tuple[int, ...] | None:
     """Of a stroke's images, if the camera sends any."""
-    return (image_rows(settings.config), *read_map(settings).shape) if settings.config.detector.pixel_map else None
+    return (settings.config.image_rows, *read_map(settings).shape) if settings.config.detector.pixel_map else None
 
 
 def per_pixel(settings: Settings, index: Integers) -> Floats:
@@ -74,7 +62,7 @@ def load_pixel_map(settings: Settings) -> PixelMap | None:
     if not config.detector.pixel_map:
         return None
     image = read_map(settings)
-    places, count, rows = np.flatnonzero(image >= 0), sample_count(config), image_rows(config)
+    places, count, rows = np.flatnonzero(image >= 0), config.sample_count, config.image_rows
     samples = image.ravel()[places]
     bias, gain, noise, saturation = per_pixel(settings, samples)
     sound = np.ones(len(places), bool)
