@@ -3,8 +3,7 @@
 from dataclasses import dataclass, field
 
 from tracker.control.line import Line
-
-_MULTIPLIER, _MODULUS = 48_271, 2**31 - 1  # Park and Miller's generator, so that replay is exact
+from tracker.control.probe import MODULUS, MULTIPLIER
 
 
 @dataclass
@@ -44,8 +43,8 @@ class Sweep:
         plan, here_nm = self.plan, line.servo.steady_nm
         centre_nm, step_nm = self.homes_nm[index] + plan.centres_nm[index], min(plan.step_nm, line.servo.max_step_nm)
         low_nm, high_nm = line.reachable(centre_nm - plan.range_nm), line.reachable(centre_nm + plan.range_nm)
-        self.seed = self.seed * _MULTIPLIER % _MODULUS
-        chance = self.seed / _MODULUS
+        self.seed = self.seed * MULTIPLIER % MODULUS
+        chance = self.seed / MODULUS
         if plan.onward or not low_nm <= here_nm <= high_nm:
             if not low_nm < here_nm < high_nm:
                 self.directions[index] = 1 if here_nm <= low_nm else -1

@@ -16,7 +16,7 @@ from tracker.jit.parts import Part
 
 OPD, READING = range(2)
 NOW, BEFORE, ONE = range(3)  # a row holds a signal in two successive strokes, and a constant
-_MULTIPLIER, _MODULUS = 48_271, 2**31 - 1  # Park and Miller's generator, so that replay is exact
+MULTIPLIER, MODULUS = 48_271, 2**31 - 1  # Park and Miller's generator, so that replay is exact
 _STRIDE = 2**27  # of its sequence, between two lines
 
 
@@ -36,7 +36,7 @@ class Probe(Part):
     correlations: Floats  # [signal, row, lag - 1]
 
     def __init__(self, seed: int) -> None:
-        self.seed, self.signs = pow(_MULTIPLIER, (seed - 1) * _STRIDE, _MODULUS), np.zeros(TAPS)
+        self.seed, self.signs = pow(MULTIPLIER, (seed - 1) * _STRIDE, MODULUS), np.zeros(TAPS)
         self.before, self.origin = np.full((2, 2), np.nan)
         self.moments, self.correlations = np.zeros((2, 3, 3)), np.zeros((2, 3, TAPS))
 
@@ -52,7 +52,7 @@ class Probe(Part):
 @kernel
 def dither_nm(probe: Probe) -> float:
     """For this stroke's setpoint."""
-    return probe.amplitude_nm if probe.seed > _MODULUS // 2 else -probe.amplitude_nm
+    return probe.amplitude_nm if probe.seed > MODULUS // 2 else -probe.amplitude_nm
 
 
 @kernel
@@ -78,7 +78,7 @@ def record(probe: Probe, reading_nm: float, sent: bool) -> None:
     probe.opd_nm = math.nan
     _add(probe, READING, reading_nm)
     push(probe.signs, math.copysign(1.0, dither_nm(probe)) if sent else probe.signs[0])
-    probe.seed = probe.seed * _MULTIPLIER % _MODULUS
+    probe.seed = probe.seed * MULTIPLIER % MODULUS
     probe.strokes += sent
 
 
