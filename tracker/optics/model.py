@@ -58,6 +58,12 @@ class Model:
 
 def detector_arrays(settings: Settings, baseline: int = 0) -> tuple[Floats, Floats, Floats, Floats]:
     """Each channel's bias in ADU, gain, read noise in electrons and saturation in ADU."""
+    return _detector_arrays(settings, baseline, load_pixel_map(settings))
+
+
+def _detector_arrays(
+    settings: Settings, baseline: int, pixels: PixelMap | None
+) -> tuple[Floats, Floats, Floats, Floats]:
     detector = settings.config.detector
     bias, gain, noise, saturation = (
         np.full(settings.config.instrument.channel_count, value, float)
@@ -68,7 +74,7 @@ def detector_arrays(settings: Settings, baseline: int = 0) -> tuple[Floats, Floa
             detector.saturation_adu or np.inf,
         )
     )
-    if pixels := load_pixel_map(settings):  # its sums have no bias, and know their own saturation
+    if pixels:  # its sums have no bias, and know their own saturation
         variance = pixels.read_variance.reshape(-1, len(settings.config.pairs), len(gain))[:, baseline].mean(axis=0)
         return 0 * bias, gain, np.sqrt(variance), np.full(len(gain), np.inf)
     if detector.dark:
@@ -79,19 +85,24 @@ def detector_arrays(settings: Settings, baseline: int = 0) -> tuple[Floats, Floa
 
 def all_detector_arrays(settings: Settings) -> Floats:
     """The same as [quantity, baseline, channel]."""
-    return np.stack([detector_arrays(settings, baseline) for baseline in range(len(settings.config.pairs))], axis=1)
+    pixels = load_pixel_map(settings)
+    return np.stack([_detector_arrays(settings, b, pixels) for b in range(len(settings.config.pairs))], axis=1)
 
 
 def build_models(settings: Settings) -> list[Model]:
     """One for each baseline."""
-    config = settings.config
-    if config.instrument.calibration or config.detector.dark or config.detector.pixel_map:
-        return [build_model(settings, baseline) for baseline in range(len(config.pairs))]
+    config, pixels = settings.config, load_pixel_map(settings)
+    if config.instrument.calibration or config.detector.dark or pixels:
+        return [_build_model(settings, baseline, pixels) for baseline in range(len(config.pairs))]
     return [build_model(settings)] * len(config.pairs)
 
 
 def build_model(settings: Settings, baseline: int = 0) -> Model:
     """Raises InputError for a geometry that cannot measure phase."""
+    return _build_model(settings, baseline, load_pixel_map(settings))
+
+
+def _build_model(settings: Settings, baseline: int, pixels: PixelMap | None) -> Model:
     config = settings.config
     instrument, detector = config.instrument, config.detector
     channels = load_responses(settings, baseline) if instrument.calibration else modelled_channels(settings)
@@ -131,7 +142,7 @@ def build_model(settings: Settings, baseline: int = 0) -> Model:
     )
     envelope = response.envelope(np.linspace(-reach_nm, reach_nm, 2 * nodes + 1))
 
-    bias, electrons_per_adu, read_noise, saturation = detector_arrays(settings, baseline)
+    bias, electrons_per_adu, read_noise, saturation = _detector_arrays(settings, baseline, pixels)
     bands = passbands_k(instrument)
     middle_k = np.average(response.mean_k, weights=share) if instrument.calibration else (bands.min() + bands.max()) / 2
     camera = Camera(
@@ -157,5 +168,5 @@ def build_model(settings: Settings, baseline: int = 0) -> Model:
         templates,
         bool(instrument.calibration),
         config.modulation.kind == "static",
-        load_pixel_map(settings),
+        pixels,
     )
