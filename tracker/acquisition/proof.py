@@ -16,6 +16,7 @@ _LEAST_ROWS = 20  # for the variance to be known
 _LEAST_UNEXPLAINED = 0.15  # of the power: few rows cannot show less
 _HASTY_ROWS, _HASTY_GAIN = 64, 0.6  # an early verdict must also find the gain of an ordinary line
 _PATIENT_ROWS = 200  # for which anything unexpected is looked into
+_MOST_ROWS = 600  # a gain is then known to a few hundredths, and waiting tells no more
 _LEAKING_GAIN = 0.35  # of the metrology's: more than pickup can show through the lock, and under a mirror's half
 _BACKWARD_GAIN = 0.7  # a lock on pickup leaks up to the loop's gain, 0.5, with that sign
 _WANDERING_RAD = 1.6  # a stroke, beyond its noise: a random phase has 1.8
@@ -122,7 +123,8 @@ def read_probe(line: Line, least_gain: float, first_delay: int) -> Finding | Non
     # A slow line goes on moving after its small first step, where pickup that leaks through the lock turns back.
     turns_back = not moves and opd.peak < _LEAKING_GAIN and opd.gains[opd.lag :][:1].sum() < -_LEAKING_GAIN * opd.peak
     if opd.follows and turns_back:
-        return Finding(Verdict.IGNORES)
+        sure = opd.peak + _CLEAR_SIGMAS * opd.sigma < _LEAKING_GAIN or opd.rows > _MOST_ROWS
+        return Finding(Verdict.IGNORES) if sure else None
     if opd.follows and opd.peak > (enough if opd.rows > _HASTY_ROWS else _HASTY_GAIN):
         return _timing(line, opd, reading, first_delay)
     flat = reading is not None and not reading.gains.any() and not line.metrology.useless
