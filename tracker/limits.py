@@ -6,6 +6,7 @@ PIXELS = 2**19  # in the images of one stroke
 SAMPLES = 131_072  # bins × channels
 DELAY_STROKES = 12
 FORECAST_STROKES = 64
+HORIZON_STROKES = DELAY_STROKES + 8 + FORECAST_STROKES  # with room for a line's lag
 TELESCOPES = 8
 FEEDFORWARD_NM = 1e13
 FRAME_BYTES = 2 * 2**20

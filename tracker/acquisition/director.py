@@ -118,7 +118,6 @@ class Director:
     def regroup(self) -> None:
         """Bring the group, the states and every baseline's duty into line with one another."""
         if not self.sweeping:
-            self._outvote()
             self._find_group()
             self._direct_telescopes()
             self._tie_more()
@@ -126,21 +125,12 @@ class Director:
         for link in self.links:
             self._direct(link)
 
-    def _outvote(self) -> None:
-        """A telescope is on the wrong fringe when most of the baselines that held it say so."""
-        for t in self.group & self.supervisors.keys():
-            ties = [link.tie for link in self._links_of(t)]
-            if sum(tie.dissents for tie in ties) > sum(tie.stage == TIED for tie in ties):
-                self.supervisors[t].lose(Reason.LOST)
-                for tie in ties:
-                    tie.dissents = False
-
     def _find_group(self) -> None:
         closed = [t for t in range(len(self.lines)) if not self._is_open(t)]
         sound = {t for t in closed if t not in self.supervisors or self.supervisors[t].state == State.TRACKING}
         sound |= self.group & set(closed) if len(self.group) == 1 else set()
         for link in self.links:
-            if link.tie.stage == TIED and not (link.sensor.lock.active and sound >= link.ends):
+            if link.tie.stage == TIED and not (link.sensor.locked and sound >= link.ends):
                 link.tie.stage = LOOSE
         tied = [link for link in self.links if link.tie.stage == TIED]
         groups = [joined_to(t, tied) for t in sorted(sound)] or [{t} for t in closed]
@@ -177,7 +167,7 @@ class Director:
                 supervisor.links = links
             elif supervisor.state == State.OPEN:
                 supervisor.links = links
-                if supervisor.line.following and not (len(self.supervisors) == 1 and supervisor.sensor.lock.active):
+                if supervisor.line.following and not (len(self.supervisors) == 1 and supervisor.sensor.locked):
                     supervisor.line.let_go()
             else:
                 if supervisor.state == State.TRACKING or (supervisor.holds_on and supervisor.tether not in links):
@@ -212,7 +202,7 @@ class Director:
             if useful and not supervisor.line.probe.amplitude_nm and supervisor.line.strokes >= link.tie.rests_until:
                 self.trials[supervisor.telescope] = link.number
                 supervisor.line.listen_on(link.number)
-                supervisor.prover.audit(link.sensor.lock.measurement.sigma_nm)
+                supervisor.prover.audit(link.sensor.measurement.likelihood.sigma_nm)
 
     def _find_dependents(self) -> None:
         tied = [link for link in self.links if link.tie.stage == TIED]
@@ -225,7 +215,7 @@ class Director:
         tie, sensor = link.tie, link.sensor
         owner = None if self.sweeping else self._owner(link)
         if self._is_watched(link):
-            # With one line, its predictor follows the fringe. In an array, each baseline follows its own.
+            # With one line, its belief follows the fringe. In an array, each baseline follows its own.
             tie.stage, tie.steers = LOOSE, len(self.supervisors) == 1
             tie.dependent = link.second if tie.steers else -1
             sensor.assign(WATCH)
@@ -237,7 +227,7 @@ class Director:
             sensor.assign((SEEK, VERIFY, TRACK, TRACK)[tie.stage])
             spare.keep_looking(link)
         else:
-            tie.stage, tie.answered, tie.dissents = LOOSE, False, False
+            tie.stage, tie.answered = LOOSE, False
             tie.steers, tie.dependent = bool(owner and owner.line.following), owner.telescope if owner else -1
             sensor.assign(VERIFY if owner and owner.state == State.VERIFYING else SEEK)
             if not tie.steers:

@@ -2,9 +2,9 @@
 
 import math
 
+from tracker.estimation.presence import SURE_NATS
 from tracker.jit.compiler import kernel
 from tracker.jit.parts import Part
-from tracker.sensing.lock import SURE_NATS, is_central
 from tracker.sensing.look import continue_look
 from tracker.sensing.sensor import TRACK, VERIFY, Sensor, has_light
 
@@ -12,6 +12,9 @@ from tracker.sensing.sensor import TRACK, VERIFY, Sensor, has_light
 DARK, LIT, LOOKED, LOST, PROVEN, SLIPPED, DISPLACED, HEALTH, RISEN = (1 << bit for bit in range(9))
 
 COAST_STROKES = 64  # how long a lock outlives its measurements: a fringe drifts about a radian in that time
+# A fringe is proven by these log-odds that it is there, and that it is the central one. After a slip or a gap it has
+# only to be told from its neighbours again, and not from every false peak of a search.
+_FIRST_PROOF_NATS, _LATER_PROOF_NATS = (SURE_NATS, 9.0), (7.0, 7.0)
 _FADE_STROKES = 32  # of darkness that speckle may bring, and that the lock rides through
 _LONGEST_VERIFYING = 3000  # strokes, at SNR 1 or more
 _RISEN, _DIM_MEMORY = 1.5, 2000  # the flux doubles when a telescope that was dark comes back; and strokes
@@ -36,16 +39,16 @@ class Report(Part):
 @kernel
 def report_measurement(report: Report, sensor: Sensor, skipped: int) -> None:
     """What must be known before the correction is sent."""
-    measurement, lit = sensor.lock.measurement, has_light(sensor)
-    lit |= sensor.duty == TRACK and sensor.lock.fades and report.missed < _FADE_STROKES and not sensor.freshness.stale
+    valid, lit = sensor.measurement.likelihood.valid, has_light(sensor)
+    lit |= (
+        sensor.duty == TRACK and sensor.presence.fades and report.missed < _FADE_STROKES and not sensor.freshness.stale
+    )
     if lit != report.was_lit:
         report.events |= LIT if lit else DARK
-    if sensor.lock.active and measurement.valid and measurement.jump_nm:
-        report.events |= SLIPPED
     health = 2 * sensor.changes + sensor.freshness.stale
     report.events |= HEALTH * (health != report.health)
     report.was_lit, report.health = lit, health
-    report.missed = 0 if measurement.valid or not sensor.lock.active else report.missed + skipped + 1
+    report.missed = 0 if valid or not sensor.locked else report.missed + skipped + 1
 
 
 @kernel
@@ -60,26 +63,25 @@ def report_look(report: Report, sensor: Sensor, settled: bool) -> None:
 
 @kernel
 def report_lock(
-    report: Report, sensor: Sensor, opd_nm: float, offset_nm: float, delay_strokes: float, probing: bool
+    report: Report, sensor: Sensor, opd_nm: float, offset_nm: float, central: float, delay_strokes: float, probing: bool
 ) -> None:
-    """`opd_nm` is where the predictor puts the fringe, and `offset_nm` where it should be."""
-    lock, templates = sensor.lock, sensor.matched.templates
+    """The fringe is believed to be at `opd_nm`, and `central` with that probability. It should be at `offset_nm`."""
+    seen, presence, templates = sensor.measurement, sensor.presence, sensor.matched.templates
     report.unlocked = 0
     error_rad = abs(opd_nm - offset_nm) * sensor.phasors.k
     out_of_reach = len(templates.energy) > 1 and abs(opd_nm) > templates.reach_nm + templates.step_nm
     report.displaced = report.displaced + 1 if error_rad > math.pi else 0
     report.verifying = report.verifying + 1 if sensor.duty == VERIFY else 0
-    if lock.absence > SURE_NATS or report.missed >= COAST_STROKES or out_of_reach:
+    if presence.nats <= -SURE_NATS or report.missed >= COAST_STROKES or out_of_reach:
         report.events |= LOST
     elif sensor.duty == TRACK and report.displaced > 2 * delay_strokes + _DISPLACED_STROKES:
         report.events |= DISPLACED
     elif sensor.duty == VERIFY:
-        if is_central(lock) and lock.measurement.valid and error_rad < math.pi / 2 and not probing:
+        there_nats, central_nats = _LATER_PROOF_NATS if presence.proven else _FIRST_PROOF_NATS
+        sure = presence.nats >= there_nats and 1 - central < math.exp(-central_nats)
+        if sure and seen.likelihood.valid and error_rad < math.pi / 2 and not probing:
             report.events |= PROVEN
-        elif (
-            lock.presence <= -SURE_NATS
-            or report.verifying * min(lock.contrast * lock.full_snr, 1.0) ** 2 > _LONGEST_VERIFYING
-        ):
+        elif report.verifying * min(presence.contrast * seen.full_snr, 1.0) ** 2 > _LONGEST_VERIFYING:
             report.events |= LOST
     if report.events & LOST:
         report.verifying = report.missed = 0

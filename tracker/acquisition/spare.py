@@ -18,7 +18,7 @@ def untie(link: Link) -> None:
 
 
 def keep_looking(link: Link) -> None:
-    if not (link.sensor.lock.active or link.sensor.look.active):
+    if not (link.sensor.locked or link.sensor.look.active):
         link.sensor.look.start(FIRST_VISIBILITY)
 
 
@@ -37,15 +37,13 @@ def offer(link: Link, events: int, held_nm: float, begin_lock: BeginLock) -> Non
     """Both its telescopes track, and hold it at `held_nm`."""
     look, tie, k = link.sensor.look, link.tie, link.sensor.phasors.camera.middle_k
     if events & (reports.LOST | reports.DARK | reports.SLIPPED | reports.DISPLACED):
-        tie.dissents = bool(events & reports.SLIPPED) and tie.stage > CENTRAL
         untie(link)
     elif events & reports.PROVEN:
-        tie.stage, tie.dissents = CENTRAL, False
+        tie.stage = CENTRAL
     elif events & reports.LOOKED and look.found and abs(look.opd_nm - held_nm) * k < _MOST_OWN_RAD:
         tie.stage = FOUND
         begin_lock(link.number, look.opd_nm, look.visibility, _LEAST_KEPT * look.visibility)
     elif events & reports.LOOKED:
-        tie.dissents &= look.found
         _look_deeper(link)
 
 

@@ -245,13 +245,13 @@ class Supervisor:
 
     def lose(self, reason: Reason) -> None:
         """Give up the lock or the candidate."""
-        lock, servo = self.sensor.lock, self.line.servo
+        presence, servo = self.sensor.presence, self.line.servo
         was_locked = self.line.following
         if was_locked and self.candidate is None and self.state != State.OPEN:
             self.last_good_nm = servo.steady_nm + servo.slewed_offset_nm
-            self.last_visibility = min(FIRST_VISIBILITY, _EXPECTED_SHARE * lock.contrast)
-            self.last_contrast = lock.contrast
-        faded = reason == Reason.LOST and lock.fades and not self.line.stability.shaken
+            self.last_visibility = min(FIRST_VISIBILITY, _EXPECTED_SHARE * presence.contrast)
+            self.last_contrast = presence.contrast
+        faded = reason == Reason.LOST and presence.fades and not self.line.stability.shaken
         self.faded_at = self.line.strokes if faded else -math.inf
         if reason != Reason.INTERRUPTED and self.state != State.HOLDING and not faded:
             self.prover.state.answered = False
@@ -296,7 +296,7 @@ class Supervisor:
     def _brighten(self) -> None:
         if self.line.following:
             self._enter(Reason.RESUMED)
-            self.sensor.lock.doubt()
+            self.sensor.presence.doubt()
             if not self.prover.state.answered:
                 self.prover.demand(self.tether.snr, thorough=True)
             return

@@ -18,7 +18,6 @@ class Tie(Part):
     steers: bool  # its OPD goes into the pistons
     dependent: int  # the telescope that only this baseline holds, or -1
     answered: bool  # its fringe has answered a line, since both telescopes last locked
-    dissents: bool  # its central fringe is not where the other baselines hold it
     failures: int  # probes in a row that it did not answer
     rests_until: int  # the stroke count until which it is not probed again
 
@@ -43,7 +42,7 @@ class Link:
 
     @property
     def snr(self) -> float:
-        return self.sensor.lock.contrast * self.sensor.full_snr
+        return self.sensor.presence.contrast * self.sensor.full_snr
 
     def other(self, telescope: int) -> int:
         return self.first + self.second - telescope

@@ -18,7 +18,7 @@ def add_stroke(
     sums, phasors, measurement = (
         averager.locked if locked else averager.unlocked,
         sensor.phasors,
-        sensor.lock.measurement,
+        sensor.measurement.likelihood,
     )
     camera, (bins, channels) = phasors.camera, phasors.electrons.shape
     sums.strokes += 1
@@ -40,7 +40,7 @@ def add_stroke(
         sums.last_opd_nm = measurement.opd_nm
         if sums.measured == 1:
             sums.first_opd_nm = measurement.opd_nm
-        sums.visibility += sensor.lock.visibility
+        sums.visibility += sensor.measurement.visibility
         sums.opd_nm += measurement.opd_nm
         sums.opd_squared += measurement.opd_nm**2
         sums.opd_variance += measurement.sigma_nm**2

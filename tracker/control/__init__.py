@@ -1,1 +1,1 @@
-"""One line a delay line: a disturbance in, setpoints out."""
+"""One line a delay line: a forecast and a reading in, setpoints out."""

@@ -3,7 +3,6 @@
 import math
 
 from tracker.control.line import Line
-from tracker.control.predictor import shift
 from tracker.jit.compiler import kernel
 from tracker.jit.linear import clamp
 
@@ -13,17 +12,16 @@ _NEAR_LIMIT, _URGENT_NM = 0.8, 10.0  # of limit_nm; and a stroke, since a line a
 
 
 @kernel
-def recentre(lines: list[Line]) -> None:
-    """Only while all track: one that has left will look for the others where they were."""
+def recentring_nm(lines: list[Line]) -> float:
+    """How far all should move. Only while all track: one that has left will look for the others where they were."""
     strayed_nm, lowest_nm, highest_nm = 0.0, math.inf, -math.inf
     for t in range(len(lines)):
         line = lines[t]
         if not line.tracking:
-            return
+            return 0.0
         strayed_nm += (line.servo.setpoint_nm - line.home_nm) / len(lines)
         lowest_nm, highest_nm = min(lowest_nm, line.servo.setpoint_nm), max(highest_nm, line.servo.setpoint_nm)
     move_nm = 0.0 if lines[0].feed.changes else clamp(strayed_nm / _MEMORY, -_FASTEST_NM, _FASTEST_NM)
     if max(highest_nm, -lowest_nm) > _NEAR_LIMIT * lines[0].servo.limit_nm:
         move_nm = clamp((highest_nm + lowest_nm) / _MEMORY, -_URGENT_NM, _URGENT_NM)
-    for t in range(len(lines)):
-        shift(lines[t].predictor, -move_nm)
+    return -move_nm

@@ -18,7 +18,7 @@ from tracker.jit.parts import Part
 _RATE_MEMORY = 64  # strokes: a guide's vibration averages out, and a model's rate changes far more slowly
 _SLOW_MEMORY, _FAST_MEMORY = 512, 64  # strokes, of the fringe's own rate
 _STEADY_RATIO = 4.0  # of the slow rate over the fast one's wobble: an atmosphere seldom gives it
-_CRUISE_MEMORY = 256  # strokes, so that taking up a rate is no jolt to the predictor
+_CRUISE_MEMORY = 256  # strokes, so that taking up a rate is no jolt to the belief
 CRUISE_STROKES = 5000  # for which the rate outlives the fringe: it then errs by under a search's range
 
 

@@ -1,21 +1,20 @@
-"""Keeping the predictor stable when there is no metrology to show how the delay line lags.
+"""Keeping the loop stable when there is no metrology to show how the delay line lags.
 
-A lag then hides in the pseudo-open-loop OPD, and the predictor's own scores cannot reveal it. So the
-model starts cautious and grows bolder slowly, which makes any instability a gentle one, and the measured
-residual is compared with the integrator's. If the model proves worse it keeps more caution; if caution
-does not help, the line is taken to lag more.
+A lag then hides in the pseudo-open-loop OPD, where the belief's own innovations cannot reveal it. So the line's
+position is at first taken to be very uncertain, and less so only slowly, which makes any instability a gentle one.
+The measured residual is compared with the integrator's, which is what a belief with no model amounts to. If the
+model proves worse the position stays more uncertain; if that does not help, the line is taken to lag more.
 """
 
-from tracker.control.learner import forget
-from tracker.control.predictor import FIRST_CAUTION, Predictor
 from tracker.control.response import Response, assume_response
 from tracker.jit.compiler import kernel
 from tracker.jit.parts import Part
 
+FIRST_LINE_NOISE = 1.0  # as much noise as the steps have, which makes the model about as gentle as an integrator
 _LAGS = (0.0, 1.0, 2.0, 3.0)  # strokes, tried in turn
-_RELAXING = 1 - 1 / 800  # of the caution, each stroke: slower than an instability shows
-_LEAST_CAUTION = 1e-9
-_RETREAT, _LEAST_RETREAT = 8.0, 0.01  # the caution after a failure: as it was 1,700 strokes before, and not negligible
+_RELAXING = 1 - 1 / 800  # of the line's noise, each stroke: slower than an instability shows
+_LEAST_LINE_NOISE = 1e-9
+_RETREAT, _LEAST_RETREAT = 8.0, 0.01  # that noise after a failure: as it was 1,700 strokes before, and not negligible
 _RINGING = 32  # strokes for a new lock or an oscillation to die away
 _TRIAL = 200  # strokes for which the integrator is measured, to a tenth
 _PROBATION = 3000  # strokes
@@ -30,9 +29,16 @@ _GUILTY_RATIO = 0.7  # the integrator must do this much better for the model to 
 
 
 class Guard(Part):
+    # Its advice to the belief.
+    line_noise: float  # the variance of the line's position, over that of the disturbance's steps
+    allows_model: bool
+    relearn: bool  # what was learned holds a fault of the line
+    # What it watches.
+    modelled: bool  # the model drives
+    strokes: int  # of this lock
     failures: int
     deaf: int  # strokes left to ignore
-    least_caution: float
+    least_line_noise: float
     integrator: float  # the mean square OPD while the integrator drives
     integrator_strokes: int
     sudden: float  # the same while the model drives
@@ -42,10 +48,13 @@ class Guard(Part):
     rest: int  # strokes until it may drive again
     probation: int  # a second failure within these strokes is no chance
 
+    def __init__(self) -> None:
+        self.line_noise, self.allows_model = FIRST_LINE_NOISE, True
+
 
 @kernel
 def watch(
-    guard: Guard, predictor: Predictor, response: Response, delay_strokes: int, error_nm: float, radian_nm: float
+    guard: Guard, response: Response, delay_strokes: int, error_nm: float, sigma_nm: float, radian_nm: float
 ) -> None:
     square = error_nm**2
     # An oscillation builds up. A leap out of calm is a step in the disturbance, and says nothing of the model.
@@ -53,27 +62,28 @@ def watch(
     if leaps and guard.sudden < _CALM_RATIO * guard.integrator and not guard.deaf:
         guard.deaf = _DEAF_STROKES + 2 * delay_strokes
     guard.deaf = max(guard.deaf - 1, 0)
-    if predictor.strokes < _RINGING or guard.deaf:
+    guard.strokes += 1
+    if guard.strokes < _RINGING or guard.deaf:
         return
-    _add_square(guard, predictor, square)
+    _add_square(guard, square)
     if guard.rest:
         guard.rest -= 1
         if guard.accused and guard.integrator_strokes >= _TRIAL:
-            _apportion_blame(guard, predictor, response, delay_strokes)
-        predictor.allowed = guard.rest == 0
+            _apportion_blame(guard, response, delay_strokes)
+        guard.allows_model = guard.rest == 0
         return
-    near_loss = guard.recent - predictor.noise > (_NEAR_LOSS_RAD * radian_nm) ** 2
+    near_loss = guard.recent - sigma_nm**2 > (_NEAR_LOSS_RAD * radian_nm) ** 2
     recent_ratio = _NEAR_LOSS_RATIO if near_loss else _RECENT_RATIO
     if (
         max(guard.sudden / _SUDDEN_RATIO, guard.recent / recent_ratio, guard.settled / _SETTLED_RATIO)
         > guard.integrator
     ):
-        stand_down(guard, predictor, max(guard.sudden / 2, guard.recent, guard.settled))
+        stand_down(guard, max(guard.sudden / 2, guard.recent, guard.settled))
 
 
 @kernel
-def _add_square(guard: Guard, predictor: Predictor, square: float) -> None:
-    if predictor.mix == 0:
+def _add_square(guard: Guard, square: float) -> None:
+    if not guard.modelled:
         guard.integrator_strokes += 1
         if guard.integrator_strokes > _RINGING:
             guard.integrator += (square - guard.integrator) / min(guard.integrator_strokes - _RINGING, _SETTLED_MEMORY)
@@ -83,37 +93,36 @@ def _add_square(guard: Guard, predictor: Predictor, square: float) -> None:
         guard.recent += (square - guard.recent) / _RECENT_MEMORY
         guard.settled += (square - guard.settled) / _SETTLED_MEMORY
         guard.probation = max(guard.probation - 1, 0)
-        predictor.caution = max(_RELAXING * predictor.caution, guard.least_caution, _LEAST_CAUTION)
+        guard.line_noise = max(_RELAXING * guard.line_noise, guard.least_line_noise, _LEAST_LINE_NOISE)
 
 
 @kernel
-def stand_down(guard: Guard, predictor: Predictor, accused: float) -> None:
-    """At once, since an oscillation grows faster than a change-over."""
-    if predictor.mix > 0 and not guard.deaf:
+def stand_down(guard: Guard, accused: float) -> None:
+    if guard.modelled and not guard.deaf:
         guard.accused, guard.rest, guard.integrator_strokes = accused, _TRIAL + 1, 0
-        predictor.allowed, predictor.mix = False, 0.0
+        guard.allows_model = False
 
 
 @kernel
-def _apportion_blame(guard: Guard, predictor: Predictor, response: Response, delay_strokes: int) -> None:
+def _apportion_blame(guard: Guard, response: Response, delay_strokes: int) -> None:
     """If the integrator now does no better, the disturbance had grown, and the model was not at fault."""
     if guard.integrator < _GUILTY_RATIO * guard.accused:
-        caution = predictor.caution = max(_RETREAT * predictor.caution, _LEAST_RETREAT)
+        guard.line_noise = max(_RETREAT * guard.line_noise, _LEAST_RETREAT)
         if guard.probation:
-            guard.least_caution = caution
-        if caution > 2 * FIRST_CAUTION:
-            predictor.caution, guard.least_caution = FIRST_CAUTION, 0.0
+            guard.least_line_noise = guard.line_noise
+        if guard.line_noise > 2 * FIRST_LINE_NOISE:
+            guard.line_noise, guard.least_line_noise = FIRST_LINE_NOISE, 0.0
             if guard.probation:
-                _assume_more_lag(guard, predictor, response, delay_strokes)
+                _assume_more_lag(guard, response, delay_strokes)
         guard.probation = _PROBATION
     guard.accused = 0.0
 
 
 @kernel
-def _assume_more_lag(guard: Guard, predictor: Predictor, response: Response, delay_strokes: int) -> None:
+def _assume_more_lag(guard: Guard, response: Response, delay_strokes: int) -> None:
     guard.failures += 1
     rounds, rung = divmod(guard.failures, len(_LAGS))
     assume_response(response, delay_strokes, _LAGS[rung])
-    forget(predictor.learner)
+    guard.relearn = True
     if rung == 0:  # none of them helped, so leave it to the integrator for a while
         guard.rest = _LONG_REST << min(rounds, _MOST_DOUBLINGS)

@@ -1,8 +1,8 @@
-"""The setpoint: from the predictor, the integrator or the search, and always within the limits."""
+"""The setpoint: from the forecast, the integrator or the search, and always within the limits."""
 
 import math
 
-from tracker.control.predictor import Predictor, disturbance_ahead
+from tracker.arrays import Floats
 from tracker.control.response import Response
 from tracker.jit.compiler import kernel
 from tracker.jit.linear import clamp, is_finite
@@ -38,11 +38,20 @@ class Servo(Part):
 
 
 @kernel
-def wanted_nm(servo: Servo, predictor: Predictor, response: Response, position_nm: float, residual_nm: float) -> float:
+def path_ahead_nm(path_nm: Floats, strokes: float, spread: float) -> float:
+    """A forecast at a fractional horizon, by a parabola, and sharpened for a line that spreads it by that variance."""
+    middle = int(strokes + 0.5)
+    part = strokes - middle
+    before, at, after = path_nm[middle - 1], path_nm[middle], path_nm[middle + 1]
+    return float(at + part * (after - before) / 2 + (part**2 - spread) * (after - 2 * at + before) / 2)
+
+
+@kernel
+def wanted_nm(servo: Servo, path_nm: Floats, response: Response, position_nm: float, residual_nm: float) -> float:
     """Where the line should go to follow the fringe. The residual is NaN for a stroke with no measurement."""
     servo.slewed_offset_nm += clamp(servo.offset_nm - servo.slewed_offset_nm, -_OFFSET_SLEW_NM, _OFFSET_SLEW_NM)
     if servo.predictive:
-        return disturbance_ahead(predictor, response.delay, response.spread) - servo.slewed_offset_nm
+        return path_ahead_nm(path_nm, response.delay, response.spread) - servo.slewed_offset_nm
     if math.isnan(residual_nm):
         return servo.steady_nm
     # An integrator with a delay of D strokes is stable below a gain of 2 sin(π / (4D - 2)).

@@ -34,7 +34,7 @@ class Stability(Part):
 
 @kernel
 def expect_roughness(stability: Stability, radian_nm: float) -> None:
-    """An integrator drives for a while, and leaves far more than the predictor did."""
+    """An integrator drives for a while, and leaves far more than the learned model did."""
     stability.recent = max(stability.recent, (_SHAKING_RAD[0] * radian_nm) ** 2)
     stability.usual = max(stability.usual, (_SHAKING_RAD[0] * radian_nm) ** 2)
 

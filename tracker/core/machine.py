@@ -7,8 +7,10 @@ from tracker.acquisition.ties import Tie
 from tracker.arrays import Array, Floats, Integers
 from tracker.averaging.sums import Averager
 from tracker.control.line import Line
-from tracker.control.pistons import Pistons
 from tracker.core.samples import SAMPLE, SAMPLES_KEPT
+from tracker.estimation.belief import Belief
+from tracker.estimation.likelihood import Likelihood
+from tracker.estimation.pistons import Pistons
 from tracker.jit.parts import Part
 from tracker.optics.model import Model
 from tracker.sensing.sensor import Sensor
@@ -25,12 +27,13 @@ class Baseline(Part):
     averager: Averager
     report: Report
     tie: Tie
-    surplus: float  # of its surprises' variance, over that of its lines' predictions
+    belief: Belief  # of its own closure, while it follows a fringe and steers no line
+    free: bool  # that belief is in use
     saturated: int  # running totals
     hits: int
 
     def __init__(self, first: int, second: int, model: Model, tie: Tie) -> None:
-        self.first, self.second, self.tie = first, second, tie
+        self.first, self.second, self.tie, self.belief = first, second, tie, Belief()
         self.sensor, self.averager, self.report = Sensor(model), Averager(*model.camera.exposure.shape), Report()
 
 
@@ -59,9 +62,12 @@ class Exchange(Part):
 class Machine(Part):
     baselines: list[Baseline]
     lines: list[Line]  # one a telescope
+    beliefs: list[Belief]  # likewise
     pistons: Pistons
+    pooled: Likelihood  # of one telescope after another
     stroke: int
     window_end: int  # the last stroke of the averaging window
 
-    def __init__(self, baselines: list[Baseline], lines: list[Line], pistons: Pistons) -> None:
-        self.baselines, self.lines, self.pistons = baselines, lines, pistons
+    def __init__(self, baselines: list[Baseline], lines: list[Line], beliefs: list[Belief], pistons: Pistons) -> None:
+        self.baselines, self.lines, self.beliefs = baselines, lines, beliefs
+        self.pistons, self.pooled = pistons, Likelihood()

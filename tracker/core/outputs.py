@@ -64,7 +64,7 @@ def _line_status(supervisor: Supervisor) -> dict[str, Any]:
         "state": NAMES[supervisor.state],
         "setpoint_nm": servo.setpoint_nm,
         "offset_nm": servo.offset_nm,
-        "controller": "predictive" if servo.predictive and line.predictor.mix > 0.5 else "integrator",
+        "controller": "predictive" if servo.predictive and line.following and line.guard.modelled else "integrator",
         "measured_delay_strokes": line.response.measured_delay or None,
     }
 

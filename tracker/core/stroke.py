@@ -2,13 +2,15 @@
 
 import math
 
-from tracker.acquisition.reports import LOST, SLIPPED, report_lock, report_look, report_measurement
+from tracker.acquisition.reports import LOST, report_lock, report_look, report_measurement
 from tracker.acquisition.states import State
 from tracker.averaging.accumulate import add_stroke, add_to_excerpt
 from tracker.control import line as control
-from tracker.control.centring import recentre
-from tracker.core import coupling
+from tracker.control import oversight, steering
+from tracker.core import coupling, updating
 from tracker.core.machine import OPD, SIGMA, SNR, Baseline, Exchange, Machine
+from tracker.estimation import belief as believing
+from tracker.estimation.disturbance import is_learned
 from tracker.jit.compiler import entry, kernel, long_entry
 from tracker.jit.linear import copy
 from tracker.protocol.strokes import Strokes
@@ -29,17 +31,18 @@ def answer(
     machine.stroke = number
     for t in range(len(lines)):
         if not lines[t].fixed:
-            control.locate(lines[t], exchange.readings_nm[t], exchange.feeds_nm[t], skipped)
+            steering.locate(lines[t], exchange.readings_nm[t], exchange.feeds_nm[t], skipped)
+    updating.catch_up(machine, skipped)
     for b in range(len(baselines)):
         baseline = baselines[b]
         sensing.read_counts(baseline.sensor, exchange.counts, b, full_scale, number % 2 == 1)
-        sensing.measure(
-            baseline.sensor, coupling.expected_opd_nm(machine, b), coupling.expected_variance(machine, baseline)
-        )
+        sensing.measure(baseline.sensor, coupling.expected_opd_nm(machine, b), coupling.expected_variance(machine, b))
         report_measurement(baseline.report, baseline.sensor, skipped)
-    coupling.update_disturbances(machine)
+    updating.update(machine)
     for t in range(len(lines)):
-        control.steer(lines[t], publish)
+        if lines[t].following:
+            believing.forecast(machine.beliefs[t], steering.horizon(lines[t]))
+        steering.steer(lines[t], machine.beliefs[t].forecast_nm, publish)
     _publish(machine, exchange)
     measured = exchange.measured
     return _has_reports(machine), exchange.setpoints_nm[-1], measured[OPD, 0], measured[SIGMA, 0], measured[SNR, 0]
@@ -50,19 +53,17 @@ def absorb(machine: Machine, exchange: Exchange) -> bool:
     """Averaging, learning, and the tables for the next stroke. Returns whether there are reports, or a window ended."""
     baselines, lines = machine.baselines, machine.lines
     _keep_samples(machine, exchange)
-    coupling.learn_closures(machine)
     for b in range(len(baselines)):
-        _finish_measuring(machine, b)
         _average(machine, baselines[b])
-        sensing.learn(baselines[b].sensor)
+        sensing.learn(baselines[b].sensor, machine.pistons.misplaced[b])
+    updating.advance(machine)
     for t in range(len(lines)):
         if not lines[t].fixed:
-            control.learn(lines[t])
+            oversight.review(lines[t], machine.beliefs[t].step_nm, is_learned(machine.beliefs[t].model))
     for b in range(len(baselines)):
         _report(machine, b)
-    recentre(lines)
     for t in range(len(lines)):
-        control.end_stroke(lines[t])
+        steering.end_stroke(lines[t])
     for b in range(len(baselines)):
         coupling.prepare_tables(machine, b)
     return _has_reports(machine) or machine.stroke >= machine.window_end
@@ -97,14 +98,14 @@ def begin_lock(machine: Machine, b: int, opd_nm: float, contrast: float, floor: 
 def begin_following(machine: Machine, t: int) -> None:
     """A line that has stood still as the others' reference takes its share of the work."""
     radian_nm = 1 / machine.baselines[machine.lines[t].witness].sensor.phasors.camera.middle_k
-    control.follow(machine.lines[t], 0.0, radian_nm)
+    coupling.follow(machine, t, 0.0, radian_nm)
 
 
 @kernel
 def _publish(machine: Machine, exchange: Exchange) -> None:
     for b in range(len(machine.baselines)):
         sensor = machine.baselines[b].sensor
-        seen, k = sensor.lock.measurement, sensor.phasors.camera.middle_k
+        seen, k = sensor.measurement.likelihood, sensor.phasors.camera.middle_k
         exchange.measured[OPD, b], exchange.measured[SIGMA, b], exchange.measured[SNR, b] = _with_snr(
             seen.opd_nm if seen.valid else math.nan, seen.sigma_nm, k
         )
@@ -148,19 +149,10 @@ def _keep_samples(machine: Machine, exchange: Exchange) -> None:
 
 
 @kernel
-def _finish_measuring(machine: Machine, b: int) -> None:
-    baseline = machine.baselines[b]
-    baseline.saturated += baseline.sensor.phasors.saturated
-    baseline.hits += baseline.sensor.phasors.hits
-    moved_nm = sensing.finish_measuring(baseline.sensor)
-    if moved_nm:
-        coupling.slip(machine, b, moved_nm)
-        baseline.report.events |= SLIPPED
-
-
-@kernel
 def _average(machine: Machine, baseline: Baseline) -> None:
     sensor, first, second = baseline.sensor, machine.lines[baseline.first], machine.lines[baseline.second]
+    baseline.saturated += sensor.phasors.saturated
+    baseline.hits += sensor.phasors.hits
     located = not (first.metrology.glitches or second.metrology.glitches)
     # A baseline with no fringe of its own is held through the others.
     held = _is_held(first) and _is_held(second) and sensor.sees
@@ -172,7 +164,7 @@ def _average(machine: Machine, baseline: Baseline) -> None:
     )
     add_stroke(baseline.averager, sensor, locked, position_nm, variance, moving)
     if not baseline.averager.locked.strokes:
-        add_to_excerpt(baseline.averager, sensor, sensor.lock.active or (first.settled and second.settled))
+        add_to_excerpt(baseline.averager, sensor, sensor.locked or (first.settled and second.settled))
 
 
 @kernel
@@ -184,7 +176,7 @@ def _is_held(line: control.Line) -> bool:
 def _report(machine: Machine, b: int) -> None:
     baseline = machine.baselines[b]
     sensor, first, second = baseline.sensor, machine.lines[baseline.first], machine.lines[baseline.second]
-    if not sensor.lock.active:
+    if not sensor.locked:
         settled = (first.settled or first.tracking) and (second.settled or second.tracking)
         report_look(baseline.report, sensor, settled)
         return
@@ -194,8 +186,9 @@ def _report(machine: Machine, b: int) -> None:
         sensor,
         coupling.expected_opd_nm(machine, b),
         offset_nm,
+        believing.central_probability(coupling.deciding_belief(machine, b)),
         max(first.response.delay, second.response.delay),
         baseline.tie.dependent >= 0 and machine.lines[baseline.tie.dependent].probe.calming,
     )
     if baseline.report.events & LOST and sensing.has_light(sensor) and baseline.tie.dependent >= 0:
-        control.blame_the_model(machine.lines[baseline.tie.dependent])
+        oversight.blame_the_model(machine.lines[baseline.tie.dependent])

@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from tracker.acquisition.director import Director
 from tracker.acquisition.reports import COAST_STROKES
-from tracker.acquisition.states import NAMES, Reason, overall
-from tracker.acquisition.supervisor import Change, Supervisor
+from tracker.acquisition.states import NAMES, overall
+from tracker.acquisition.supervisor import Change
 from tracker.acquisition.sweep import Plan, Sweep
 from tracker.acquisition.ties import Link, Tie
 from tracker.acquisition.warnings import LINE_FAULTS
@@ -18,11 +17,14 @@ from tracker.arrays import Array, Floats
 from tracker.averaging.sums import Window
 from tracker.config.schema import Config
 from tracker.control.line import Line
-from tracker.control.pistons import Pistons
 from tracker.core import outputs
 from tracker.core import stroke as kernels
+from tracker.core.commands import Commands, most_offset_nm
 from tracker.core.machine import Baseline, Exchange, Machine
 from tracker.errors import InputError
+from tracker.estimation.belief import Belief
+from tracker.estimation.learner import Learner
+from tracker.estimation.pistons import Pistons
 from tracker.jit.cache import layout_version
 from tracker.jit.compiler import bind, call, was_compiled
 from tracker.jit.handles import handle
@@ -31,7 +33,6 @@ from tracker.protocol import wire
 from tracker.protocol.strokes import Stroke, Strokes, strokes_between
 
 _LAST_STROKE = 2**63 - 1
-_SWEEPING = "a sweep is running: wait for it, or end it with `open`"
 
 
 class Answer(NamedTuple):
@@ -53,18 +54,20 @@ class Tracker:
         self.windows: list[Window] = []  # one for each baseline in turn
         self._next: int | None = None  # the stroke that is due
         self._first = 0  # of the window
-        self.sweep: Sweep | None = None
         self._fed = False  # whether anything has ever been fed forward
         starts = zip(config.moving_telescopes, starts_nm or [0.0] * len(config.moving_telescopes), strict=True)
         self.lines = [Line(min(max(start, -limit_nm), limit_nm), seed=n + 1) for n, (_, start) in enumerate(starts)]
         lines = [Line(fixed=True)] * (not config.is_array) + self.lines
+        self.beliefs = [Belief(None if line.fixed else Learner(stagger=t)) for t, line in enumerate(lines)]
         links = self._wire(models, lines, Pistons(config.pairs, len(lines)), [Tie() for _ in models])
         self.director = Director(lines, links, self._begin_lock, self._begin_following)
         self.supervisors = list(self.director.supervisors.values())
+        self._commands = Commands(self.director)
         self._apply(config)
         for supervisor in self.supervisors:
             supervisor.start(config.control.closed)
-        self._regroup()
+        self.director.regroup()
+        self._note_states()
         self.lines[0].compile_orders()
         if was_compiled(kernels.answer):  # it takes seconds now, and all that time again in another process
             self.bind_follow_on()
@@ -73,7 +76,7 @@ class Tracker:
         (bins, channels), pairs = models[0].camera.exposure.shape, self.config.pairs
         self.models = models
         self.baselines = [Baseline(*pair, model, tie) for pair, model, tie in zip(pairs, models, ties, strict=True)]
-        self.machine = Machine(self.baselines, lines, pistons)
+        self.machine = Machine(self.baselines, lines, self.beliefs, pistons)
         self.exchange = exchange = Exchange(bins, len(pairs), channels, len(lines))
         self._counts = exchange.counts if self.config.is_array else exchange.counts[:, 0]
         self._moving = slice(None) if self.config.is_array else 1
@@ -97,9 +100,13 @@ class Tracker:
             baseline.sensor.configure(config.search.false_alarm, coherence_strokes)
         for supervisor in self.supervisors:
             supervisor.line.configure(config.control)
-            supervisor.line.expect_coherence(coherence_strokes or 1)
+            self.beliefs[supervisor.telescope].model.configure(config.control.gain, coherence_strokes)
             supervisor.range_nm = config.search.range_nm
         self.forecasts_nm = [line.forecast_nm[: config.control.forecast_strokes] for line in self.lines]
+
+    @property
+    def sweep(self) -> Sweep | None:
+        return self._commands.sweep
 
     def step(self, stroke: Stroke, publish: bool = True) -> Answer:
         """With `publish` false the stroke is learned from, and the setpoint stays."""
@@ -114,8 +121,10 @@ class Tracker:
             self._feed(fed_nm, coming_nm)
         skipped = 0 if number == self._next else self._jump(number)
         self._next = number + 1
-        if self.sweep and publish and not self.sweep.advance(self.lines):
-            self._end_sweep(Reason.SWEPT)
+        if self._commands.sweep and publish:
+            self._stamp()
+            self._commands.advance_sweep()
+            self._note_states()
         reported, setpoint, opd, sigma, snr = self._answer(*self._handles, number, skipped, full_scale_adu, publish)
         if reported:
             self._act()
@@ -152,21 +161,9 @@ class Tracker:
         self.director.handle()
         self._note_states()
 
-    def _regroup(self) -> None:
-        self.director.sweeping = self.sweep is not None
-        self.director.regroup()
-        self._note_states()
-
     def _note_states(self) -> None:
         states = [supervisor.state for supervisor in self.supervisors]
         self.exchange.states[-len(states) :], self.state = states, NAMES[overall(states)]
-
-    def _end_sweep(self, reason: Reason) -> None:
-        self.sweep = None
-        self._stamp()
-        for supervisor in self.supervisors:
-            supervisor.open(reason)
-        self._regroup()
 
     def _conclude(self) -> None:
         self._act()
@@ -245,9 +242,7 @@ class Tracker:
         self._begin_window(self._next or 0)
 
     def status(self) -> dict[str, Any]:
-        homes_nm = self.sweep and [
-            home + line.fed_nm for home, line in zip(self.sweep.homes_nm, self.lines, strict=True)
-        ]
+        homes_nm = self._commands.sweep_homes_nm()
         stroke = None if self._next is None else self._next - 1
         return {"state": self.state, "stroke": stroke, "sweep_homes_nm": homes_nm} | outputs.status(
             self.config, self.director
@@ -301,57 +296,13 @@ class Tracker:
 
         A refusal raises InputError, and changes nothing.
         """
-        chosen = self._chosen(telescope, one=value_nm is not None and (name == "search" or value_nm != 0))
+        chosen = self._commands.choose(self.config, name, value_nm, telescope)
         self._stamp()
         if name == "sweep":
-            self._sweep(Plan(**plan) if plan else None)
-        elif self.sweep and name == "open":
-            self._end_sweep(Reason.OPENED)
-        elif self.sweep:
-            raise InputError(_SWEEPING)
+            self._commands.plan_sweep(Plan(**plan) if plan else None, located=self._next is not None)
         else:
-            for supervisor in chosen:
-                self._order(supervisor, name, value_nm)
-        self._regroup()
-
-    def _chosen(self, telescope: str | None, one: bool) -> list[Supervisor]:
-        names = self.config.array.telescopes or []
-        if telescope is None and not (one and names):
-            return self.supervisors
-        if telescope not in names:
-            raise InputError(f"telescope must be one of {', '.join(names)}" if names else "telescope needs an [array]")
-        return [self.supervisors[names.index(telescope)]]
-
-    def _order(self, supervisor: Supervisor, name: str, value_nm: float | None) -> None:
-        if name == "open":
-            supervisor.open()
-        elif name == "close":
-            supervisor.close()
-        elif name == "search":
-            if value_nm is not None and not abs(value_nm) <= (limit_nm := self.config.control.limit_nm):
-                raise InputError(f"from_nm must be within control.limit_nm, ±{limit_nm:g}")
-            supervisor.begin_search(Reason.COMMANDED, None if value_nm is None else value_nm - supervisor.line.fed_nm)
-        elif name == "offset" and value_nm is not None:
-            if not abs(value_nm) <= (most := _most_offset_nm(self.models)):
-                raise InputError(f"offset_nm must be within ±{most:.0f}, where these channels still see the fringe")
-            supervisor.line.hold_offset(value_nm)
-        else:
-            raise InputError(f"unknown command {name!r}")
-
-    def _sweep(self, plan: Plan | None) -> None:
-        if plan and len(plan.centres_nm) != len(self.lines):
-            raise InputError("centres_nm must have one value for each delay line")
-        if plan and self._next is None:
-            raise InputError("no stroke has come yet, so the line's position is not known")
-        if plan and self.sweep:
-            self.sweep.plan, self.sweep.done = plan, 0
-        elif plan:
-            for supervisor in self.supervisors:
-                supervisor.stand_aside()
-                supervisor.line.forget_rate()
-            self.sweep = Sweep(plan, [line.servo.steady_nm for line in self.lines])
-        elif self.sweep:
-            self.sweep.stop()
+            self._commands.order(chosen, name, value_nm, self.models)
+        self._note_states()
 
     def configure(self, config: Config, models: Sequence[Model] | None = None) -> None:
         """Change settings between two strokes, and with models the optics too."""
@@ -360,9 +311,9 @@ class Tracker:
             raise InputError(f"control.limit_nm must cover the present setpoint, {furthest_nm:.0f} nm")
         if config.array != self.config.array:
             raise InputError("[array] differs from the running one, and needs a restart")
-        if models and self.sweep:
-            raise InputError(_SWEEPING)
-        if models and max(abs(line.servo.offset_nm) for line in self.lines) > _most_offset_nm(models):
+        if models:
+            self._commands.refuse_while_sweeping()
+        if models and max(abs(line.servo.offset_nm) for line in self.lines) > most_offset_nm(models):
             raise InputError("these optics cannot hold the present offset: set it to 0 first")
         if models or config.average != self.config.average:
             self.flush()
@@ -379,6 +330,7 @@ class Tracker:
         self.machine.copy_scalars(machine)
         for baseline, old in zip(self.baselines, olds, strict=True):
             baseline.copy_scalars(old)
+            baseline.belief.restore(old.belief.save())
             if same_camera := baseline.sensor.inherit(old.sensor):
                 baseline.report.copy_scalars(old.report)
         self._stamp()
@@ -387,7 +339,7 @@ class Tracker:
 
     def snapshot(self) -> dict[str, Any]:
         """All that changes from stroke to stroke, in types that msgpack can hold."""
-        logic = {"next": self._next, "first": self._first, "fed": self._fed, "sweep": self.sweep and asdict(self.sweep)}
+        logic = {"next": self._next, "first": self._first, "fed": self._fed} | self._commands.save()
         return {
             "layout": layout_version(),
             "setpoint_nm": self.lines[-1].servo.setpoint_nm,
@@ -404,11 +356,6 @@ class Tracker:
         logic = wire.unpack(saved["logic"]) or {}
         self._next, self._first, self._fed = logic["next"], logic["first"], logic["fed"]
         self.director.restore(logic)
-        self.sweep = logic["sweep"] and Sweep(**logic["sweep"] | {"plan": Plan(**logic["sweep"]["plan"])})
+        self._commands.restore(logic)
         self._note_states()
         return True
-
-
-def _most_offset_nm(models: Sequence[Model]) -> float:
-    """Two lines' offsets may add up on one baseline."""
-    return min(model.templates.reach_nm for model in models) / 2

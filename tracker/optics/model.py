@@ -53,7 +53,7 @@ class Model:
     @property
     def finds_central_fringe(self) -> bool:
         """False for lasers and narrow lines, whose fringes are all alike."""
-        return self.templates.sidelobe > 0 and bool(self.templates.rivals_nm.any())
+        return self.templates.sidelobe > 0 and bool(self.templates.rivals.any())
 
 
 def detector_arrays(settings: Settings, baseline: int = 0) -> tuple[Floats, Floats, Floats, Floats]:

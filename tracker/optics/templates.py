@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tracker.arrays import Complexes, Floats, Singles
+from tracker.arrays import Complexes, Flags, Floats, Singles
 from tracker.optics.response import Response
 from tracker.optics.spectrum import Channel
 
-RIVALS = 6
+FRINGES = 7  # that are weighed against one another in each stroke
+CENTRE = FRINGES // 2
 FEATURE_CUT = 0.02  # patterns weaker than this share of a fringe are left out
 MOST_VISIBILITY = 1.15  # 1, and room for a bias that is a little off
 _MOST_TRIALS = 192  # to each side, so that the cost grows only with the number of channels
@@ -28,7 +29,7 @@ class Templates(NamedTuple):
     square: Complexes  # [trial]: ΣF²
     whitening: Floats  # [trial, 3]: the quadratic form that makes noise power exponential with mean 1
     preference: Floats  # [trial]: breaks ties between repeats in favour of the nearest
-    rivals_nm: Floats  # where neighbouring fringes lie; 0 for none
+    rivals: Flags  # [fringe]: whether it can be told from the one at CENTRE
     step_nm: float
     carrier_k: float
     reach_nm: float  # trials run over ± this
@@ -79,7 +80,7 @@ def build_templates(channels: list[Channel], response: Response, gain: Floats, s
     real, imag, cross = (energy + square.real) / 2, (energy - square.real) / 2, square.imag / 2
     determinant = real * imag - cross**2 + 1e-6 * energy**2
     wavelength = 2 * np.pi / carrier
-    rivals = _rivals(project, wavelength) if side else np.zeros(RIVALS)
+    rivals = _rivals(project, wavelength) if side else np.zeros(FRINGES, bool)
     return Templates(
         basis,
         np.einsum("fic,ic->fc", basis**2, exposure),
@@ -108,19 +109,13 @@ def _feature_basis(response: Response, reach_nm: float) -> Floats:
     return np.ascontiguousarray((blind.swapaxes(1, 2) @ vectors[..., :count]).transpose(2, 1, 0))
 
 
-def _rivals(project: Callable[[Floats], Complexes], wavelength_nm: float) -> Floats:
-    """The crests of the ambiguity function on which a phase lock could settle by mistake."""
-    offsets = np.linspace(-3.6, 3.6, 145) * wavelength_nm
-    fringes = project(offsets).imag
+def _rivals(project: Callable[[Floats], Complexes], wavelength_nm: float) -> Flags:
+    """Each fringe is compared with the central one at its own crest."""
+    offsets = np.arange(FRINGES)[:, None] - CENTRE + np.linspace(-0.5, 0.5, 41)
+    fringes = project(offsets.ravel() * wavelength_nm).imag
     fringes /= np.linalg.norm(fringes, axis=1, keepdims=True) + 1e-30
-    alike = fringes @ fringes[len(offsets) // 2]
-    before, at, after = alike[:-2], alike[1:-1], alike[2:]
-    crests = np.flatnonzero((at > before) & (at >= after) & (at < _ALIKE))
-    places = offsets[crests + 1] + np.diff(offsets)[0] * (after - before)[crests] / (
-        2 * (2 * at - before - after)[crests]
-    )
-    nearest = places[np.argsort(np.abs(places))][:RIVALS]
-    return np.pad(nearest, (0, RIVALS - len(nearest)))
+    alike = fringes @ fringes[len(fringes) // 2]
+    return np.asarray(alike.reshape(offsets.shape).max(axis=1) < _ALIKE)
 
 
 def _sidelobe(channels: list[Channel], gain: Floats, reach_nm: float) -> float:

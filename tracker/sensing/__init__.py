@@ -1,1 +1,1 @@
-"""One sensor a baseline: counts and an expected OPD in, a measurement out."""
+"""One sensor a baseline: counts and an expected OPD in, a likelihood of the OPD out."""

@@ -18,6 +18,8 @@ _CREST_HALF_FRINGES = 4  # to each side of an envelope's peak, which noise moves
 _CREST_PENALTY_NATS = 0.5  # for each fringe of distance
 _CREST_PENALTY_SHARE = 0.005  # likewise, of the evidence: the model is not exact
 _LEAST_MERIT_NATS = -10.0  # under that of any crest within reach
+_SNAP_MARGIN_NATS = 3.0  # over a look's threshold, since one stroke has no second chance
+_SNAP_SLACK = 4.0  # of power: what noise can add to that of full visibility
 _LEAST_ENERGY = 1e-3  # of a template's, at a phase to which the bins are blind
 
 
@@ -148,8 +150,8 @@ def credible(signal_power: float, full: float) -> float:
 
 
 @kernel
-def _between(matched: MatchedFilter, opd_nm: float) -> tuple[complex, float]:
-    """The score at any OPD by Catmull-Rom interpolation, and the length of the template there."""
+def _between(matched: MatchedFilter, opd_nm: float) -> tuple[complex, float, float]:
+    """The score at any OPD by Catmull-Rom interpolation, and the lengths of its imaginary and real templates."""
     templates, last = matched.templates, len(matched.scores) - 1
     place = clamp(opd_nm / templates.step_nm + last / 2, 0.0, float(last))
     first = int(place)
@@ -162,14 +164,18 @@ def _between(matched: MatchedFilter, opd_nm: float) -> tuple[complex, float]:
         square += weights[n] * templates.square[trial]
         energy += weights[n] * templates.energy[trial]
     carrier = cmath.rect(1.0, templates.carrier_k * opd_nm)
-    return z * carrier, math.sqrt(max(energy - (square * carrier * carrier).real, _LEAST_ENERGY * abs(energy)) / 2)
+    uneven, least = (square * carrier * carrier).real, _LEAST_ENERGY * abs(energy)
+    return z * carrier, math.sqrt(max(energy - uneven, least) / 2), math.sqrt(max(energy + uneven, least) / 2)
 
 
 @kernel
-def strength(matched: MatchedFilter, opd_nm: float) -> tuple[float, float]:
-    """The SNR of a fringe at exactly this OPD, and what full visibility would give."""
-    z, length = _between(matched, opd_nm)
-    return z.imag / length, matched.scale * length
+def phasor_at(matched: MatchedFilter, opd_nm: float) -> tuple[complex, float]:
+    """The fringe's phasor about this OPD, in units of its noise, and the length that full visibility would give.
+
+    Its real part is the SNR of a fringe at exactly this OPD.
+    """
+    z, along, across = _between(matched, opd_nm)
+    return complex(z.imag / along, z.real / across), matched.scale * along
 
 
 @kernel
@@ -184,9 +190,20 @@ def best_crest(matched: MatchedFilter, trial: int) -> float:
             z = _between(matched, opd_nm)[0]
             opd_nm += math.atan2(z.real, z.imag) / k
         fringes = abs(opd_nm - near_nm) * k / (2 * math.pi)
-        snr, full_snr = strength(matched, opd_nm)
-        evidence = credible(max(snr, 0.0) ** 2, full_snr**2) / 2
+        z, full_snr = phasor_at(matched, opd_nm)
+        evidence = credible(max(z.real, 0.0) ** 2, full_snr**2) / 2
         merit = evidence - fringes * (_CREST_PENALTY_SHARE * evidence + _CREST_PENALTY_NATS)
         if abs(opd_nm) <= templates.reach_nm + 1 and merit > best_merit:
             best, best_merit = opd_nm, merit
     return best
+
+
+@kernel
+def find_in_one_stroke(matched: MatchedFilter) -> float:
+    """The OPD of a bright fringe anywhere within the filter's reach, or NaN."""
+    best, highest = 0, 0.0
+    for trial in range(len(matched.scores)):
+        merit = credible(power(matched, trial), _SNAP_SLACK + full_power(matched, trial))
+        if merit * matched.templates.preference[trial] > highest:
+            best, highest = trial, merit * matched.templates.preference[trial]
+    return best_crest(matched, best) if highest > matched.threshold + _SNAP_MARGIN_NATS else math.nan

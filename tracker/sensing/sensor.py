@@ -1,4 +1,4 @@
-"""One baseline's sensor: counts and an expected OPD in, a measurement out. It knows nothing of setpoints."""
+"""One baseline's sensor: counts and an expected OPD in, a likelihood of the OPD out. It knows nothing of setpoints."""
 
 import math
 from typing import Self
@@ -6,17 +6,26 @@ from typing import Self
 import numpy as np
 
 from tracker.arrays import Floats
+from tracker.estimation import presence as judging
+from tracker.estimation.presence import Presence
 from tracker.jit.compiler import kernel
 from tracker.jit.parts import Part
 from tracker.optics.model import Model
-from tracker.sensing import lock as locking
+from tracker.sensing import measurement as measuring
 from tracker.sensing.channels import Channels, note_noise, note_phases, review_channels
 from tracker.sensing.cosmic_rays import BRIGHTEST, mask_hits
 from tracker.sensing.freshness import Freshness, check_picture
-from tracker.sensing.group_delay import MatchedFilter, central_snr_squared, extract_features, leftover
+from tracker.sensing.group_delay import (
+    MatchedFilter,
+    central_snr_squared,
+    extract_features,
+    find_in_one_stroke,
+    leftover,
+    phasor_at,
+)
 from tracker.sensing.light import Light, decide_if_lit, follow_level, is_glare, learn_noise, learn_profile, noise_ratio
-from tracker.sensing.lock import Lock
 from tracker.sensing.look import Look, add_to_block, show
+from tracker.sensing.measurement import Measurement
 from tracker.sensing.phasors import (
     FLUX,
     FLUX_FLUX,
@@ -38,7 +47,9 @@ _FAINTNESS_POWER = 1 / 3  # a block's gain is the root of its length, and a marg
 _HIT_SLACK = 0.2  # of the flux: how far the running visibility may be off
 _SURE_SIGMAS = 3.0  # enough where a wrong guess costs only time
 _LEVEL_TOLERANCE = 0.15  # of the flux for which the tables are weighted
-_FADED_SHARE = 0.9  # of its contrast: a neighbouring fringe is weaker than this
+_CHANGED_SHARE = 0.1  # of its contrast: another fringe differs by more than this
+_FOUND_SNR = 5.0  # of a fringe that is taken from one stroke: any fainter, and its crest is in doubt
+_LEAST_SHARE = 0.3  # of the contrast: the tables' visibility, which divides, must not collapse
 _OLDEST_TABLES = 16  # strokes: the running flux and visibility change little in that time
 _TABLE_DRIFT_RAD = 0.2  # of the expected OPD from the tables, before they are made anew
 _LEARNING_RAD = 0.6  # from the tables: further out, channels' phases differ too much to give their visibility
@@ -54,17 +65,20 @@ class Sensor(Part):
     phasors: Phasors
     matched: MatchedFilter
     look: Look
-    lock: Lock
+    measurement: Measurement
+    presence: Presence
     freshness: Freshness
     channels: Channels
     strokes: int  # ever taken
+    locked: bool  # it is told where to expect a fringe
+    locked_strokes: int
     sees: bool  # this stroke is fresh, has light, and is no flash
-    unranked: bool  # it has yet to be compared with its rivals
     found: bool  # it showed a fringe away from the expected one, and the lock began anew there
     changes: int  # to the channels that are trusted, ever
 
     def __init__(self, model: Model) -> None:
-        self.light, self.phasors, self.lock = Light(model.camera), Phasors(model.camera), Lock()
+        self.light, self.phasors = Light(model.camera), Phasors(model.camera)
+        self.measurement, self.presence = Measurement(), Presence()
         self.matched, self.look = MatchedFilter(model.templates), Look(model.templates)
         self.freshness, self.channels = Freshness(*model.camera.exposure.shape), Channels(len(model.camera.k))
 
@@ -75,7 +89,9 @@ class Sensor(Part):
         self.matched.threshold = math.log(len(self.matched.scores) / false_alarm)
 
     def assign(self, duty: int) -> None:
-        self.duty, self.lock.proven = duty, duty != VERIFY
+        self.duty = duty
+        if duty == TRACK:
+            self.presence.accept()
 
     @property
     def lit(self) -> bool:
@@ -92,7 +108,7 @@ class Sensor(Part):
         return np.flatnonzero(self.phasors.camera.usable > self.phasors.trusted).tolist()
 
     def drop_lock(self) -> None:
-        self.lock.active = False
+        self.locked = False
 
     def forget_star(self) -> None:
         """Any light may be the star from now on, however bright the last one was."""
@@ -102,7 +118,7 @@ class Sensor(Part):
         """Go on from a sensor with other optics. False, with nothing taken, if its camera has another shape."""
         if old.phasors.electrons.shape != self.phasors.electrons.shape:
             return False
-        self.lock.restore(old.lock.save())
+        self.presence.copy_scalars(old.presence)
         self.copy_scalars(old)
         self.light.copy_scalars(old.light)
         self.light.forget_noise()
@@ -123,42 +139,41 @@ def read_counts(sensor: Sensor, counts: Floats, baseline: int, full_scale: float
 
 @kernel
 def measure(sensor: Sensor, expected_nm: float, expected_variance: float) -> None:
-    """Fill in `lock.measurement`. With no lock, the expectation is ignored."""
-    lock, phasors, result = sensor.lock, sensor.phasors, sensor.lock.measurement
-    result.valid, result.jump_nm, lock.snr, lock.full_snr = False, 0.0, 0.0, 0.0
-    lock.expected_nm, lock.expected_variance = expected_nm if lock.active else 0.0, expected_variance
-    sensor.unranked = sensor.found = False
-    sensor.sees = False
+    """Fill in the measurement. With no lock, the expectation is ignored."""
+    seen = sensor.measurement
+    seen.likelihood.valid = sensor.found = sensor.sees = False
+    seen.expected_nm, seen.expected_variance = expected_nm if sensor.locked else 0.0, expected_variance
     if not sensor.freshness.stale:
         _fit_light(sensor)
     if not sensor.sees:
         return
-    if lock.active:
-        locking.keep_first_phasor(lock, phasors, sensor.light)
-        locking.measure_near(lock, phasors, sensor.light, expected_nm)
-        sensor.unranked = sensor.duty == TRACK and result.valid and locking.looks_ordinary(lock, phasors)
-    if not sensor.unranked:
-        _rank(sensor)
+    extract_features(sensor.matched, sensor.phasors, sensor.light)
+    if sensor.locked:
+        seen.contrast, seen.scatter = sensor.presence.contrast, judging.scatter(sensor.presence)
+        measuring.measure(seen, sensor.matched, sensor.phasors, sensor.light)
+    usual = seen.contrast * seen.full_snr
+    moved = sensor.duty == WATCH and abs(seen.snr - usual) > _CHANGED_SHARE * usual + _SURE_SIGMAS
+    if (moved or not sensor.locked) and central_snr_squared(sensor.matched) > sensor.matched.threshold:
         _find_elsewhere(sensor)
 
 
 @kernel
 def _fit_light(sensor: Sensor) -> None:
     """Mask cosmic rays, apply the tables, and follow the flux."""
-    lock, phasors, light = sensor.lock, sensor.phasors, sensor.light
-    visibility = phasors.visibility if lock.active else 0.0
+    seen, phasors, light = sensor.measurement, sensor.phasors, sensor.light
+    visibility = phasors.visibility if sensor.locked else 0.0
     if light.strokes >= _SETTLING_STROKES:
-        steady = lock.active and sensor.duty == TRACK
-        slack = _HIT_SLACK + _SURE_SIGMAS * phasors.k * math.sqrt(lock.expected_variance) if steady else BRIGHTEST
+        steady = sensor.locked and sensor.duty == TRACK
+        slack = _HIT_SLACK + _SURE_SIGMAS * phasors.k * math.sqrt(seen.expected_variance) if steady else BRIGHTEST
         mask_hits(phasors, light, visibility, min(slack, BRIGHTEST))
     if phasors.masked or phasors.stale:
-        make_tables(phasors, light, lock.expected_nm, visibility, phasors.masked > 0)
+        make_tables(phasors, light, seen.expected_nm, visibility, phasors.masked > 0)
     apply_tables(phasors)
     if phasors.amplitude > 0:
         follow_level(light, phasors.flux, phasors.flux_variance * light.noise_scale)
         change = abs(max(light.level, 0.0) - phasors.level)
         if change > _LEVEL_TOLERANCE * phasors.level + _SURE_SIGMAS * math.sqrt(light.variance):
-            refit(phasors, light, lock.expected_nm, visibility)
+            refit(phasors, light, seen.expected_nm, visibility)
             if sensor.strokes == 1:  # the first tables knew nothing of photon noise
                 light.variance = max(light.variance, phasors.flux_variance)
         decide_if_lit(light, phasors.amplitude / (phasors.sigma * math.sqrt(light.noise_scale)))
@@ -166,60 +181,67 @@ def _fit_light(sensor: Sensor) -> None:
 
 
 @kernel
-def _rank(sensor: Sensor) -> None:
-    extract_features(sensor.matched, sensor.phasors, sensor.light)
-    if sensor.lock.measurement.valid:
-        locking.compare_with_rivals(sensor.lock, sensor.matched, sensor.phasors, sensor.light)
-
-
-@kernel
 def _find_elsewhere(sensor: Sensor) -> None:
     """A bright fringe is measured wherever it is. With the loop open, the lock follows it there."""
-    lock, watching = sensor.lock, sensor.duty == WATCH
-    faded = watching and lock.snr < _FADED_SHARE * lock.contrast * lock.full_snr - _SURE_SIGMAS
-    if (faded or not lock.active) and central_snr_squared(sensor.matched) > sensor.matched.threshold:
-        sensor.found = locking.find_in_one_stroke(lock, sensor.matched, sensor.phasors, sensor.light) and watching
+    seen, phasors, opd_nm = sensor.measurement, sensor.phasors, find_in_one_stroke(sensor.matched)
+    if math.isnan(opd_nm):
+        return
+    z, full_snr = phasor_at(sensor.matched, opd_nm)
+    if z.real < _FOUND_SNR:
+        return
+    seen.contrast, seen.scatter = z.real / full_snr, judging.scatter(sensor.presence)
+    seen.expected_nm, seen.expected_variance, phasors.visibility = opd_nm, 0.0, min(seen.contrast, 1.0)
+    refit(phasors, sensor.light, opd_nm, phasors.visibility)
+    measuring.measure(seen, sensor.matched, phasors, sensor.light)
+    sensor.found = seen.likelihood.valid and sensor.duty == WATCH
     if sensor.found:
-        begin_lock(sensor, lock.snr / lock.full_snr, 0.0)
+        begin_lock(sensor, seen.contrast, 0.0)
 
 
 @kernel
 def begin_lock(sensor: Sensor, contrast: float, floor: float) -> None:
-    locking.begin(sensor.lock, sensor.phasors, contrast, floor)
+    judging.begin(sensor.presence, contrast, floor)
+    sensor.locked, sensor.locked_strokes, sensor.phasors.visibility = True, 0, min(sensor.presence.contrast, 1.0)
     sensor.look.active, sensor.look.block = False, 0
 
 
 @kernel
-def finish_measuring(sensor: Sensor) -> float:
-    """Once the correction is out, compare with any rivals that had to wait. Returns how far that moved the OPD."""
-    published_nm = sensor.lock.measurement.opd_nm
-    if not sensor.unranked:
-        return 0.0
-    _rank(sensor)
-    return sensor.lock.measurement.opd_nm - published_nm
-
-
-@kernel
-def learn(sensor: Sensor) -> None:
-    """Update the running flux, noise, visibility and evidence."""
-    lock, phasors, light, look = sensor.lock, sensor.phasors, sensor.light, sensor.look
+def learn(sensor: Sensor, misplaced: bool) -> None:
+    """Update the running flux, noise and contrast. A `misplaced` fringe is not the one that the array holds."""
+    phasors, light, look = sensor.phasors, sensor.light, sensor.look
     if sensor.sees and phasors.amplitude > 0:
         learn_profile(light, phasors.fit[FLUX], phasors.covariance[FLUX_FLUX], phasors.camera.share, phasors.trusted)
         if light.strokes > _SETTLING_STROKES:
             _learn_noise(sensor)
-    if not (lock.active and has_light(sensor)):
+    if not (sensor.locked and sensor.sees):
         return
-    locking.weigh_evidence(lock, phasors)
+    sensor.locked_strokes += 1
+    _learn_fringe(sensor, misplaced)
     due = sensor.strokes % _SHOW_EVERY == 0 and look.shown_blocks < _SHOWN_ENOUGH
-    if (look.block or due) and add_to_block(look, sensor.matched, lock.contrast):
+    if (look.block or due) and add_to_block(look, sensor.matched, sensor.presence.contrast):
         show(look, sensor.matched)
-    angle = lock.brightness * (lock.measurement.opd_nm - phasors.reference_nm) * phasors.k
-    if lock.measurement.valid and abs(angle) < _LEARNING_RAD:
-        note_phases(sensor.channels, phasors, light, phasors.reference_nm + angle / phasors.k)
-        if sensor.duty != VERIFY and sensor.strokes % _LEARNING_EVERY == 0:
-            learn_visibility(phasors, light, math.cos(angle), lock.strokes // _LEARNING_EVERY)
     if sensor.duty == TRACK:
         light.at_lock = light.usual
+
+
+@kernel
+def _learn_fringe(sensor: Sensor, misplaced: bool) -> None:
+    seen, presence, phasors = sensor.measurement, sensor.presence, sensor.phasors
+    # A faint stroke is seen about a prediction, whose error takes some of its strength.
+    coherence = 1.0 if seen.bright else math.exp(-min(seen.expected_variance * phasors.k**2, 1.0) / 2)
+    judging.weigh(presence, 0.0 if misplaced else seen.snr, coherence * seen.full_snr)
+    if misplaced or not seen.likelihood.valid:
+        return
+    if seen.bright:
+        judging.learn_flicker(presence, seen.snr, seen.full_snr)
+    gain = judging.learn_contrast(presence, seen.snr, coherence * seen.full_snr)
+    visibility = phasors.visibility + gain * (seen.visibility / coherence - phasors.visibility)
+    phasors.visibility = max(visibility, _LEAST_SHARE * presence.contrast)
+    angle = (seen.likelihood.opd_nm - phasors.reference_nm) * phasors.k if seen.bright else 0.0
+    if abs(angle) < _LEARNING_RAD:
+        note_phases(sensor.channels, phasors, sensor.light, phasors.reference_nm + angle / phasors.k)
+        if sensor.duty != VERIFY and sensor.strokes % _LEARNING_EVERY == 0:
+            learn_visibility(phasors, sensor.light, math.cos(angle), sensor.locked_strokes // _LEARNING_EVERY)
 
 
 @kernel
@@ -241,7 +263,7 @@ def has_light(sensor: Sensor) -> bool:
 @kernel
 def prepare_tables(sensor: Sensor, expected_nm: float, afresh: bool) -> None:
     """For the next stroke, so that its answer need not wait for them."""
-    phasors, locked = sensor.phasors, sensor.lock.active
+    phasors, locked = sensor.phasors, sensor.locked
     phasors.age += 1
     drifted = (
         abs(expected_nm - phasors.reference_nm) * phasors.k > _TABLE_DRIFT_RAD if locked else phasors.reference_nm != 0

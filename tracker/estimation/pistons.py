@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from tracker.arrays import Floats, Integers
+from tracker.arrays import Flags, Floats, Integers
 from tracker.jit.compiler import kernel
 from tracker.jit.linear import TINY, dot, invert
 from tracker.jit.parts import Part
@@ -17,6 +17,7 @@ UNSURE, TRACKING, STILL = range(3)  # how good a reference a telescope is
 _CLOSURE_MEMORY = 256  # strokes: a star's own phases change far more slowly, and this adds 0.2% to the variance
 _CENTRING_MEMORY = 2048  # strokes in which the pistons come to share those phases by least squares
 _MOST_WEIGHT_RATIO = 4.0  # over the usual: beyond it the light has changed
+_MISCLOSED_RAD, _MISCLOSED_SIGMAS = 0.5, 4.0  # a wrong fringe leaves 0.8 rad even in a ring of eight; and for noise
 _LEAST_VARIANCE_SHARE = 1e-12  # of the reference's, which is subtracted
 
 
@@ -25,16 +26,18 @@ class Pistons(Part):
     # Given each stroke. A surprise is what was measured, less what was expected.
     weights: Floats  # [baseline]: inverse variances, or 0
     surprises_nm: Floats  # [baseline]
-    leanings: Floats  # [baseline]
+    sines_nm: Floats  # [baseline]: the part of its surprise that is linear in a faint stroke's phasor
+    radians_nm: Floats  # [baseline]
     ranks: Integers  # [telescope]
     steps_nm: Floats  # [telescope]: the predicted change since the last stroke
     # Learned.
     closures_nm: Floats  # [baseline]: its OPD when the residuals are equal, which a resolved star makes differ from 0
     usual_weights: Floats  # [baseline]
+    misplaced: Flags  # [baseline]: it was left out of this stroke, since it did not close with the others
     # Results, [telescope].
     pistons_nm: Floats  # the surprise of each, or NaN
     variances: Floats
-    piston_leanings: Floats
+    linear_nm: Floats  # the part of each piston that the sines make
     # Scratch.
     groups: Integers  # [telescope]: the lowest index that it is joined to
     totals: Floats  # [telescope]: the weight of its baselines
@@ -44,25 +47,55 @@ class Pistons(Part):
 
     def __init__(self, pairs: list[tuple[int, int]], telescopes: int) -> None:
         self.ends, self.normal = np.array(pairs, np.int64), np.zeros((telescopes, telescopes))
-        self.weights, self.surprises_nm, self.leanings, self.closures_nm, self.usual_weights = np.zeros((5, len(pairs)))
+        self.weights, self.surprises_nm, self.sines_nm, self.closures_nm, self.usual_weights = np.zeros((5, len(pairs)))
+        self.radians_nm, self.misplaced = np.zeros(len(pairs)), np.zeros(len(pairs), bool)
         self.ranks, self.groups = np.zeros((2, telescopes), np.int64)
-        self.steps_nm, self.pistons_nm, self.variances, self.piston_leanings = np.zeros((4, telescopes))
+        self.steps_nm, self.pistons_nm, self.variances, self.linear_nm = np.zeros((4, telescopes))
         self.totals, self.sums, self.shares = np.zeros((3, telescopes))
 
 
 @kernel
 def solve(pistons: Pistons) -> None:
+    """A step of one telescope closes, and a fault of one baseline does not. The most surprising baseline is blamed."""
+    pistons.misplaced.fill(False)
+    _solve(pistons)
+    while not _closes(pistons):
+        worst, most_nm = 0, -1.0
+        for b in range(len(pistons.ends)):
+            if pistons.weights[b] and abs(pistons.surprises_nm[b]) > most_nm:
+                worst, most_nm = b, abs(pistons.surprises_nm[b])
+        pistons.weights[worst], pistons.misplaced[worst] = 0.0, True
+        _solve(pistons)
+
+
+@kernel
+def _closes(pistons: Pistons) -> bool:
+    for b in range(len(pistons.ends)):
+        if pistons.weights[b]:
+            beyond_nm = abs(_left_nm(pistons, b)) - _MISCLOSED_RAD * pistons.radians_nm[b]
+            if beyond_nm * math.sqrt(pistons.weights[b]) > _MISCLOSED_SIGMAS:
+                return False
+    return True
+
+
+@kernel
+def _left_nm(pistons: Pistons, b: int) -> float:
+    """The part of a baseline's surprise that the pistons do not explain."""
+    first, second = pistons.ends[b, 0], pistons.ends[b, 1]
+    return float(pistons.surprises_nm[b] - (pistons.pistons_nm[second] - pistons.pistons_nm[first]))
+
+
+@kernel
+def _solve(pistons: Pistons) -> None:
     normal, groups, totals, shares = pistons.normal, pistons.groups, pistons.totals, pistons.shares
     _join(pistons)
     _share_out(pistons, pistons.surprises_nm)
-    pistons.piston_leanings.fill(0.0)
     normal.fill(0.0)
     for b in range(len(pistons.ends)):
         for end in range(2):
             own, other = pistons.ends[b, end], pistons.ends[b, 1 - end]
             normal[own, own] += pistons.weights[b]
             normal[own, other] -= pistons.weights[b]
-            pistons.piston_leanings[own] += pistons.weights[b] * pistons.leanings[b] / (totals[own] + TINY)
     # The reference enters as one more equation for each group, with any weight.
     for t in range(len(groups)):
         firmness = totals[groups[t]] if totals[t] else 1.0
@@ -75,6 +108,7 @@ def solve(pistons: Pistons) -> None:
         pistons.pistons_nm[t] = dot(normal[t], pistons.sums) if totals[t] else math.nan
         loose = 1 / (totals[groups[t]] + TINY)
         pistons.variances[t] = max(normal[t, t] - loose, _LEAST_VARIANCE_SHARE * loose)
+    _explain(pistons, pistons.sines_nm, pistons.linear_nm)
 
 
 @kernel
@@ -109,18 +143,23 @@ def _share_out(pistons: Pistons, values_nm: Floats) -> None:
 
 
 @kernel
+def _explain(pistons: Pistons, values_nm: Floats, explained_nm: Floats) -> None:
+    """The pistons that best explain a value on each baseline, with the references at zero."""
+    _share_out(pistons, values_nm)
+    for t in range(len(explained_nm)):
+        explained_nm[t] = dot(pistons.normal[t], pistons.sums)
+
+
+@kernel
 def learn_closures(pistons: Pistons) -> None:
     """Take up what no pistons could explain, so that a baseline can come or go without a jolt."""
-    _share_out(pistons, pistons.closures_nm)
     closing = pistons.shares  # the part that pistons could explain, and so should
-    for t in range(len(closing)):
-        closing[t] = dot(pistons.normal[t], pistons.sums)
+    _explain(pistons, pistons.closures_nm, closing)
     for b in range(len(pistons.ends)):
         first, second = pistons.ends[b, 0], pistons.ends[b, 1]
         if pistons.weights[b]:
-            left_nm = pistons.surprises_nm[b] - (pistons.pistons_nm[second] - pistons.pistons_nm[first])
             # Only the weighted leftovers close, since a stroke's weight and its error share their noise.
             usual = max(pistons.usual_weights[b], pistons.weights[b] / _MOST_WEIGHT_RATIO)
             pistons.usual_weights[b] = usual + (pistons.weights[b] - usual) / _CLOSURE_MEMORY
-            pistons.closures_nm[b] += pistons.weights[b] / usual * left_nm / _CLOSURE_MEMORY
+            pistons.closures_nm[b] += pistons.weights[b] / usual * _left_nm(pistons, b) / _CLOSURE_MEMORY
             pistons.closures_nm[b] -= (closing[second] - closing[first]) / _CENTRING_MEMORY

@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+
+from kernels import run
+from tracker.estimation.learner import Learner, levinson, record
+
+
+def learn(steps, noise_nm, learner=None):
+    learner = learner or Learner()
+    noisy = np.diff(steps.cumsum() + np.random.default_rng(1).normal(0, noise_nm, len(steps)))
+    for step_nm in noisy.tolist():
+        run(record, learner, step_nm, noise_nm**2, 900.0)
+    return learner
+
+
+def smooth_steps(strokes, memory=0.9):
+    """Their autocovariance is 100 × memory ** lag."""
+    kicks = np.random.default_rng(0).normal(0, 10 * (1 - memory**2) ** 0.5, strokes)
+    return np.convolve(kicks, memory ** np.arange(300))[:strokes]
+
+
+def test_levinson_solves_the_yule_walker_equations():
+    lags = np.arange(13)
+    autocovariance, coefficients = 0.9**lags * np.cos(0.7 * lags) + 0.5**lags, np.ones(12)
+    variance = run(levinson, autocovariance, coefficients, 9)
+    wanted = np.linalg.solve(autocovariance[np.abs(lags[:9, None] - lags[:9])], autocovariance[1:10])
+    assert coefficients == pytest.approx([*wanted, 0, 0, 0], abs=1e-12)
+    assert variance == pytest.approx(autocovariance[0] - wanted @ autocovariance[1:10])
+
+
+@pytest.mark.parametrize("noise_nm", [0.1, 30.0])
+def test_it_learns_the_path_and_not_the_noise(noise_nm):
+    """At 30 nm, the noise has 18 times the steps' power, and adds half as much again to a move of six strokes."""
+    learned, lags = learn(smooth_steps(12_000), noise_nm).autocovariance, np.abs(np.arange(6)[:, None] - np.arange(6))
+    assert learned[lags].sum() == pytest.approx((100 * 0.9**lags).sum(), rel=0.2)
+
+
+def test_noise_alone_is_not_taken_for_motion():
+    assert learn(np.zeros(8000), 100.0).autocovariance[0] < 0.05 * 2 * 100**2
+
+
+def test_a_star_that_brightens_is_not_hidden_by_the_noise_that_came_before():
+    learner = learn(smooth_steps(3000), 0.1, learn(np.zeros(6000), 300.0))
+    assert learner.coefficients[0] == pytest.approx(0.9, abs=0.2)
+    assert learner.autocovariance[0] == pytest.approx(100, rel=0.5)
+
+
+def test_a_value_that_is_not_finite_is_left_out():
+    learner = learn(smooth_steps(3000), 1.0, learn(np.array([0.0, np.nan]), 1.0))
+    assert learner.autocovariance[0] == pytest.approx(100, rel=0.5)
+
+
+def test_learners_fit_in_different_strokes():
+    assert len({learn(smooth_steps(3000), 1.0, Learner(stagger)).folded for stagger in range(4)}) == 4

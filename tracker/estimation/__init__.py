@@ -1,0 +1,1 @@
+"""One belief a telescope: likelihoods in; a forecast of the path, and how sure it is, out."""

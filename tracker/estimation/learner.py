@@ -1,0 +1,145 @@
+"""Learning the disturbance: an autoregressive model of its steps, from their spectrum less the noise's.
+
+A Kalman filter needs the model of the path itself. A fit to the measurements would take their noise for motion.
+"""
+
+import math
+
+import numpy as np
+
+from tracker.arrays import Complexes, Floats
+from tracker.jit.compiler import kernel
+from tracker.jit.fourier import LENGTH, ROOTS, transform
+from tracker.jit.linear import is_finite
+from tracker.jit.parts import Part
+
+ORDER = 96  # terms: enough to resolve a few vibration lines 6 Hz apart at 1 kHz
+_MEMORY = 5000.0  # strokes: the spectrum's own noise then adds about 1% to the error
+_FIRST_FIT, _LONGEST_WAIT = 192, 256  # strokes: enough to see the broad shape; and between later fits
+_STROKES_A_TERM = 8  # with fewer, the fit itself would be the error
+_DETECTION_SIGMAS = 2.5  # of the noise's own spectrum: less than this is not taken for motion
+_HIDDEN_SHARE = 0.05  # of that threshold: the motion that is assumed to lie under it
+_RIDGE = 1e-10  # of the steps' power: keeps a noise-free fit solvable
+
+
+class Learner(Part):
+    # The model.
+    fits: int
+    coefficients: Floats  # [lag - 1]
+    drive: float  # the variance of what they leave unexplained
+    autocovariance: Floats  # [lag]
+    # The last LENGTH strokes, in a ring.
+    count: int
+    stagger: int
+    due: int  # the count at which the model is next fitted
+    steps_nm: Floats
+    noises: Floats  # the variance of each measurement
+    # The running mean of their periodograms.
+    spectrum: Floats  # [frequency], with the noise's taken off
+    noise: float  # the variance that was taken off
+    strokes: float  # for which that mean counts
+    folded: int  # the count at its last periodogram
+    scratch: Complexes  # [2, LENGTH]
+
+    def __init__(self, stagger: int = 0, idle: bool = False) -> None:
+        """Learners with different staggers fit in different strokes. An idle one never does, and holds no record."""
+        order, length = (1, 0) if idle else (ORDER, LENGTH)
+        self.coefficients, self.autocovariance = np.zeros(order), np.zeros(order + 1)
+        self.stagger, self.due = stagger, _FIRST_FIT + stagger
+        self.steps_nm, self.noises = np.zeros((2, length))
+        self.spectrum, self.scratch = np.zeros(length // 2 + 1), np.zeros((2, length), complex)
+
+
+@kernel
+def forget(learner: Learner) -> None:
+    learner.fits, learner.count, learner.folded, learner.due = 0, 0, 0, _FIRST_FIT + learner.stagger
+    learner.noise = learner.strokes = 0.0
+    learner.spectrum.fill(0.0)
+    learner.autocovariance.fill(0.0)
+
+
+@kernel
+def record(learner: Learner, step_nm: float, noise: float, prior: float) -> None:
+    """Take the step between two measurements, and the newer one's variance. `prior` is a step's assumed variance."""
+    if len(learner.steps_nm) == 0 or not is_finite(step_nm + noise):
+        return
+    learner.steps_nm[learner.count % LENGTH], learner.noises[learner.count % LENGTH] = step_nm, noise
+    learner.count += 1
+    if learner.count >= learner.due:
+        learner.due = learner.count + min(learner.count // _STROKES_A_TERM, _LONGEST_WAIT)
+        _add_periodogram(learner)
+        _fit(learner, prior)
+
+
+@kernel
+def _add_periodogram(learner: Learner) -> None:
+    """Through a Hann window, since the lines stand far above what lies between them."""
+    values, length = learner.scratch[0], min(learner.count, LENGTH)
+    values.fill(0.0)
+    power = noise = 0.0
+    phase, turn = complex(math.cos(math.pi / length), math.sin(math.pi / length)), _turn(length)
+    for n in range(length):
+        place, window = (learner.count - length + n) % LENGTH, 1 - phase.real
+        values[n], phase = window * learner.steps_nm[place], phase * turn
+        power += window**2
+        noise += window**2 * learner.noises[place]
+    transform(values, learner.scratch[1])
+    noise /= power
+    fresh, learner.folded = learner.count - learner.folded, learner.count
+    if noise < learner.noise / 2:  # the star has brightened, and the past would only hide what can now be seen
+        learner.strokes *= noise / learner.noise
+    learner.strokes = min(learner.strokes + fresh, _MEMORY) if learner.count > LENGTH else fresh
+    gain = min(fresh / learner.strokes, 1.0)
+    learner.noise += gain * (noise - learner.noise)
+    for f in range(len(learner.spectrum)):
+        excess = (values[f].real ** 2 + values[f].imag ** 2) / power - noise * _noise_shape(f, turn.real)
+        learner.spectrum[f] += gain * (excess - learner.spectrum[f])
+
+
+@kernel
+def _turn(length: int) -> complex:
+    return complex(math.cos(2 * math.pi / length), math.sin(2 * math.pi / length))
+
+
+@kernel
+def _noise_shape(frequency: int, turn_cosine: float) -> float:
+    """The spectrum of the steps of white noise, which the window blurs."""
+    return float(2 - 2 * (2 + turn_cosine) / 3 * ROOTS[frequency].real)
+
+
+@kernel
+def _fit(learner: Learner, prior: float) -> None:
+    values, length = learner.scratch[0], min(learner.count, LENGTH)
+    # Windows that overlap count as four to a length. The mean of only a few has a long tail, hence the second term.
+    windows = 1 + (4 * learner.strokes / LENGTH if learner.count > LENGTH else 0.0)
+    least, turn_cosine = _DETECTION_SIGMAS * learner.noise * (1 / math.sqrt(windows) + 2 / windows), _turn(length).real
+    for f in range(len(learner.spectrum)):
+        seen, threshold = learner.spectrum[f], least * _noise_shape(f, turn_cosine)
+        motion = seen - threshold**2 / seen if seen > threshold else 0.0  # Breiman's garrote
+        values[f] = values[-f] = max(motion, min(_HIDDEN_SHARE * threshold, prior))
+    transform(values, learner.scratch[1])
+    for lag in range(len(learner.autocovariance)):
+        learner.autocovariance[lag] = values[lag].real / LENGTH
+    learner.autocovariance[0] *= 1 + _RIDGE
+    order = min(len(learner.coefficients), learner.count // _STROKES_A_TERM)
+    learner.drive = levinson(learner.autocovariance, learner.coefficients, order)
+    learner.fits += 1
+
+
+@kernel
+def levinson(autocovariance: Floats, coefficients: Floats, order: int) -> float:
+    """Solve the Yule-Walker equations (Durbin 1960). The model is stable. Returns the variance that it leaves."""
+    coefficients.fill(0.0)
+    variance = autocovariance[0]
+    for m in range(order):
+        unexplained = autocovariance[m + 1]
+        for j in range(m):
+            unexplained -= coefficients[j] * autocovariance[m - j]
+        reflection = unexplained / variance
+        if not abs(reflection) < 1:  # only rounding can do this
+            break
+        for j in range((m + 1) // 2):
+            near, far = coefficients[j], coefficients[m - 1 - j]
+            coefficients[j], coefficients[m - 1 - j] = near - reflection * far, far - reflection * near
+        coefficients[m], variance = reflection, variance * (1 - reflection**2)
+    return float(variance)

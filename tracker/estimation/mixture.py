@@ -1,0 +1,73 @@
+"""A sum of Gaussians over one path, and its reduction to a few (Salmond 1990)."""
+
+import numpy as np
+
+from tracker.arrays import Floats, Integers
+from tracker.jit.compiler import kernel
+from tracker.jit.parts import Part
+
+_LEAST_WEIGHT = 1e-10  # of the heaviest: far under the prior of a step, which can bring any hypothesis back
+
+
+class Mixture(Part):
+    count: int
+    weights: Floats  # [component]
+    means_nm: Floats
+    variances: Floats
+    parents: Integers  # the hypothesis that each one continues
+    steps_nm: Floats  # and the sudden step that it takes from there, if any
+
+    def __init__(self, most: int) -> None:
+        self.weights, self.means_nm, self.variances, self.steps_nm = np.zeros((4, most))
+        self.parents = np.zeros(most, np.int64)
+
+
+@kernel
+def add(mixture: Mixture, weight: float, mean_nm: float, variance: float, parent: int, step_nm: float) -> None:
+    n = mixture.count
+    mixture.weights[n], mixture.means_nm[n], mixture.variances[n] = weight, mean_nm, variance
+    mixture.parents[n], mixture.steps_nm[n], mixture.count = parent, step_nm, n + 1
+
+
+@kernel
+def reduce(many: Mixture, few: Mixture, radius_nm: float) -> None:
+    """The heaviest component takes in all within the radius, and so on until `few` is full. `many` is used up.
+
+    Each merger keeps its members' weight, mean and variance, and its heaviest member's parent. The weights then sum
+    to 1, and the heaviest comes first.
+    """
+    few.count, total = 0, 0.0
+    while few.count < len(few.weights):
+        head = _heaviest(many)
+        if many.weights[head] <= _LEAST_WEIGHT * total:
+            break
+        weight = first_moment = second_moment = 0.0
+        for n in range(many.count):
+            apart_nm = many.means_nm[n] - many.means_nm[head]
+            if abs(apart_nm) <= radius_nm:
+                weight += many.weights[n]
+                first_moment += many.weights[n] * apart_nm
+                second_moment += many.weights[n] * (many.variances[n] + apart_nm**2)
+                many.weights[n] = 0.0
+        mean_nm, total = first_moment / weight, total + weight
+        variance = second_moment / weight - mean_nm**2
+        add(few, weight, many.means_nm[head] + mean_nm, variance, many.parents[head], many.steps_nm[head])
+    for n in range(few.count):
+        few.weights[n] /= total
+    _bring_first(few, _heaviest(few))
+
+
+@kernel
+def _heaviest(mixture: Mixture) -> int:
+    best = 0
+    for n in range(mixture.count):
+        if mixture.weights[n] > mixture.weights[best]:
+            best = n
+    return best
+
+
+@kernel
+def _bring_first(mixture: Mixture, n: int) -> None:
+    for values in (mixture.weights, mixture.means_nm, mixture.variances, mixture.steps_nm):
+        values[0], values[n] = values[n], values[0]
+    mixture.parents[0], mixture.parents[n] = mixture.parents[n], mixture.parents[0]
