@@ -317,7 +317,9 @@ class Supervisor:
 
     def _review_look(self) -> None:
         look, line, here_nm = self.sensor.look, self.line, self.line.servo.target_nm
-        fringe_nm = line.position_nm + self.tether.sign(self.telescope) * look.opd_nm
+        # Fringes that keep running away may be behind a line of the wrong sign, which only a probe can name.
+        mirror = -1 if self.rejections >= _MANY_REJECTIONS and self.rejections % 2 else 1
+        fringe_nm = line.position_nm + mirror * self.tether.sign(self.telescope) * look.opd_nm
         sighting = Sighting(here_nm, fringe_nm, look.visibility, look.found)
         if self.search is None:
             low_nm, high_nm = line.reachable(here_nm - self.range_nm), line.reachable(here_nm + self.range_nm)
