@@ -73,6 +73,16 @@ def test_a_stroke_with_no_fringe_says_nothing_and_a_weaker_one_counts_for_less(b
     assert 1.4 < watcher.show(0.0, visibility=0.6).sigma_nm / usual_nm < 2  # dark bins are less noisy, too
 
 
+def test_noise_is_not_taken_for_a_fringe_somewhere_else(bench):
+    watcher, found_nm = Watcher(bench(16), 5, strokes=1000), []
+    for _ in range(100):
+        if (seen := watcher.show(0.0, visibility=0.0)).valid:
+            found_nm.append(seen.opd_nm)
+        for _ in range(10):
+            watcher.show(0.0)
+    assert np.sum(np.abs(found_nm) > FRINGE_NM / 4) <= 2
+
+
 def test_a_lasers_fringes_are_no_rivals(bench):
     laser = Bench({"instrument": {"channels": 1, "band_nm": [632.7, 632.9]}})
     assert not laser.model.templates.rivals.any()

@@ -56,11 +56,11 @@ def measure(seen: Measurement, matched: MatchedFilter, phasors: Phasors, light: 
     for _ in range(2):
         _find_phase(seen, phasors, light, near_nm)
         _weigh_fringes(seen, matched)
-        best = _likeliest(seen)
-        if best == CENTRE:
+        best, nats = _likeliest(seen)
+        if best == CENTRE or not nats > math.log(BLANK):
             break
         near_nm = crest_nm(likelihood, best)
-    likelihood.valid = phasors.amplitude > 0 and peak_nats(likelihood, CENTRE) > math.log(BLANK)
+    likelihood.valid = phasors.amplitude > 0 and nats > math.log(BLANK)
 
 
 @kernel
@@ -138,20 +138,21 @@ def _blank_nats(snr: float, usual: float) -> float:
 
 
 @kernel
-def _likeliest(seen: Measurement) -> int:
-    """The fringe with the highest crest, given the expectation and the chance of an outlier.
+def _likeliest(seen: Measurement) -> tuple[int, float]:
+    """The best crest and its log-likelihood, less the surprise of its place, which is at most an outlier's.
 
     A faint crest is no Gaussian, so it must also beat the likelihood at the expectation itself.
     """
     likelihood, best = seen.likelihood, CENTRE
     highest = -math.inf if seen.bright else likelihood.nats[CENTRE] + likelihood.phasors[CENTRE].real
-    variance, least = seen.expected_variance + likelihood.sigma_nm**2, peak_nats(likelihood, CENTRE) + math.log(OUTLIER)
+    variance = seen.expected_variance + likelihood.sigma_nm**2
+    anywhere = math.log(OUTLIER * min(likelihood.k * math.sqrt(variance / (2 * math.pi)), 1.0) / FRINGES)
     for m in range(FRINGES):
-        if peak_nats(likelihood, m) > least:
-            prior = max(-((crest_nm(likelihood, m) - seen.expected_nm) ** 2) / (2 * variance), math.log(OUTLIER))
+        if peak_nats(likelihood, m) > max(highest, peak_nats(likelihood, CENTRE) + anywhere):
+            prior = max(-((crest_nm(likelihood, m) - seen.expected_nm) ** 2) / (2 * variance), anywhere)
             if peak_nats(likelihood, m) + prior > highest:
                 best, highest = m, peak_nats(likelihood, m) + prior
-    return best
+    return best, highest
 
 
 @kernel
