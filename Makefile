@@ -2,16 +2,25 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint install docs
+.PHONY: demo test kernels early-tests lint install docs
 
 demo: .venv/install.stamp
 	$(BIN)/fringe-sim demo
 
 # Kernels and bytecode come first, so that the many processes that tests start do not each compile them.
+# The tests that need none of the daemon's kernels run meanwhile. Of the rest, many wait, so three run at a time.
+EARLY := $(addprefix tests/,jit estimation control optics files protocol/test_frames.py calibration/test_bad_calibrations.py test_docs.py)
+
 test: .venv/dev.stamp
 	$(BIN)/python -m compileall -q tracker sim_camera
+	$(MAKE) --no-print-directory -j 2 kernels early-tests
+	$(BIN)/python -m pytest -n 3 --dist worksteal $(addprefix --ignore=,$(EARLY))
+
+kernels:
 	$(BIN)/fringe-tracker prepare
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+
+early-tests:
+	$(BIN)/python -m pytest $(EARLY)
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

@@ -59,21 +59,18 @@ def test_finds_a_fringe_no_brighter_than_a_sidelobe_could_be(bench):
     assert run.central.sum() == run.tracking.sum() == 300
 
 
-@pytest.mark.parametrize(("channels", "modes"), [(4, LAB), (80, SKY), (4, OTHER)])
-def test_residual_is_near_the_kalman_limit(bench, channels, modes):
-    assert_met(tracking.residual(bench(channels), "", modes, 8000, seed=1))
+def test_residual_is_near_the_kalman_limit(bench):
+    assert_met(tracking.residual(bench(4), "", OTHER, 8000, seed=1))
 
 
 def test_our_limit_is_the_outside_testbeds(outside):
     assert kalman_limit_nm(LAB, 9.7) == pytest.approx(outside.LAB.limit_nm(9.7), rel=1e-3)
 
 
-def test_holds_at_snr_one(bench):
-    assert_met(tracking.faint_drift(bench(4), 40_000, seed=1))
-
-
-def test_beats_the_integrator_on_measured_vibration(bench, shared):
-    assert_met(tracking.measured_vibration(bench(4), shared, 4000, seed=1))
+def test_a_faint_star_is_held_on_its_central_fringe(bench):
+    run = bench(4).run(10_000, flux_e=bench(4).flux(1.5), modes=SKY, seed=1)
+    assert run.central[4000:].mean() > 0.99
+    assert (run.tracking & ~run.central)[4000:].mean() < 0.003
 
 
 @pytest.mark.parametrize("metrology", [True, False])

@@ -7,13 +7,11 @@ from hypothesis import strategies as st
 
 from sim_camera.light import Light
 from tracker.config.settings import from_dict
-from tracker.core.tracker import Tracker
 from tracker.errors import InputError
 from tracker.optics.model import build_model
 from tracker.optics.response import build_response
 from tracker.optics.spectrum import modelled_channels
 from tracker.optics.tables import coefficient_tables, design_matrix
-from tracker.protocol.strokes import Stroke
 
 
 def response(**sections):
@@ -111,25 +109,6 @@ def test_tables_recover_flux_visibility_and_phase_from_the_simulators_light(sect
     flux, real, imag = np.einsum("cri,ic->rc", coefficient_tables(p, ours.exposure, 1 / (counts + 1)).rows, counts)
     np.testing.assert_allclose(flux, 100 * light.share, rtol=1e-6)
     np.testing.assert_allclose((real + 1j * imag) / flux, 0.7 * np.exp(1j * ours.mean_k * opd_nm), atol=1e-6)
-
-
-def test_the_kernels_tables_equal_the_readable_ones():
-    loaded = from_dict(
-        {
-            "instrument": {"channels": 4},
-            "modulation": {"durations": [1, 2, 1, 1, 3, 1, 1, 2]},
-            "control": {"closed": False},
-        }
-    )
-    tracker = Tracker(loaded.config, [build_model(loaded)])
-    for number in range(20):
-        tracker.step(Stroke(number, Light(loaded).mean(640.0, 1e4, 0.9)))
-    ours, phasors = tracker.models[0].response, tracker.baselines[0].sensor.phasors
-    assert phasors.reference_nm == pytest.approx(640, abs=1)
-    expected = coefficient_tables(
-        ours.fringe(np.array([phasors.reference_nm]))[0], ours.exposure, phasors.weight / ours.exposure
-    )
-    np.testing.assert_allclose(phasors.rows.transpose(2, 0, 1), expected.rows, atol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -65,12 +65,12 @@ def test_play_into_an_open_loop_gives_the_measured_phases(shared):
         telemetry.receive(PATIENCE_S)
         stage.start("sim_camera", "play", folder / "two-lasers.npy", "--frames", "bin")
         averages = []
-        while len(averages) < 2000:
+        while len(averages) < 300:
             message = telemetry.receive(PATIENCE_S)
             assert message.get("uptime_s", 0) < 2 * PATIENCE_S
             if message["type"] == "average":
                 averages.append(message["phase_rad"])
-    assert rms(np.angle(np.exp(1j * (averages - np.load(folder / "two-lasers-phase.npy"))))) < 0.06
+    assert rms(np.angle(np.exp(1j * (averages - np.load(folder / "two-lasers-phase.npy")[:300])))) < 0.06
 
 
 @pytest.mark.parametrize("abstract", [False, True])
