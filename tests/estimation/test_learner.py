@@ -35,6 +35,12 @@ def test_it_learns_the_path_and_not_the_noise(noise_nm):
     assert learned[lags].sum() == pytest.approx((100 * 0.9**lags).sum(), rel=0.2)
 
 
+def test_weak_broad_motion_is_found_where_no_single_frequency_shows_it():
+    """White steps of 100 nm², under noise whose steps have 72 nm², most of it at high frequencies."""
+    learner = learn(np.random.default_rng(0).normal(0, 10, 12_000), 6.0)
+    assert learner.drive == pytest.approx(100, rel=0.3)
+
+
 def test_noise_alone_is_not_taken_for_motion():
     assert learn(np.zeros(8000), 100.0).autocovariance[0] < 0.05 * 2 * 100**2
 

@@ -18,7 +18,8 @@ _MEMORY = 5000.0  # strokes: the spectrum's own noise then adds about 1% to the 
 _FIRST_FIT, _LONGEST_WAIT = 192, 256  # strokes: enough to see the broad shape; and between later fits
 _STROKES_A_TERM = 8  # with fewer, the fit itself would be the error
 _DETECTION_SIGMAS = 2.5  # of the noise's own spectrum: less than this is not taken for motion
-_HIDDEN_SHARE = 0.05  # of that threshold: the motion that is assumed to lie under it
+_BAND = 16  # independent frequencies that are also judged together, for motion that is weak and broad
+_HIDDEN_SHARE = 0.03  # of the threshold: the motion that is assumed to lie under it
 _RIDGE = 1e-10  # of the steps' power: keeps a noise-free fit solvable
 
 
@@ -109,14 +110,8 @@ def _noise_shape(frequency: int, turn_cosine: float) -> float:
 
 @kernel
 def _fit(learner: Learner, prior: float) -> None:
-    values, length = learner.scratch[0], min(learner.count, LENGTH)
-    # Windows that overlap count as four to a length. The mean of only a few has a long tail, hence the second term.
-    windows = 1 + (4 * learner.strokes / LENGTH if learner.count > LENGTH else 0.0)
-    least, turn_cosine = _DETECTION_SIGMAS * learner.noise * (1 / math.sqrt(windows) + 2 / windows), _turn(length).real
-    for f in range(len(learner.spectrum)):
-        seen, threshold = learner.spectrum[f], least * _noise_shape(f, turn_cosine)
-        motion = seen - threshold**2 / seen if seen > threshold else 0.0  # Breiman's garrote
-        values[f] = values[-f] = max(motion, min(_HIDDEN_SHARE * threshold, prior))
+    values = learner.scratch[0]
+    _find_motion(learner, prior, values)
     transform(values, learner.scratch[1])
     for lag in range(len(learner.autocovariance)):
         learner.autocovariance[lag] = values[lag].real / LENGTH
@@ -124,6 +119,31 @@ def _fit(learner: Learner, prior: float) -> None:
     order = min(len(learner.coefficients), learner.count // _STROKES_A_TERM)
     learner.drive = levinson(learner.autocovariance, learner.coefficients, order)
     learner.fits += 1
+
+
+@kernel
+def _find_motion(learner: Learner, prior: float, motion: Complexes) -> None:
+    """The part of the spectrum that stands clear of the noise, at one frequency or as the mean of a band."""
+    spectrum, length = learner.spectrum, min(learner.count, LENGTH)
+    # Windows that overlap count as four to a length. The mean of only a few has a long tail, hence the second term.
+    windows = 1 + (4 * learner.strokes / LENGTH if learner.count > LENGTH else 0.0)
+    least, turn_cosine = _DETECTION_SIGMAS * learner.noise * (1 / math.sqrt(windows) + 2 / windows), _turn(length).real
+    width = _BAND * LENGTH // length
+    for first in range(0, len(spectrum), width):
+        last, total = min(first + width, len(spectrum)), 0.0
+        for f in range(first, last):
+            total += min(spectrum[f] / (least * _noise_shape(f, turn_cosine)), 1.0)  # so that a line is not spread
+        broad = _garrote(total / width, 1 / math.sqrt(_BAND))
+        for f in range(first, last):
+            threshold = least * _noise_shape(f, turn_cosine)
+            hidden = max(broad * threshold, min(_HIDDEN_SHARE * threshold, prior))
+            motion[f] = motion[-f] = max(_garrote(spectrum[f], threshold), hidden)
+
+
+@kernel
+def _garrote(value: float, threshold: float) -> float:
+    """Breiman's shrinkage: nothing under the threshold, and next to no bias far above it."""
+    return value - threshold**2 / value if value > threshold else 0.0
 
 
 @kernel
