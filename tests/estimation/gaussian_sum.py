@@ -9,7 +9,7 @@ from tracker.estimation.likelihood import Likelihood
 K = 0.01  # rad/nm
 FRINGE = 2 * np.pi / K
 OFFSETS = np.arange(-3, 4) * FRINGE
-OUTLIER, BLANK, STEP = 1e-4, 1e-4, 1e-6
+OUTLIER, BLANK, STEP = 1e-4, 1e-4, 3e-8
 
 
 def normal(x, variance):
@@ -67,7 +67,7 @@ class Filter:
         weights, means, variances, parents, steps = np.array(list(self.children(terms(likelihood)))).T
         p, merged = self.P[0, 0], []
         regression, radius = self.P[0] / p, min(2 * np.sqrt(p), FRINGE / 6)
-        while len(merged) < 8 and weights.max() > 1e-10 * sum(weight for weight, _, _ in merged):
+        while len(merged) < 8 and weights.max() > 1e-11 * sum(weight for weight, _, _ in merged):
             head = weights.argmax()
             members = weights * (np.abs(means - means[head]) <= radius)
             mean = np.average(means, weights=members)

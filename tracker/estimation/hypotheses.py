@@ -19,9 +19,9 @@ PATH, STEP = range(2)  # places in a state
 LEADER = 0  # the heaviest hypothesis
 MOST = FRINGES + 1  # hypotheses: one on each fringe, and one for a stroke that may be an outlier
 
-# The prior that the path jumps, in one stroke. It lies between the chance of one outlier and that of two in a row,
-# so a step is believed at its second stroke, and a single wild stroke never moves the line.
-SUDDEN_STEP = 1e-6
+# The prior that the path jumps, in one stroke. It is likelier than two outliers in a row, so a step is believed at its
+# second stroke. In faint light noise passes for a step about this often, which is once in a night.
+_SUDDEN_STEP = 3e-8
 _DOUBT = 0.1  # the prior of each other fringe, over the leader's, where the fringe is not known
 # Hypotheses merge if the prediction cannot tell them apart, and they are on the same side of a crest.
 _MERGING_SIGMAS, _MERGING_FRINGES = 2.0, 1 / 6
@@ -133,7 +133,7 @@ def _branch(hypotheses: Hypotheses, crests: Crests) -> None:
                 gain = variance / total
                 mean_nm = path_nm + gain * innovation_nm
                 add(children, weight * crests.areas[m] * density, mean_nm, gain * crests.variances[m], h, 0.0)
-    anywhere, path_nm = SUDDEN_STEP / (FRINGES * crests.fringe_nm), hypotheses.predicted[LEADER, PATH]
+    anywhere, path_nm = _SUDDEN_STEP / (FRINGES * crests.fringe_nm), hypotheses.predicted[LEADER, PATH]
     for m in range(FRINGES):
         if crests.areas[m] > 0:
             place_nm = crests.places_nm[m]

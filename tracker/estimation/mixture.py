@@ -6,7 +6,7 @@ from tracker.arrays import Floats, Integers
 from tracker.jit.compiler import kernel
 from tracker.jit.parts import Part
 
-_LEAST_WEIGHT = 1e-10  # of the heaviest: far under the prior of a step, which can bring any hypothesis back
+_LEAST_WEIGHT = 1e-11  # of the heaviest: far under the prior of a step, which can bring any hypothesis back
 
 
 class Mixture(Part):
