@@ -73,6 +73,19 @@ def test_a_faint_star_is_held_on_its_central_fringe(bench):
     assert (run.tracking & ~run.central)[4000:].mean() < 0.003
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_faint_candidate_that_vanishes_is_soon_given_up(bench, seed):
+    def vanish(exposure, tracker):
+        found.append(tracker.lines[0].following)
+        return exposure._replace(counts=rng.poisson(flat) + rng.normal(size=flat.shape)) if any(found) else exposure
+
+    flux, rng, found = bench(4).flux(1.5), np.random.default_rng(seed), []
+    flat = bench(4).light.mean(0.0, flux, 0.0)
+    bench(4).run(700, flux_e=flux, modes=[], alter=vanish, seed=seed)
+    assert any(found[:200])
+    assert not all(found[found.index(True) :])
+
+
 @pytest.mark.parametrize("metrology", [True, False])
 def test_is_stable_on_the_measured_delay_line(bench, shared, metrology):
     assert_met(tracking.measured_line(bench(4), shared, metrology, 4000, seed=1))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from kernels import run
-from tracker.estimation.presence import SURE_NATS, Presence, begin, learn_contrast, learn_flicker, weigh
+from tracker.estimation.presence import SURE_NATS, Presence, begin, learn_contrast, learn_flicker, note_slip, weigh
 
 
 def watch(contrasts, full_snr, first=0.8, floor=0.0):
@@ -41,3 +41,11 @@ def test_light_that_fades_is_given_longer():
     presence, nats = watch([*speckled, *[0.0] * 95], 50.0)
     assert presence.fades
     assert nats[1080] > nats[-1] == -SURE_NATS
+
+
+@pytest.mark.parametrize(("contrast", "kept"), [(0.8, 0), (0.0, 1)])
+def test_a_slip_drops_the_evidence_for_a_candidate_and_keeps_that_against_it(contrast, kept):
+    presence, nats = watch([contrast] * 30, 1.5, floor=0.3)
+    run(note_slip, presence)
+    assert abs(nats[-1]) > 2
+    assert presence.nats == kept * nats[-1]

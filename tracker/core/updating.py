@@ -119,10 +119,8 @@ def _note_slip(machine: Machine, b: int) -> None:
     if not sensor.locked or abs(jump_nm) * sensor.phasors.k < math.pi:
         return
     baseline.report.events |= SLIPPED
-    if (
-        sensor.duty == VERIFY and not sensor.presence.proven
-    ):  # what was known of the last fringe and its neighbours says little of this one
-        presence.begin(sensor.presence, sensor.presence.contrast, sensor.presence.floor)
+    if sensor.duty == VERIFY and not sensor.presence.proven:
+        presence.note_slip(sensor.presence)
         believing.doubt(coupling.deciding_belief(machine, b))
 
 

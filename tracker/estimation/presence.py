@@ -49,6 +49,12 @@ def begin(presence: Presence, contrast: float, floor: float) -> None:
 
 
 @kernel
+def note_slip(presence: Presence) -> None:
+    """What spoke for the last fringe says little of this one. What spoke against it stays, since noise slips often."""
+    presence.nats, presence.variance = min(presence.nats, 0.0), _FIRST_ERROR**2
+
+
+@kernel
 def scatter(presence: Presence) -> float:
     """The variance of one stroke's true contrast about the running one."""
     return _JITTER**2 + max(presence.flicker, 0.0) + presence.variance
