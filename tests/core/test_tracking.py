@@ -97,6 +97,12 @@ def test_is_stable_on_a_lagging_line_with_no_metrology(bench):
     assert rms(run.opd_nm[8000:]) < 30
 
 
+@pytest.mark.parametrize("seed", [0, 2, 5])
+def test_with_no_metrology_the_probe_shows_the_delay_of_a_lagging_line(bench, seed):
+    run = bench(4).run(500, flux_e=bench(4).flux(10), response=LAGGING, metrology=False, seed=seed)
+    assert run.tracker.lines[0].response.delay == pytest.approx(3.05, abs=0.3)
+
+
 @pytest.mark.parametrize(
     ("line", "delay"), [({"delay_strokes": 1}, 1), ({"delay_strokes": 5}, 5), ({"response": LAGGING}, 3.05)]
 )

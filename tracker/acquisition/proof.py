@@ -163,11 +163,11 @@ def _timing(line: Line, opd: Echo, reading: Echo | None, first_delay: int) -> Fi
         return None
     gain = gain if wrong_gain else 1.0
     skew = 0 if useless else skew
-    news = opd.prefers_to(assumed) or skew != metrology.skew or useless != metrology.useless
+    blind = useless or not reading  # nothing else will then correct the delay, so the likeliest one is taken
+    other_lag = opd.lag != assumed if blind else opd.prefers_to(assumed)
+    news = other_lag or skew != metrology.skew or useless != metrology.useless
     late = skew if reading else (opd.lag - first_delay) * (first_delay > 0 and opd.prefers_to(first_delay))
-    return Finding(
-        Verdict.ANSWERS, opd.lag, skew, useless, news, late, 0.0 if reading and not useless else opd.lag_strokes, gain
-    )
+    return Finding(Verdict.ANSWERS, opd.lag, skew, useless, news, late, opd.lag_strokes if blind else 0.0, gain)
 
 
 def _is_useless(reading: Echo, opd: Echo, line: Line) -> bool:
