@@ -142,6 +142,14 @@ def test_a_tone_whose_phase_runs_away_from_the_lock_never_answers_a_probe(bench,
     assert not done.tracker.supervisors[0].prover.state.first_delay
 
 
+@pytest.mark.parametrize(("channels", "hz", "size", "seed"), [(80, 960, 8, 8), (4, 1000, 40, 7)])
+def test_nor_does_a_tone_brighter_than_the_star_with_no_metrology(bench, channels, hz, size, seed):
+    scene = {"visibility": 0, "modes": [], "faults": [{"kind": "pickup", "hz": hz, "size": size}], "seed": seed}
+    done = bench(channels).run(3200, flux_e=bench(channels).flux(15), metrology=False, **scene)
+    assert not done.tracking.any()
+    assert not done.tracker.supervisors[0].prover.state.first_delay
+
+
 def test_identical_noise_free_strokes_and_zeros_are_no_fault():
     bench = instrument()
     cube = [np.zeros((8, 16))] * 300 + [bench.light.mean(opd, 1e5, 0.9) for opd in (20.0, 90.0) for _ in range(300)]

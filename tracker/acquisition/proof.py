@@ -16,7 +16,6 @@ _LEAST_ROWS = 20  # for the variance to be known
 _LEAST_UNEXPLAINED = 0.15  # of the power: few rows cannot show less
 _HASTY_ROWS, _HASTY_GAIN = 64, 0.6  # an early verdict must also find the gain of an ordinary line
 _PATIENT_ROWS = 200  # for which anything unexpected is looked into
-_MOST_ROWS = 600  # a gain is then known to a few hundredths, and waiting tells no more
 _LEAKING_GAIN = 0.35  # of the metrology's: more than pickup can show through the lock, and under a mirror's half
 _BACKWARD_GAIN = 0.7  # a lock on pickup leaks up to the loop's gain, 0.5, with that sign
 _WANDERING_RAD = 1.6  # a stroke, beyond its noise: a random phase has 1.8
@@ -63,11 +62,21 @@ class Echo(NamedTuple):
         return self._replace(gains=-self.gains).follows
 
     @property
-    def lag_strokes(self) -> float:
-        """The mean of a response that is spread about the peak, from the stroke before it; or else 0."""
+    def response(self) -> Floats:
+        """Before the peak, at it and after it, with the memory put back."""
         before, peak, after = np.pad(self.gains, 1)[self.lag - 1 : self.lag + 2]
         peak += self.memory * before
-        response = np.maximum([before, peak, after + self.memory * peak], 0.0)
+        return np.maximum([before, peak, after + self.memory * peak], 0.0)
+
+    @property
+    def leaks(self) -> bool:
+        """A slow line goes on moving after its small first step, where pickup that leaks through the lock stops."""
+        return bool(_SHARP_SHARE * self.response.sum() <= self.response[1] < _LEAKING_GAIN)
+
+    @property
+    def lag_strokes(self) -> float:
+        """The mean of a response that is spread about the peak, from the stroke before it; or else 0."""
+        response = self.response
         if self.lag == 1 or response[1] + self.sigma > _SHARP_SHARE * response.sum():
             return 0.0
         return float(response @ [0, 1, 2] / response.sum())
@@ -120,11 +129,8 @@ def read_probe(line: Line, least_gain: float, first_delay: int) -> Finding | Non
     enough = least_gain / 2
     if reading and moves and not is_faint(line):
         least_gain = enough = _LEAKING_GAIN * min(reading.peak, 1.0)
-    # A slow line goes on moving after its small first step, where pickup that leaks through the lock turns back.
-    turns_back = not moves and opd.peak < _LEAKING_GAIN and opd.gains[opd.lag :][:1].sum() < -_LEAKING_GAIN * opd.peak
-    if opd.follows and turns_back:
-        sure = opd.peak + _CLEAR_SIGMAS * opd.sigma < _LEAKING_GAIN or opd.rows > _MOST_ROWS
-        return Finding(Verdict.IGNORES) if sure else None
+    if opd.follows and opd.leaks and not moves:
+        return Finding(Verdict.IGNORES)
     if opd.follows and opd.peak > (enough if opd.rows > _HASTY_ROWS else _HASTY_GAIN):
         return _timing(line, opd, reading, first_delay)
     flat = reading is not None and not reading.gains.any() and not line.metrology.useless

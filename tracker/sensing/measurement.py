@@ -16,7 +16,7 @@ from tracker.sensing.light import Light
 from tracker.sensing.phasors import Phasors, refit
 
 _BRIGHT_SNR = 4.0  # a stroke's arctangent then wraps less than once in 10,000 strokes
-_NOISE_SIGMAS = 4.0  # that a faint stroke's sine may lie beyond 1
+_NOISE_SIGMAS = 4.0  # that noise may add to a stroke's length, or to its sine
 _TABLE_REACH_RAD = 0.3  # from the prediction: beyond it the tables' weights are no longer the best
 # Tables that stand an angle a from the OPD err by about a × (first + second × a²), on the broadest channels.
 _TABLE_ERROR = (0.01, 0.03)
@@ -69,7 +69,8 @@ def _find_phase(seen: Measurement, phasors: Phasors, light: Light, near_nm: floa
     if abs(near_nm - phasors.reference_nm) * phasors.k > _TABLE_REACH_RAD:
         refit(phasors, light, near_nm, phasors.visibility)
     z = _phasor(phasors, near_nm)
-    seen.bright = phasors.visibility * _full_length(phasors, light) > _BRIGHT_SNR * _noise(phasors, light)
+    usual, noise = phasors.visibility * _full_length(phasors, light), _noise(phasors, light)
+    seen.bright = max(usual, length(z) - _NOISE_SIGMAS * noise) > _BRIGHT_SNR * noise
     if seen.bright:
         near_nm = _iterate_arctangent(phasors, light, near_nm + cmath.phase(z) / phasors.k)
         z = complex(math.hypot(phasors.real, phasors.imag), 0.0)
