@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -22,6 +23,7 @@ from tracker.protocol import wire
 def test_closes_the_loop(transport, rows):
     with Rig({"simulator": {"start_nm": -14_000}}, transport=transport) as rig:
         answers = rig.run(1200, rows)
+        assert "scipy/linalg" not in Path(f"/proc/{rig.daemon.pid}/maps").read_text()  # it would slow the start
     assert answers[-1].keys() == {"v", "stroke", "t_ns", "state", "setpoint_nm", "opd_nm", "opd_sigma_nm", "snr"}
     assert answers[0]["state"] == "searching"
     assert {answer["state"] for answer in answers[500:]} == {"tracking"}

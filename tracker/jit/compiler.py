@@ -68,7 +68,7 @@ def _compiled(function: Any, signature: tuple[Any, ...]) -> Any:
     # `compile` would load the whole compiler before it looked in the cache, which is a quarter of the daemon's start.
     # This shortcut is not public, so any trouble with it leaves the job to `compile`.
     with suppress(AttributeError, TypeError, OSError):
-        if not function.signatures and (cached := function._cache.load(signature, function.targetctx)):
+        if signature not in function.signatures and (cached := function._cache.load(signature, function.targetctx)):
             function.targetctx.insert_user_function(cached.entry_point, cached.fndesc, [cached.library])
             function.add_overload(cached)
     return function.compile(signature)

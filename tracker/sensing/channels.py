@@ -7,6 +7,7 @@ import numpy as np
 
 from tracker.arrays import Floats
 from tracker.jit.compiler import kernel
+from tracker.jit.linear import dot
 from tracker.jit.parts import Part
 from tracker.sensing.light import Light
 from tracker.sensing.phasors import IMAG, IMAG_IMAG, Phasors
@@ -67,7 +68,7 @@ def review_channels(channels: Channels, phasors: Phasors, light: Light) -> bool:
     Returns whether that changed anything.
     """
     usable, trusted, before = phasors.camera.usable, phasors.trusted, channels.left_out
-    count, changed = trusted.sum(), False
+    count, changed = dot(trusted, usable), False  # Numba's `sum` would load SciPy at each start
     for kind in (NOISE, PHASE):
         running, worst, total = channels.chi_square[kind], 0, 0.0
         for c in range(len(running)):
