@@ -2,6 +2,7 @@ import os
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+import gc
 import shutil
 import signal
 from functools import cache
@@ -10,6 +11,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+gc.set_threshold(200_000)  # as the commands do: imports and compiling make many objects, and little garbage
 # A background job ignores Ctrl-C, and would pass that on to the processes that tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 settings.register_profile(

@@ -6,21 +6,24 @@ import subprocess
 import sys
 import time
 import urllib.error
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
 from pathlib import Path
 
 import msgpack
 import numpy as np
 import zmq
 from prometheus_client.parser import text_string_to_metric_families
+from typer.testing import CliRunner
 
 from sim_camera.bench.load import fetch
 from sim_camera.processes import Stage
 from sim_camera.publisher import pack_frame
 from sim_camera.scene import scene_of
 from sim_camera.testbed import Testbed
+from tracker.cli.app import app
 from tracker.client import Commands, Silence
 from tracker.config.settings import load
+from tracker.errors import InputError
 
 ROOT = Path(__file__).parents[1]
 SAMPLES = ROOT / "tests" / "samples"
@@ -34,6 +37,19 @@ def cli(*words, command="fringe-tracker", status=0, cwd=None):
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == status, done.stdout + done.stderr
     return done
+
+
+def invoke(*words, status=0, cwd="."):
+    """A `fringe-tracker` command in this process, which spares a start of Python and the kernels."""
+    with chdir(cwd):
+        result = CliRunner().invoke(app, [*map(str, words)])
+    code, stderr = result.exit_code, result.stderr
+    if isinstance(result.exception, InputError):
+        code, stderr = 2, f"{stderr}Error: {result.exception}"
+    elif isinstance(result.exception, Exception):
+        raise result.exception
+    assert code == status, result.stdout + stderr
+    return subprocess.CompletedProcess(words, code, result.stdout, stderr)
 
 
 def eventually(condition):

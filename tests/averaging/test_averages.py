@@ -7,7 +7,7 @@ from sim_camera.bench import accuracy, grid
 from sim_camera.bench.bounds import cramer_rao_nm
 from sim_camera.bench.lockstep import Bench, rms
 from sim_camera.ccd import Ccd
-from support import SAMPLES, cli
+from support import SAMPLES, invoke
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -92,7 +92,7 @@ def test_our_bound_is_the_outside_testbeds(bench, outside):
 
 
 def test_half_an_electron_a_bin_biases_neither_opd_nor_v2(bench):
-    averages = bench(80).reduce(noisy(bench(80), [40.0] * 40_000, 0.5), 1000)
+    averages = bench(80).reduce_pieces([noisy(bench(80), [40.0] * 40_000, 0.5)], 1000)
     assert column(averages, "opd_nm").mean() == pytest.approx(40, abs=0.25)  # three standard errors
     assert column(averages, "v2").mean() == pytest.approx(0.81, rel=0.015)
 
@@ -163,7 +163,7 @@ def test_one_broad_channel_finds_its_opd_and_has_no_group_delay(bench):
 
 def test_reduce_agrees_with_measured_laser_phases(shared):
     folder = shared / "data/michelson"
-    lines = cli(
+    lines = invoke(
         "reduce", folder / "two-lasers.npy", "--config", folder / "two-lasers.toml", "--json"
     ).stdout.splitlines()
     errors = np.angle(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sim_camera.processes import to_toml
-from support import cli
+from support import invoke
 from tracker.calibration.dark import measure_dark, signs_of_light
 from tracker.calibration.scan import analyse_scan
 from tracker.calibration.scan_checks import doubts
@@ -57,6 +57,6 @@ def test_an_open_shutter_is_refused_unless_forced(bench, tmp_path):
     np.save(tmp_path / "lit.npy", np.random.default_rng(0).poisson(bench(4).light.mean(0.0, 50, 0.9), (200, 8, 4)))
     (tmp_path / "a.toml").write_text(to_toml({"instrument": {"channels": 4}}))
     words = ("calibrate", "dark", "lit.npy", "--config", "a.toml", "--output", "dark.npz")
-    assert "Close the shutter" in cli(*words, cwd=tmp_path, status=2).stderr
+    assert "Close the shutter" in invoke(*words, cwd=tmp_path, status=2).stderr
     assert not (tmp_path / "dark.npz").exists()
-    cli(*words, "--force", cwd=tmp_path)
+    invoke(*words, "--force", cwd=tmp_path)

@@ -6,7 +6,7 @@ import pytest
 from sim_camera.bench import measured
 from sim_camera.bench.lockstep import Bench
 from sim_camera.processes import Stage, merged, to_toml
-from support import SAMPLES, cli
+from support import SAMPLES, cli, invoke
 from tracker.calibration.scan import analyse_scan
 from tracker.config.settings import from_dict, load
 from tracker.errors import InputError
@@ -35,7 +35,7 @@ def test_a_scan_teaches_the_tracker_optics_that_it_was_not_told(tmp_path):
         command="fringe-sim",
         cwd=tmp_path,
     )
-    printed = cli(
+    printed = invoke(
         "calibrate",
         "scan",
         "scan.npy",
@@ -94,7 +94,7 @@ def test_a_scan_of_noise_is_refused():
 )
 def test_a_scan_that_does_not_fit_is_refused(tmp_path, options, message):
     (tmp_path / "a.toml").write_text("[instrument]\nchannels = 1")
-    done = cli(
+    done = invoke(
         "calibrate",
         "scan",
         SAMPLES / "scan.csv",
@@ -139,8 +139,8 @@ def test_dark_from_a_file_with_cosmic_rays_and_never_over_another(tmp_path):
     np.save(tmp_path / "dark.npy", cube)
     (tmp_path / "a.toml").write_text(to_toml(DARK))
     words = ("calibrate", "dark", "dark.npy", "--config", "a.toml", "--output", "dark.npz")
-    cli(*words, cwd=tmp_path)
-    assert "never overwritten" in cli(*words, cwd=tmp_path, status=2).stderr
+    invoke(*words, cwd=tmp_path)
+    assert "never overwritten" in invoke(*words, cwd=tmp_path, status=2).stderr
     check_dark(tmp_path / "dark.npz")
 
 

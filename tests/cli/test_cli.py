@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from support import BIN, cli
+from support import BIN, cli, invoke
 from tracker.errors import InputError, need_extra
 
 
@@ -23,7 +23,8 @@ def folder(tmp_path, bench):
 
 def averages(folder, name):
     return [
-        json.loads(line) for line in cli("reduce", name, "--config", "a.toml", "--json", cwd=folder).stdout.splitlines()
+        json.loads(line)
+        for line in invoke("reduce", name, "--config", "a.toml", "--json", cwd=folder).stdout.splitlines()
     ]
 
 
@@ -56,7 +57,7 @@ def test_reduce_names_what_is_wrong_with_a_file(folder):
         "a.toml": "is not a .npy",
         "gone.npy": "cannot read",
     }.items():
-        assert message in cli("reduce", name, cwd=folder, status=2).stderr
+        assert message in invoke("reduce", name, cwd=folder, status=2).stderr
 
 
 def test_reduce_runs_in_constant_memory(tmp_path):
@@ -72,14 +73,16 @@ def test_reduce_runs_in_constant_memory(tmp_path):
 
 def test_output_survives_an_ascii_terminal(monkeypatch):
     monkeypatch.setenv("PYTHONIOENCODING", "ascii")
-    assert "OPD sigma" in cli("tables").stdout
+    assert "OPD sigma" in invoke("tables").stdout
 
 
 def test_tables_expect_the_noise_of_the_cramer_rao_bound(folder, bench):
-    report = json.loads(cli("tables", "--config", "a.toml", "--json", "--flux-e", bench(4).flux(20), cwd=folder).stdout)
+    report = json.loads(
+        invoke("tables", "--config", "a.toml", "--json", "--flux-e", bench(4).flux(20), cwd=folder).stdout
+    )
     assert report["snr"] == pytest.approx(20, rel=0.01)
     assert sum(report["channels"][0]["A"]) == pytest.approx(1)
-    assert "condition" in cli("tables").stdout
+    assert "condition" in invoke("tables").stdout
 
 
 @pytest.mark.parametrize("command", ["fringe-tracker", "fringe-sim"])

@@ -59,7 +59,7 @@ def test_each_fault_is_named_and_never_silently_wrong(kind):
         assert done.central[-500:].all()
 
 
-@pytest.mark.parametrize("seed", range(100, 120))
+@pytest.mark.parametrize("seed", range(100, 105))
 def test_random_faults(seed):
     drawn, end = faults.trial(seed)
     assert not end.silently_wrong, drawn

@@ -11,7 +11,7 @@ from sim_camera.bench.lockstep import Bench, rms
 from sim_camera.processes import merged, to_toml
 from sim_camera.scene import DRIFT, Scene
 from sim_camera.testbed import Testbed
-from support import cli, frame
+from support import cli, frame, invoke
 from tracker.calibration.pixel_map import measure_cube, propose
 from tracker.config.settings import from_dict
 from tracker.errors import InputError
@@ -71,15 +71,15 @@ def test_from_two_cubes_to_the_delay_through_hot_pixels(tmp_path):
         cli("cube", *words, "-c", config, "--strokes", 40, command="fringe-sim", cwd=tmp_path)
     sections["detector"] |= {"pixel_map": "map.fits", "dark": "dark.npz"}
     config.write_text(to_toml(sections))
-    made = cli(
+    made = invoke(
         "calibrate", "map", "lit.npy", "dark.npy", "-c", config, "-o", "map.fits", "--plot", "a.png", cwd=tmp_path
     )
     assert "12 are hot" in made.stdout
     index = fits.getdata(tmp_path / "map.fits")
     assert index.max(axis=0).tolist() == [-1, *np.repeat(range(8), 5), -1]
     assert (tmp_path / "a.png").stat().st_size > 5000
-    cli("calibrate", "dark", "dark.npy", "-c", config, "-o", "dark.npz", cwd=tmp_path)
-    average = json.loads(cli("reduce", "lit.npy", "-c", config, "--json", cwd=tmp_path).stdout)
+    invoke("calibrate", "dark", "dark.npy", "-c", config, "-o", "dark.npz", cwd=tmp_path)
+    average = json.loads(invoke("reduce", "lit.npy", "-c", config, "--json", cwd=tmp_path).stdout)
     assert average["opd_nm"] == pytest.approx(123, abs=4 * average["opd_sigma_nm"])
     assert (average["flags"], average["v2"]) == ([], pytest.approx([0.81] * 8, abs=0.02))
 
@@ -141,6 +141,6 @@ def test_a_scan_of_images_gives_the_wavelengths_of_a_scan_of_samples(tmp_path):
     scan = Bench(FOUR).light.scan((np.arange(1000) - 500) * 50.0, 1e4, 0.9)
     np.save(tmp_path / "scan.npy", 10 + scan[:, MAP] / np.array([2, 1, 1, 3])[MAP])
     (tmp_path / "a.toml").write_text(to_toml(mapped(tmp_path).pack()["config"]))
-    cli("calibrate", "scan", "scan.npy", "--step-nm", 50, "-c", "a.toml", "-o", "scan.npz", cwd=tmp_path)
+    invoke("calibrate", "scan", "scan.npy", "--step-nm", 50, "-c", "a.toml", "-o", "scan.npz", cwd=tmp_path)
     measured = build_model(mapped(tmp_path, MAP, {"instrument": {"calibration": "scan.npz"}}))
     assert measured.camera.k == pytest.approx(Bench(FOUR).model.camera.k, rel=2e-3)

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sim_camera.processes import Stage, to_toml
-from support import GUIDE, PATIENCE_S, SAMPLES, Rig, cli, eventually, frame
+from support import GUIDE, PATIENCE_S, SAMPLES, Rig, eventually, frame, invoke
 from tracker.config.settings import from_dict
 from tracker.errors import InputError
 from tracker.recording import recorder
@@ -73,7 +73,7 @@ def eventful(tmp_path_factory):
 
 def test_replay_reproduces_every_setpoint(eventful):
     path, answers = eventful
-    verdict = json.loads(cli("replay", path, "--json").stdout)
+    verdict = json.loads(invoke("replay", path, "--json").stdout)
     assert (verdict["strokes"], verdict["identical"], verdict["different"], verdict["unchecked"]) == (
         1020,
         len(answers),
@@ -88,7 +88,7 @@ def test_replay_notices_a_setpoint_that_differs(eventful, tmp_path):
     stroke = altered[100]
     stroke["correction"] = msgpack.packb(msgpack.unpackb(stroke["correction"]) | {"setpoint_nm": 1.0})
     (tmp_path / "altered.ftr").write_bytes(b"".join(map(msgpack.packb, altered)))
-    assert "1 different" in cli("replay", tmp_path / "altered.ftr", status=1).stdout
+    assert "1 different" in invoke("replay", tmp_path / "altered.ftr", status=1).stdout
 
 
 def test_replay_with_another_configuration_shows_what_it_would_estimate(eventful, tmp_path):
@@ -102,7 +102,7 @@ def test_replay_with_another_configuration_shows_what_it_would_estimate(eventful
         )
     )
     own, other = (
-        json.loads(cli(*words, "--json").stdout.splitlines()[1])
+        json.loads(invoke(*words, "--json").stdout.splitlines()[1])
         for words in (["reduce", eventful[0]], ["replay", eventful[0], "--config", tmp_path / "other.toml"])
     )
     assert own["first_stroke"] == other["first_stroke"] == 700
@@ -114,9 +114,9 @@ def test_replay_with_another_configuration_shows_what_it_would_estimate(eventful
 
 def test_export_to_csv_and_fits_and_reduce_from_fits(eventful, tmp_path):
     path, answers = eventful
-    cli("export", path, tmp_path / "run.csv")
-    cli("export", path, tmp_path / "run.fits")
-    assert "never overwritten" in cli("export", path, tmp_path / "run.csv", status=2).stderr
+    invoke("export", path, tmp_path / "run.csv")
+    invoke("export", path, tmp_path / "run.fits")
+    assert "never overwritten" in invoke("export", path, tmp_path / "run.csv", status=2).stderr
     with open(tmp_path / "run.csv") as file:
         assert [float(row["setpoint_nm"]) for row in csv.DictReader(file) if row["setpoint_nm"]] == [
             a["setpoint_nm"] for a in answers

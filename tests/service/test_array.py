@@ -12,7 +12,7 @@ from astropy.io import fits
 from sim_camera.processes import to_toml
 from sim_camera.scene import DRIFT, shipped_path
 from sim_camera.star import projected_m
-from support import PATIENCE_S, SAMPLES, Rig, cli, eventually, next_of
+from support import PATIENCE_S, SAMPLES, Rig, eventually, invoke, next_of
 from tracker.client import Corrections, Silence
 from tracker.config.settings import from_dict, load, read_toml
 from tracker.errors import InputError
@@ -55,7 +55,7 @@ def night(tmp_path_factory):
         )
         rig.commands.stop_recording()
         eventually(lambda: read_state(rig.folder / "state.json", list("ABCD")) == seen["answer"]["setpoints_nm"])
-        cli("ctl", "open", "--telescope", "B", "--config", rig.config)
+        invoke("ctl", "open", "--telescope", "B", "--config", rig.config)
         seen["states"] = rig.run(1)[0]["states"]
         shutil.copy(*rig.recordings(), folder / "run.ftr")
     return folder / "run.ftr", seen
@@ -80,7 +80,7 @@ def test_pyoifits_verifies_the_export_and_pmoired_finds_the_companion(night, tmp
     monkeypatch.setenv("MPLBACKEND", "agg")
     pyoifits, pmoired = map(pytest.importorskip, ("pyoifits", "pmoired"))
     path = tmp_path / "star.oifits"
-    assert "10 windows" in cli("export", night[0], path).stdout
+    assert "10 windows" in invoke("export", night[0], path).stdout
     with pyoifits.open(path) as opened:
         opened.verify("exception")
     flags = fits.getdata(path, "OI_VIS2")["FLAG"]

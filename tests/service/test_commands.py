@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sim_camera.processes import Stage, to_toml
-from support import GUIDE, PATIENCE_S, SAMPLES, Rig, cli, eventually
+from support import GUIDE, PATIENCE_S, SAMPLES, Rig, cli, eventually, invoke
 from tracker.client import ClientKeys, Commands, Corrections, Refused, Silence, Telemetry
 from tracker.protocol.keys import make_keys
 from tracker.service.requests import COMMANDS
@@ -38,7 +38,7 @@ def test_open_close_search_offset_and_set_through_ctl():
     with Rig({"simulator": {"modes": [], "start_nm": 300}}) as rig:
 
         def ctl(*words):
-            return json.loads(cli("ctl", *words, "--config", rig.config, "--json", "--timeout", PATIENCE_S).stdout)
+            return json.loads(invoke("ctl", *words, "--config", rig.config, "--json", "--timeout", PATIENCE_S).stdout)
 
         held_nm = rig.run(100)[-1]["setpoint_nm"]
         assert ctl("open")["state"] == "open"
@@ -66,7 +66,7 @@ def test_a_new_configuration_and_calibration_take_effect_with_no_loss_of_lock():
         assert {answer["state"] for answer in rig.run(200)} == {"tracking"}
         assert np.mean(rig.truth[-100:]) == pytest.approx(0.5 * 610 / (2 * np.pi), abs=6)
         cli("scan", rig.folder / "scan.npy", "--config", rig.config, "--samples", 1000, command="fringe-sim")
-        cli(
+        invoke(
             "calibrate",
             "scan",
             rig.folder / "scan.npy",
