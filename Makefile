@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test kernels early-tests lint install docs
+.PHONY: demo test early-tests late-tests lint install docs
 
 demo: .venv/install.stamp
 	$(BIN)/fringe-sim demo
@@ -13,14 +13,14 @@ EARLY := $(addprefix tests/,jit estimation control optics files protocol/test_fr
 
 test: .venv/dev.stamp
 	$(BIN)/python -m compileall -q tracker sim_camera
-	$(MAKE) --no-print-directory -j 2 kernels early-tests
-	$(BIN)/python -m pytest -n 3 --dist worksteal $(addprefix --ignore=,$(EARLY))
-
-kernels:
-	$(BIN)/fringe-tracker prepare
+	$(MAKE) --no-print-directory -j 2 early-tests late-tests
 
 early-tests:
-	$(BIN)/python -m pytest $(EARLY)
+	$(BIN)/python -m pytest -q $(EARLY)
+
+late-tests:
+	$(BIN)/fringe-tracker prepare
+	$(BIN)/python -m pytest -q -n 3 --dist worksteal $(addprefix --ignore=,$(EARLY))
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

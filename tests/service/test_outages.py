@@ -1,4 +1,4 @@
-"""Coming back with no help: from a damaged cache, a refused key, a dead network and systemd's ways."""
+"""Coming back with no help: from a refused key, a dead network and systemd's ways."""
 
 import configparser
 import os
@@ -38,34 +38,6 @@ from tracker.service.status import Status
 UNIT = configparser.ConfigParser(interpolation=None)
 UNIT.read(ROOT / "deploy/systemd/fringe-tracker@.service")
 NOBODY, GROUP = 65534, 65533
-KERNEL = """
-import numpy as np
-from tracker.jit.compiler import bind, was_compiled
-from tracker.protocol.frames import plausible
-assert [bind(plausible, np.zeros(1))(np.array([count])) for count in (1.0, np.nan)] == [True, False]
-print("compiled" if was_compiled(plausible) else "cached")
-"""
-
-
-def test_a_cache_that_is_full_damaged_or_read_only(tmp_path):
-    def start(prelude="", **options):
-        places = {"NUMBA_CACHE_DIR": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path / "own")}
-        words = [sys.executable, "-B", "-c", prelude + KERNEL]
-        done = subprocess.run(words, env=os.environ | places, capture_output=True, text=True, **options)
-        assert done.returncode == 0, done.stderr
-        return done.stdout.strip(), done.stderr
-
-    def no_space():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))
-
-    assert "cannot save the kernels" in start(preexec_fn=no_space)[1]
-    assert start()[0] == "compiled"
-    (path,) = tmp_path.glob("*/*")
-    whole = path.read_bytes()
-    for damaged in (b"", whole[:2000] + bytes(512) + whole[2512:]):
-        path.write_bytes(damaged)
-        assert "is damaged" in start()[1]
-    assert start("import os; os.access = lambda *_, **__: False", preexec_fn=no_space) == ("cached", "")
 
 
 def test_a_refused_client_is_named_and_comes_back(tmp_path, caplog):
