@@ -14,7 +14,8 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 def noisy(bench, opds_nm, flux_e, visibility=0.9, seed=0):
     ccd = Ccd(bench.settings.config, "<f8", np.random.default_rng(seed))
-    return ccd.read(np.array([bench.light.mean(opd, flux_e, visibility) for opd in opds_nm]))
+    distinct, which = np.unique(opds_nm, return_inverse=True)
+    return ccd.read(np.array([bench.light.mean(opd, flux_e, visibility) for opd in distinct])[which])
 
 
 def column(averages, key):
