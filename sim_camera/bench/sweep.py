@@ -38,6 +38,14 @@ STATIC: Sections = {
     "control": {"max_step_nm": 3000},
 }
 STATIC_AS_BUILT: dict[str, Any] = {"throughput_scatter": 0.15, "modulation": {"phases_rad": [0.4, 3.6, -1.0, 2.2]}}
+# A scene, and the most error in pm after a short sweep.
+REAL_LINES: dict[str, tuple[dict[str, Any], float]] = {
+    "LAB's vibration": ({"modes": LAB, "start_nm": -3000.0}, 150),
+    "no metrology": ({"metrology": False}, 150),
+    "a lagging line": ({"response": [0.15, 0.55, 0.35, 0.0, -0.05]}, 600),
+    "a line of the wrong sign and gain": ({"faults": [{"kind": "line_gain", "size": -0.95}]}, 150),
+    "late pictures": ({"faults": [{"kind": "late_pictures"}]}, 150),
+}
 
 
 class Lockstep:
@@ -111,7 +119,16 @@ def rows(quick: bool, seed: int) -> Iterator[Row]:
             star = true_light(told, flaws | {"source": {"temperature_k": 10_000}})
             yield Row("… on a 10,000 K star", f"{error_pm(bench, star):.0f} pm rms")
             yield _tracking(bench, flaws, light, 10_000 if quick else 30_000, seed)
+    yield from (real_line(name, seed) for name in REAL_LINES)
     yield from _cost(seed)
+
+
+def real_line(name: str, seed: int) -> Row:
+    four: Sections = {"instrument": {"channels": 4}}
+    told, (scene, most_pm) = Bench(four), REAL_LINES[name]
+    with calibrated(four, *sweep(told, {}, 10_000, seed=seed, **scene)) as bench:
+        error = error_pm(bench, told.light)
+    return Row(f"sweep of 10,000 strokes with {name}", f"{error:.0f} pm rms", f"< {most_pm} pm", error < most_pm)
 
 
 def _tracking(bench: Bench, flaws: dict[str, Any], light: Light, strokes: int, seed: int) -> Row:

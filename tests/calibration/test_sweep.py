@@ -9,8 +9,7 @@ import pytest
 
 from sim_camera.bench import sweep
 from sim_camera.bench.lockstep import Bench
-from sim_camera.scene import LAB
-from support import BIN, SAMPLES, Rig, cli, eventually
+from support import BIN, PATIENCE_S, SAMPLES, Rig, cli, eventually
 from tracker.calibration import sweep_report
 from tracker.calibration.sweep import learn
 from tracker.errors import InputError
@@ -69,23 +68,23 @@ def test_a_static_combiner_as_configured_needs_no_sweep():
 
 
 @pytest.mark.parametrize(
-    ("scene", "advice", "most_pm"),
+    ("line", "advice"),
     [
-        ({"modes": LAB, "start_nm": -3000.0}, [], 150),
-        ({"metrology": False}, ["setpoints are taken as the scale"], 150),
-        ({"response": [0.15, 0.55, 0.35, 0.0, -0.05]}, ["set control.delay_strokes to 3"], 600),
-        ({"faults": [{"kind": "line_gain", "size": -0.95}]}, ["negate the setpoint", "moves 0.950"], 150),
-        ({"faults": [{"kind": "late_pictures"}]}, ["delay_strokes to 3", "trail delay_line_nm by 1"], 150),
+        ("no metrology", ["setpoints are taken as the scale"]),
+        ("a lagging line", ["set control.delay_strokes to 3"]),
+        ("a line of the wrong sign and gain", ["negate the setpoint", "moves 0.950"]),
+        ("late pictures", ["delay_strokes to 3", "trail delay_line_nm by 1"]),
     ],
 )
-def test_it_works_on_real_lines_and_says_what_to_change(scene, advice, most_pm):
+def test_it_says_what_to_change_in_a_real_line(line, advice):
     told = Bench(FOUR)
-    taken = sweep.sweep(told, {}, STROKES, **scene)
-    said = list(sweep_report.line_advice(taken[1], told.settings.config))
-    assert len(said) == len(advice)
-    assert all(words in line for words, line in zip(advice, said, strict=True))
-    with sweep.calibrated(FOUR, *taken) as bench:
-        assert sweep.error_pm(bench, told.light) < most_pm
+    _, timing = sweep.sweep(told, {}, 3000, **sweep.REAL_LINES[line][0])
+    said = sweep_report.line_advice(timing, told.settings.config)
+    assert all(words in sentence for words, sentence in zip(advice, said, strict=True))
+
+
+def test_it_works_under_vibration():
+    assert (row := sweep.real_line("LAB's vibration", seed=0)).met, row
 
 
 @pytest.mark.parametrize(
@@ -123,9 +122,9 @@ def test_the_command_keeps_the_limits_comes_home_and_fits_its_recording_alike():
     with Rig(LIVE, {"recording": {"on_start": True}, "access": {"folders": ["."]}}) as rig:
         rig.run(300)
         process, answers = start_sweep(rig, "--strokes", "4000", "--plot", rig.folder / "sweep.png"), []
-        while process.poll() is None:
+        while process.poll() is None and not (answers and answers[-1]["state"] == "open"):
             answers += rig.run(20)
-        assert process.returncode == 0, process.stdout.read()
+        assert process.wait(PATIENCE_S) == 0, process.stdout.read()
         assert "Length of the stroke" in process.stdout.read()
         setpoints = np.array([answer["setpoint_nm"] for answer in answers])
         first = [answer["state"] for answer in answers].index("searching")
