@@ -59,6 +59,13 @@ def test_each_fault_is_named_and_never_silently_wrong(kind):
         assert done.central[-500:].all()
 
 
+@pytest.mark.parametrize("seed", [0, 8, 17])
+def test_a_runaway_does_not_carry_the_search_with_it(seed):
+    done = run({"kind": "reversed_bins"}, start_nm=1500.0, seed=seed)
+    last = np.flatnonzero(done.tracking)[-1]
+    assert 20_000 < np.abs(done.setpoint_nm[last:] - done.setpoint_nm[last]).max() < 52_500  # range, fence and a step
+
+
 @pytest.mark.parametrize("seed", range(100, 105))
 def test_random_faults(seed):
     drawn, end = faults.trial(seed)

@@ -245,10 +245,10 @@ class Supervisor:
 
     def lose(self, reason: Reason) -> None:
         """Give up the lock or the candidate."""
-        presence, servo = self.sensor.presence, self.line.servo
-        was_locked = self.line.following
+        presence, was_locked = self.sensor.presence, self.line.following
         if was_locked and self.candidate is None and self.state != State.OPEN:
-            self.last_good_nm = servo.steady_nm + servo.slewed_offset_nm
+            if self.state != State.VERIFYING:  # a fringe in question may have led the line astray
+                self._mark_fringe()
             self.last_visibility = min(FIRST_VISIBILITY, _EXPECTED_SHARE * presence.contrast)
             self.last_contrast = presence.contrast
         faded = reason == Reason.LOST and presence.fades and not self.line.stability.shaken
@@ -274,10 +274,14 @@ class Supervisor:
         if (state := next_state(self.state, reason)) != self.state:
             self.changes.append(Change(self.stroke, NAMES[self.state], NAMES[state], reason.value, self.telescope))
             if self.state == State.TRACKING:
+                self._mark_fringe()
                 self._fence(self.line.net_setpoint_nm)
                 if reason in _SPOILING:
                     self.warnings.doubt("lock_lost")
             self._assign(state)
+
+    def _mark_fringe(self) -> None:
+        self.last_good_nm = self.line.servo.steady_nm + self.line.servo.slewed_offset_nm
 
     def _fence(self, centre_nm: float) -> None:
         self.line.fence(centre_nm - self.range_nm - _FENCE_MARGIN_NM, centre_nm + self.range_nm + _FENCE_MARGIN_NM)
