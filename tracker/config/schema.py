@@ -239,7 +239,7 @@ class Feedforward(Section):
 
 
 class Search(Section):
-    range_nm: float = key(50_000.0, "To each side of where the fringe was last seen, or of the start", ge=0, le=1e9)
+    range_nm: float = key(50_000.0, "To each side of where the fringe was last tracked, or of the start", ge=0, le=1e9)
     false_alarm: float = key(1e-7, "The chance in a stroke that noise starts a verification", ge=1e-30, le=0.01)
 
 
