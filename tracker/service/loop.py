@@ -9,6 +9,7 @@ import msgpack
 import numpy as np
 import zmq
 from zmq.backend import Socket as RawSocket
+from zmq.backend import zmq_poll
 
 from tracker.config.schema import Config
 from tracker.core.tracker import Tracker
@@ -31,7 +32,7 @@ _CHECKPOINT_STROKES = 1000
 _MOST_BACKLOG_BYTES = 32 * 2**20
 _STALL_S = 0.02
 _LONGEST_CATCH_UP_S = 0.25  # a camera that outruns the loop still gets some answers
-_EVENTS, _RCVMORE, _NOBLOCK = int(zmq.EVENTS), int(zmq.RCVMORE), int(zmq.NOBLOCK)
+_POLLIN, _RCVMORE, _NOBLOCK = int(zmq.POLLIN), int(zmq.RCVMORE), int(zmq.NOBLOCK)
 
 
 class Loop:
@@ -50,6 +51,7 @@ class Loop:
         self.running = True
         self.counters = Counters()
         self.assembler = Assembler(tracker.config, self.counters, tracker.models[0].pixels)
+        self._watched = [(frames.socket, _POLLIN)]  # a poll is quicker than asking for the socket's events
         self._pack = msgpack.Packer().pack
         self._latencies_s: list[float] = []
         self._complaints: dict[str, str] = {}
@@ -93,11 +95,11 @@ class Loop:
         newest: Stroke | None = None
         frames: list[bytes] = []
         while True:
-            more = RawSocket.get(socket, _EVENTS)
+            more = zmq_poll(self._watched, 0)
             try:
                 if more and RawSocket.get(socket, _RCVMORE):
                     socket.recv_multipart(copy=False)
-                    more = RawSocket.get(socket, _EVENTS)
+                    more = zmq_poll(self._watched, 0)
                     raise BadFrame("multipart", "a frame must be one ZeroMQ part")
                 stroke = self.assembler.add(data)
             except BadFrame as bad:
@@ -110,7 +112,7 @@ class Loop:
                 newest, frames, self._stroke_s = stroke, self.assembler.frames, arrived_s
             if not more and stalled and newest is not None:
                 stalled = self._await_backlog(began_s)
-                more = RawSocket.get(socket, _EVENTS)
+                more = zmq_poll(self._watched, 0)
             if not more or arrived_s - began_s > _LONGEST_CATCH_UP_S:
                 break
             if newest is not None and newest is stroke:  # the assembler will reuse its buffer
@@ -135,12 +137,11 @@ class Loop:
         return True
 
     def _spin(self) -> bytes:
-        socket = self.frames.socket
-        while not RawSocket.get(socket, _EVENTS):
+        while not zmq_poll(self._watched, 0):
             if time.monotonic() > self._report_due_s + REPORT_S:
                 raise zmq.Again
             os.sched_yield()  # the frame comes through ZeroMQ's thread, which may be waiting for this CPU
-        return socket.recv()
+        return self.frames.socket.recv()
 
     def _answer(self, stroke: Stroke, frames: list[bytes]) -> None:
         answer = self.tracker.answer(self._guided(stroke, self.guide, True) if self.guide else stroke)
