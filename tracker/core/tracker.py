@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import msgpack
 import numpy as np
 
 from tracker.acquisition.director import Director
@@ -30,6 +31,7 @@ from tracker.jit.compiler import bind, call, was_compiled
 from tracker.jit.handles import handle
 from tracker.optics.model import Model
 from tracker.protocol import wire
+from tracker.protocol.correction_layout import CorrectionLayout
 from tracker.protocol.strokes import Stroke, Strokes, strokes_between
 
 _LAST_STROKE = 2**63 - 1
@@ -54,6 +56,7 @@ class Tracker:
         self.windows: list[Window] = []  # one for each baseline in turn
         self._next: int | None = None  # the stroke that is due
         self._first = 0  # of the window
+        self._pack = msgpack.Packer().pack
         self._fed = False  # whether anything has ever been fed forward
         starts = zip(config.moving_telescopes, starts_nm or [0.0] * len(config.moving_telescopes), strict=True)
         self.lines = [Line(min(max(start, -limit_nm), limit_nm), seed=n + 1) for n, (_, start) in enumerate(starts)]
@@ -103,6 +106,7 @@ class Tracker:
             self.beliefs[supervisor.telescope].model.configure(config.control.gain, coherence_strokes)
             supervisor.range_nm = config.search.range_nm
         self.forecasts_nm = [line.forecast_nm[: config.control.forecast_strokes] for line in self.lines]
+        self._layout = CorrectionLayout(self.forecasts_nm[0])
 
     @property
     def sweep(self) -> Sweep | None:
@@ -130,14 +134,12 @@ class Tracker:
             self._act()
         return self.state, setpoint, opd, sigma, snr
 
-    def correction(self, number: int, t_ns: int, answer: tuple[str, float, float, float, float]) -> dict[str, Any]:
+    def correction(self, number: int, t_ns: int, answer: tuple[str, float, float, float, float]) -> bytes:
         """The message for the last answer."""
-        if self._moving != 1:
-            return outputs.array_correction(number, t_ns, self.state, self.config, self.exchange, self.forecasts_nm)
-        message = wire.correction(number, t_ns, answer)
-        if len(forecast_nm := self.forecasts_nm[0]):
-            message["forecast_nm"] = forecast_nm.tolist()
-        return message
+        if self._moving == 1:
+            return self._layout.pack(number, t_ns, answer)
+        message = outputs.array_correction(number, t_ns, self.state, self.config, self.exchange, self.forecasts_nm)
+        return self._pack(message)
 
     def _feed(self, fed_nm: Any, coming_nm: Sequence[Sequence[float]]) -> None:
         self.exchange.feeds_nm[self._moving] = math.nan if self.sweep else fed_nm

@@ -5,7 +5,6 @@ import math
 import os
 import time
 
-import msgpack
 import numpy as np
 import zmq
 from zmq.backend import Socket as RawSocket
@@ -52,7 +51,6 @@ class Loop:
         self.counters = Counters()
         self.assembler = Assembler(tracker.config, self.counters, tracker.models[0].pixels)
         self._watched = [(frames.socket, _POLLIN)]  # a poll is quicker than asking for the socket's events
-        self._pack = msgpack.Packer().pack
         self._latencies_s: list[float] = []
         self._complaints: dict[str, str] = {}
         self._journal: list[Entry] = []
@@ -145,7 +143,7 @@ class Loop:
 
     def _answer(self, stroke: Stroke, frames: list[bytes]) -> None:
         answer = self.tracker.answer(self._guided(stroke, self.guide, True) if self.guide else stroke)
-        reply = self._pack(self.tracker.correction(stroke[0], stroke[4], answer))
+        reply = self.tracker.correction(stroke[0], stroke[4], answer)
         if len(self.setpoints) == 1:
             self.setpoints[0] = answer[1]
         else:
