@@ -85,11 +85,7 @@ class Helper:
         while not self.link.closed:
             self.link.wait(0 if self._windows else 0.1)
             self.link.push()
-            for message in self.link.receive():
-                if isinstance(message, Batch):
-                    self._digest(message)
-                else:
-                    self._conclude(message[1])
+            self._listen()
             if not self._requests.empty():
                 self._asked = self._requests.get()
                 self.link.send(self._asked._asdict())
@@ -101,6 +97,16 @@ class Helper:
         self.recorder.stop()
         self._finish_windows()
         time.sleep(0.02)  # for the last average to leave
+
+    def _listen(self) -> None:
+        began_s, messages = time.monotonic(), self.link.receive()
+        for message in messages:
+            if isinstance(message, Batch):
+                self._digest(message)
+            else:
+                self._conclude(message[1])
+        if not (messages and self.link.busy):  # or else a backlog is still coming across
+            self.status.listened_s = began_s
 
     def _ask_loop(self, request: Request) -> str | None:
         """From the command thread: have the loop carry out a request, and return its refusal, if any."""

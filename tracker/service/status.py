@@ -23,6 +23,7 @@ from tracker.service.link import Batch
 LATENCY_BOUNDS_S = (10e-6, 20e-6, 35e-6, 50e-6, 75e-6, 100e-6, 200e-6, 500e-6, 1e-3, 2e-3, 10e-3, 0.1)
 _RECENT_S = 1.0
 SILENT_S = 0.5
+_MOST_BUSY_S = 5.0  # an average can keep a starved helper from listening for a second or two; longer is a fault
 _URGENCY = np.array(URGENCY)
 
 
@@ -60,6 +61,7 @@ class Status:
         }
         self._loop |= {"telescopes": {}} if config.is_array else {}
         self._heard_s = -math.inf
+        self.listened_s = -math.inf  # the helper has read all that the loop had sent by then
         self._started_s = time.monotonic()
         self._recent: deque[tuple[float, Array]] = deque()
 
@@ -69,7 +71,11 @@ class Status:
 
     @property
     def stalled(self) -> bool:
-        return time.monotonic() - self._heard_s > SILENT_S
+        return self._silence_since(self._heard_s) > SILENT_S
+
+    def _silence_since(self, last_s: float) -> float:
+        """Time in which the helper was not listening is no evidence against the loop or the camera."""
+        return max(self.listened_s, time.monotonic() - _MOST_BUSY_S) - last_s
 
     @property
     def sweeping(self) -> bool:
@@ -115,7 +121,7 @@ class Status:
     def _is_overdue(self, key: str) -> bool:
         """A loop that is starting or has stalled knows nothing of the camera."""
         heard = self.ready and not self.stalled
-        return heard and time.monotonic() - self._loop[key] > max(SILENT_S, 3 / self.config.modulation.stroke_hz)
+        return heard and self._silence_since(self._loop[key]) > max(SILENT_S, 3 / self.config.modulation.stroke_hz)
 
     def warnings(self) -> dict[str, str]:
         """Each name, with its detail."""
