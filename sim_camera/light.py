@@ -52,12 +52,14 @@ class Light:
         )
         k = self._k[..., None]
         static = modulation.kind == "static"
-        self._centres: Complexes = np.exp(1j * (np.array(modulation.phases) + 0 * k if static else k * centres))
+        shifts = np.array(modulation.phases) + 0 * k if static else k * centres
+        self._phases = np.angle(self._lines)[..., None] + shifts
         # Each bin's middle and length, in strokes. A combiner's outputs are all exposed at once.
         self._times = (np.cumsum(self.exposure) - self.exposure / 2 - bins / 2) / bins * (not static)
         self._spans = np.ones(bins) if static else self.exposure / bins
         self._ramps_nm = flaws.stretch * modulation.stroke_nm * self._spans * (modulation.kind == "ramp")
-        self._bins = self._centres * np.sinc(k * self._ramps_nm / (2 * np.pi))
+        self._bins = np.exp(1j * shifts) * np.sinc(k * self._ramps_nm / (2 * np.pi))
+        self._unlike = slice(None if np.ptp(self._spans) else 1)  # bins of one length share their blur
         self._spacing_nm = _ANCHOR_NM * instrument.span_nm[0] / 450
         self._orders = np.arange(_TERMS)
         factorials = np.array([float(math.factorial(order)) for order in range(_TERMS)])
@@ -70,6 +72,8 @@ class Light:
 
     def _leak(self, light: Floats) -> Floats:
         """Along the last axis."""
+        if not self._leakage:
+            return light
         padded = np.pad(light, [(0, 0)] * (light.ndim - 1) + [(1, 1)])
         return np.asarray(light + self._leakage * (padded[..., 2:] - 2 * light + padded[..., :-2]))
 
@@ -97,9 +101,9 @@ class Light:
     def _swept(self, opd_nm: float, travel_nm: float) -> Floats:
         """By direct summation, since a fast fringe also blurs within each bin."""
         k = self._k[..., None]
-        blur = np.sinc(k * (self._ramps_nm + travel_nm * self._spans) / (2 * np.pi))
-        waves = self._lines[..., None] * self._centres * np.exp(1j * k * (opd_nm + travel_nm * self._times))
-        return np.asarray(self._leak((waves.imag * blur).sum(axis=1).T) * self._throughput)
+        blur = np.sinc(k * (self._ramps_nm + travel_nm * self._spans)[self._unlike] / (2 * np.pi))
+        waves = blur * np.sin(self._phases + k * (opd_nm + travel_nm * self._times))
+        return np.asarray(self._leak((np.abs(self._lines)[:, None] @ waves)[:, 0].T) * self._throughput)
 
     def scan(self, opd_nm: Floats, flux_e: float, visibility: float) -> Floats:
         """Electrons [sample, channel] with the modulator at rest."""

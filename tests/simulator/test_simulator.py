@@ -44,6 +44,17 @@ def test_light_matches_the_closed_form_for_a_flat_band(opd_nm):
     np.testing.assert_allclose(light.mean(opd_nm, 10, 0.9), expected, atol=1e-5)
 
 
+@pytest.mark.parametrize("durations", [[1, 1, 1, 1], [1, 3, 2, 2]])
+def test_a_fast_fringe_is_blurred_as_the_mean_over_each_bin_says(durations):
+    modulation = {"kind": "step", "bins": 4, "durations": durations}
+    instrument = {"channels": 4, "leakage": 0.04, "dispersion": [0.3, 20, 3e4]}
+    light = Light(from_dict({"instrument": instrument, "modulation": modulation}))
+    edges = np.cumsum([0, *durations]) / sum(durations) - 0.5
+    moments = edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(200) + 0.5) / 200
+    expected = [np.mean([light.mean(70 + 400 * t, 10, 0.9)[n] for t in row], axis=0) for n, row in enumerate(moments)]
+    np.testing.assert_allclose(light.mean(70, 10, 0.9, travel_nm=400), expected, atol=1e-4)
+
+
 def test_the_ccd_has_its_noise_gain_bias_and_saturation():
     detector = {
         "bias_adu": 100,
