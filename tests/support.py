@@ -4,8 +4,10 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 import urllib.error
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import chdir, contextmanager
 from pathlib import Path
 
@@ -117,6 +119,13 @@ class Rig(Stage):
         self.await_subscription()
         self.commands.status()
 
+    def relaunch(self):
+        """With a new subscriber, since an old one subscribes again only when it is next read, and misses an answer."""
+        self.daemon.wait(PATIENCE_S)
+        self.corrections.close()
+        self.corrections = self.subscribe("corrections")
+        self.launch()
+
     def await_subscription(self):
         eventually(lambda: self.check(self.daemon) or (self.camera.poll(50) and self.camera.recv() == b"\x01"))
 
@@ -160,6 +169,23 @@ class Rig(Stage):
             answers.append(self.receive())
             assert answers[-1]["stroke"] == stroke
         return answers
+
+    @contextmanager
+    def streaming(self, pause_s=0.01):
+        """The camera runs by itself. It still waits for each answer, so a busy host makes no correction late."""
+        stop = threading.Event()
+
+        def stream():
+            while not stop.wait(pause_s):
+                self.run(1)
+
+        with ThreadPoolExecutor(1) as worker:
+            running = worker.submit(stream)
+            try:
+                yield
+            finally:
+                stop.set()
+                running.result()
 
     def status(self):
         """Up to date with every answer received."""

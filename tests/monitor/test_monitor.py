@@ -11,7 +11,7 @@ from selenium import webdriver
 
 from sim_camera.bench.load import fetch
 from sim_camera.processes import Stage, free_addresses
-from support import GUIDE, PATIENCE_S, eventually
+from support import PATIENCE_S, Rig, eventually
 from tracker.averaging.picture import picture
 from tracker.monitor.history import spectrum
 from tracker.monitor.view import View
@@ -89,7 +89,7 @@ def browser(tool, tmp_path):
         "disable-sync",
         "no-proxy-server",
         "host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-        "window-size=1400,900",
+        "window-size=1000,700",
         f"user-data-dir={tmp_path}",
         *(["no-sandbox"] if os.geteuid() == 0 else []),
     ):
@@ -98,43 +98,49 @@ def browser(tool, tmp_path):
         yield driver
 
 
+# All in one call, so that it is of one moment, and waits for one redraw.
+SHOWN = """
+const texts = [...document.querySelectorAll("[id]")].map((element) => [element.id, element.innerText]);
+const plots = [...document.querySelectorAll("section > div")].map((plot) => [plot.id, plot.data?.[0]]);
+const drawn = plots.every(([, trace]) => trace?.y?.length >= 4);
+const { waterfall, channels } = Object.fromEntries(plots);
+return { ...Object.fromEntries(texts), drawn, top_db: waterfall?.zmax, first_nm: channels?.x?.[0] };
+"""
+
+
 def test_the_page_shows_the_loop_and_survives_the_daemon(browser):
-    def text(name):
-        return browser.find_element("id", name).text
+    def shown(condition):
+        return eventually(lambda: condition(page := browser.execute_script(SHOWN)) and page)
 
     name, address = "<img src=x>", free_addresses(1)[0]
-    with Stage(
-        GUIDE,
+    with Rig(
         {
             "service": {"name": name},
-            "modulation": {"stroke_hz": 400},
             "average": {"strokes": 200},
             "recording": {"on_start": True},
             "array": {"telescopes": ["<i>A", "B"]},
             "simulator": {
                 "modes": [[0.1, 1.5, 300]],
-                "faults": [{"kind": "metrology_gain", "size": 1.2, "start_s": 2}],
+                "faults": [{"kind": "metrology_gain", "size": 1.2, "start_s": 0.5}],
             },
         },
-    ) as stage:
-        stage.start("tracker", "monitor", "--listen", address)
-        stage.start("sim_camera", "run", "--seconds", 200)
-        tracker = stage.start_tracker()
-        eventually(lambda: fetch(f"http://{address}/"))
-        browser.get(f"http://{address}/")
-        eventually(lambda: text("state") == "tracking" and text("snr") != "–")
-        assert text("name") == name
-        browser.find_element("tag name", "summary").click()
-        eventually(lambda: "metrology" in text("warnings") and "in doubt" in text("flags") and "±" in text("delay"))
-        assert (text("recording"), text("rejected"), text("baseline")) == ("on", "0", "<i>A–B")
-        assert "verifying → tracking: fringe proven" in text("changes")
-        assert browser.execute_script("return document.getElementById('waterfall').data[0].zmax") >= 20
-        eventually(lambda: browser.execute_script("return document.getElementById('channels').data[0].x?.[0] > 450"))
-        drawn = "return [...document.querySelectorAll('section > div')].every(plot => plot.data?.[0].y.length >= 4)"
-        eventually(lambda: browser.execute_script(drawn))
-        tracker.terminate()
-        eventually(lambda: "The daemon is not answering" in text("notice"))
-        assert text("state") == "no data"
-        stage.start_tracker()
-        eventually(lambda: text("state") == "tracking" and not text("notice"))
+    ) as rig:
+        rig.start("tracker", "monitor", "--listen", address)
+        eventually(lambda: json.loads(fetch(f"http://{address}/data"))["connected"])
+        rig.run(1200)
+        with rig.streaming():
+            browser.get(f"http://{address}/")
+            browser.find_element("tag name", "summary").click()
+            page = shown(lambda page: page["state"] == "tracking" and page["drawn"] and page["first_nm"])
+        assert [page[key] for key in ("name", "recording", "rejected", "baseline")] == [name, "on", "0", "<i>A–B"]
+        assert float(page["snr"]) > 10
+        assert "metrology" in page["warnings"] and "in doubt" in page["flags"] and "±" in page["delay"]
+        assert "verifying → tracking: fringe proven" in page["changes"]
+        assert page["top_db"] >= 20
+        assert page["first_nm"] > 450
+        rig.daemon.terminate()
+        assert shown(lambda page: "The daemon is not answering" in page["notice"])["state"] == "no data"
+        rig.relaunch()
+        with rig.streaming():
+            assert shown(lambda page: page["state"] == "tracking")["notice"] == ""
         assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []

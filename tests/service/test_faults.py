@@ -118,10 +118,7 @@ def test_after_kill_9_it_resumes_with_no_jump(metrology):
         before = rig.run(400)[-1]
         rig.status()
         rig.daemon.kill()
-        rig.daemon.wait()
-        rig.corrections.close()
-        rig.corrections = rig.subscribe("corrections")
-        rig.launch()
+        rig.relaunch()
         after = rig.run(100)
         assert before["setpoint_nm"] > 7000
         assert after[0]["setpoint_nm"] == pytest.approx(before["setpoint_nm"], abs=100 if metrology else 0)
