@@ -32,6 +32,7 @@ def rows(quick: bool, shared: Path | None, seed: int) -> Iterator[Row]:
     yield from sweep.rows(quick, seed)
     yield measured.white_led(shared, seed) if shared else not_run("lock on a measured white LED")
     yield measured.mirau(shared) if shared else not_run("mean wavelength of Mirau pixels")
+    yield measured.two_lasers(shared) if shared else not_run("phases of two lasers")
 
 
 def noise_free(channels: int, shared: Path | None) -> list[Row]:

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from sim_camera.bench.lockstep import rms
+from sim_camera.bench.lockstep import Bench, rms
 from sim_camera.bench.report import Row
 from sim_camera.disturbance import oscillator
 from sim_camera.scene import DRIFT
 from tracker.arrays import Floats
 from tracker.calibration.scan import analyse_scan
-from tracker.config.settings import from_dict
+from tracker.config.settings import from_dict, read_toml
 from tracker.core.tracker import Tracker
 from tracker.optics.measured import save_responses
 from tracker.optics.model import build_models
@@ -57,6 +57,20 @@ def white_led(shared: Path, seed: int, strokes: int = 20_000) -> Row:
         f"zero is {apart_nm:.0f} nm from a Hilbert envelope's peak",
         "held; < 10 nm",
         held and residual < 10,
+    )
+
+
+def two_lasers(shared: Path, strokes: int | None = None) -> Row:
+    folder = shared / "data/michelson"
+    cube, true_rad = (np.load(folder / name)[:strokes] for name in ("two-lasers.npy", "two-lasers-phase.npy"))
+    averages = Bench(read_toml(folder / "two-lasers.toml")).reduce_pieces([cube], 1)
+    errors = np.angle(np.exp(1j * (np.array([average["phase_rad"] for average in averages], float) - true_rad)))
+    red, green = map(rms, errors.T)
+    return Row(
+        f"phases of two lasers in {len(cube):,} strokes, against a Hilbert transform",
+        f"{red:.3f} and {green:.3f} rad rms",
+        "≤ 0.06 rad",
+        max(red, green) <= 0.06,
     )
 
 

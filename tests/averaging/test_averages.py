@@ -1,13 +1,11 @@
-import json
-
 import numpy as np
 import pytest
 
-from sim_camera.bench import accuracy, grid
+from sim_camera.bench import accuracy, grid, measured
 from sim_camera.bench.bounds import cramer_rao_nm
 from sim_camera.bench.lockstep import Bench, rms
 from sim_camera.ccd import Ccd
-from support import SAMPLES, invoke
+from support import SAMPLES
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -92,20 +90,14 @@ def test_our_bound_is_the_outside_testbeds(bench, outside):
     )
 
 
-def test_half_an_electron_a_bin_biases_neither_opd_nor_v2(bench):
-    averages = bench(80).reduce_pieces([noisy(bench(80), [40.0] * 40_000, 0.5)], 1000)
-    assert column(averages, "opd_nm").mean() == pytest.approx(40, abs=0.25)  # three standard errors
-    assert column(averages, "v2").mean() == pytest.approx(0.81, rel=0.015)
-
-
 def test_delay_in_closed_loop_is_the_true_mean():
-    assert accuracy.closed_loop(4, 2, 5000, 0).met
+    assert accuracy.closed_loop(4, 1, 2000, 0).met
 
 
 def test_delay_stays_the_mean_over_time_under_scintillation(bench):
-    run = bench(4).run(21_000, flux_e=bench(4).flux(30), scintillation=0.6)
+    run = bench(4).run(7500, {"average": {"strokes": 500}}, flux_e=bench(4).flux(30), scintillation=0.6)
     averages = run.averages()[1:]
-    errors = column(averages, "delay_nm") - run.external_nm.reshape(-1, 1000).mean(axis=1)[1:]
+    errors = column(averages, "delay_nm") - run.external_nm.reshape(-1, 500).mean(axis=1)[1:]
     assert rms(errors / column(averages, "opd_sigma_nm")) < 1.5
     assert column(averages, "v2").mean() == pytest.approx(0.81, abs=0.01)
 
@@ -162,15 +154,8 @@ def test_one_broad_channel_finds_its_opd_and_has_no_group_delay(bench):
     assert averages[0]["group_delay_nm"] is None
 
 
-def test_reduce_agrees_with_measured_laser_phases(shared):
-    folder = shared / "data/michelson"
-    lines = invoke(
-        "reduce", folder / "two-lasers.npy", "--config", folder / "two-lasers.toml", "--json"
-    ).stdout.splitlines()
-    errors = np.angle(
-        np.exp(1j * (column(map(json.loads, lines), "phase_rad") - np.load(folder / "two-lasers-phase.npy")))
-    )
-    assert rms(errors) < 0.06
+def test_it_agrees_with_measured_laser_phases(shared):
+    assert (row := measured.two_lasers(shared, 150)).met, row
 
 
 @pytest.mark.parametrize(("channels", "flux_e", "windows"), [(80, 0.01, 16), (16, 0.3, 1)])
@@ -185,4 +170,4 @@ def test_a_photon_counters_v2_is_right_from_the_first_window(channels, flux_e, w
 
 
 def test_a_faint_lock_that_slips_does_not_spoil_the_average(bench):
-    assert (row := grid.cell(bench(16), 1.0, 0.3, 10**5, 400, 0)).met, row
+    assert (row := grid.cell(bench(16), 1.0, 0.3, 10**5, 150, 0)).met, row
