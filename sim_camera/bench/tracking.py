@@ -28,6 +28,7 @@ def rows(quick: bool, shared: Path | None, seed: int) -> Iterator[Row]:
             *(partial(no_fringe, snr=snr, strokes=10_000 if quick else 600_000) for snr in (3, 100)),
             partial(residual, name="LAB", modes=LAB, strokes=strokes),
             partial(residual, name="SKY", modes=SKY, strokes=strokes),
+            *(partial(long_delay, delay=delay, strokes=strokes) for delay in (4, 8)),
             partial(faint_drift, strokes=20_000 if quick else 60_000),
             partial(measured_vibration, shared=shared, strokes=strokes),
             *(
@@ -80,6 +81,18 @@ def residual(bench: Bench, name: str, modes: list[list[float]], strokes: int, se
         f"{ours:.1f} nm = {ours / limit:.2f} × the Kalman limit (best integrator {integrator / limit:.1f} ×)",
         "≤ 1.15 ×",
         ours <= 1.15 * limit,
+    )
+
+
+def long_delay(bench: Bench, delay: int, strokes: int, seed: int) -> Row:
+    changes = {"control": {"delay_strokes": delay}}
+    run = bench.run(_LEARNING + strokes, changes, flux_e=bench.flux(10), modes=LAB, metrology=False, seed=seed)
+    limit, ours = kalman_limit_nm(LAB, 0.1 / MIDDLE_K, delay), rms(run.opd_nm[_LEARNING:])
+    return Row(
+        f"LAB at a delay of {delay} strokes, no metrology, SNR 10",
+        f"{ours:.1f} nm = {ours / limit:.2f} × the Kalman limit at that delay",
+        "≤ 1.2 ×",
+        ours <= 1.2 * limit,
     )
 
 
@@ -154,9 +167,9 @@ def recovery(bench: Bench, event: str, trials: int, seed: int) -> Row:
     )
 
 
-def cosmic_ray(bench: Bench, trials: int, seed: int) -> Row:
-    """The kick is the difference that the hit makes to an otherwise identical run."""
-    at, rng = 3000, np.random.default_rng(seed)
+def cosmic_ray(bench: Bench, trials: int, seed: int, at: int = 3000) -> Row:
+    """The kick is the difference that a hit in stroke `at` makes to an otherwise identical run."""
+    rng = np.random.default_rng(seed)
     scene: dict[str, Any] = {"flux_e": bench.flux(10), "modes": LAB, "seed": seed}
     clean = bench.run(at + 100, **scene)
     kicks, held = [], True

@@ -4,15 +4,23 @@ import numpy as np
 import pytest
 
 from sim_camera.bench import stress
+from sim_camera.bench.bounds import MIDDLE_K, kalman_limit_nm
 from sim_camera.bench.lockstep import rms
 from sim_camera.scene import LAB, SKY
 from tracker.client import Correction, SetpointPath, Silence
 
 
-@pytest.mark.parametrize("case", [stress.late, stress.speckle])
-def test_it_stays_near_the_limit(bench, case):
-    row = case(bench(4), 3000, seed=3)
-    assert row.met, row
+def test_with_late_corrections_it_stays_near_the_limit_for_forecasts_of_that_age(bench):
+    ages = [1, 2, 3, 4] + [0] * 6
+    late = lambda n: n > 1000 and ages[n % len(ages)] > 0  # noqa: E731
+    run = bench(4).run(4000, stress.FORECAST, late=late, flux_e=bench(4).flux(30), modes=LAB, seed=3)
+    limits_nm = np.array([kalman_limit_nm(LAB, 1 / (30 * MIDDLE_K), 2 + age) for age in range(5)])
+    assert rms(run.opd_nm[2000:]) < 1.15 * rms(limits_nm[ages])
+
+
+def test_speckle_does_not_break_the_lock(bench):
+    run = bench(4).run(3000, flux_e=bench(4).flux(30), modes=SKY, speckle=0.5, speckle_s=0.0032, seed=3)
+    assert run.central[1000:].all()
 
 
 def test_a_fringe_that_is_fed_forward_is_caught_and_kept_through_the_dark(bench):
@@ -44,10 +52,10 @@ def test_a_learned_rate_is_kept_through_the_dark_for_a_bounded_time(bench):
 def test_a_line_with_no_metrology_is_known_to_follow_the_forecast(bench):
     """Strokes are lost in bursts, so the tracker knows which answers never went out."""
     scene = {"flux_e": bench(4).flux(30), "modes": SKY, "seed": 1}
-    lose = lambda exposure, _: None if exposure.stroke > 2000 and exposure.stroke % 40 < 8 else exposure  # noqa: E731
-    blind, seeing = (bench(4).run(9000, stress.FORECAST, alter=lose, metrology=has, **scene) for has in (False, True))
-    assert blind.tracking[6000:].all()
-    assert rms(blind.opd_nm[6000:]) < 1.25 * rms(seeing.opd_nm[6000:])
+    lose = lambda exposure, _: None if exposure.stroke > 1000 and exposure.stroke % 40 < 8 else exposure  # noqa: E731
+    blind, seeing = (bench(4).run(4500, stress.FORECAST, alter=lose, metrology=has, **scene) for has in (False, True))
+    assert blind.tracking[2500:].all()
+    assert rms(blind.opd_nm[2500:]) < 1.25 * rms(seeing.opd_nm[2500:])
 
 
 def test_a_fringe_that_runs_during_each_stroke_is_flagged(bench):

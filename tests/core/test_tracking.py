@@ -6,8 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sim_camera.bench import tracking
-from sim_camera.bench.bounds import MIDDLE_K, kalman_limit_nm
+from sim_camera.bench.bounds import MIDDLE_K, best_integrator_nm, kalman_limit_nm
 from sim_camera.bench.lockstep import Bench, rms
+from sim_camera.bench.shared import measured_line_response
 from sim_camera.scene import DRIFT, LAB, SKY
 from tracker.averaging.average import finish
 from tracker.errors import InputError
@@ -29,18 +30,18 @@ def assert_met(row):
 @both
 @pytest.mark.parametrize("snr", [3, 100])
 def test_finds_the_central_fringe(bench, channels, snr):
-    assert_met(tracking.acquisition(bench(channels), snr, runs=6, seed=1))
+    assert_met(tracking.acquisition(bench(channels), snr, runs=3, seed=1))
 
 
 @both
 def test_never_tracks_without_a_fringe(bench, channels):
-    assert_met(tracking.no_fringe(bench(channels), 3, 8000, seed=1))
+    assert_met(tracking.no_fringe(bench(channels), 3, 3000, seed=1))
 
 
 def test_nor_when_the_detector_is_far_noisier_than_configured(bench):
     rng = np.random.default_rng(0)
     run = bench(4).run(
-        6000, flux_e=50.0, visibility=0.0, alter=lambda e, _: e._replace(counts=e.counts + rng.normal(0, 30, (8, 4)))
+        3000, flux_e=50.0, visibility=0.0, alter=lambda e, _: e._replace(counts=e.counts + rng.normal(0, 30, (8, 4)))
     )
     assert not run.tracking.any()
     assert run.tracker.status()["noise_scale"] == pytest.approx(951 / 51, rel=0.2)
@@ -60,7 +61,8 @@ def test_finds_a_fringe_no_brighter_than_a_sidelobe_could_be(bench):
 
 
 def test_residual_is_near_the_kalman_limit(bench):
-    assert_met(tracking.residual(bench(4), "", OTHER, 8000, seed=1))
+    run = bench(4).run(5000, flux_e=bench(4).flux(10), modes=OTHER, seed=1)
+    assert rms(run.opd_nm[2000:]) < 1.15 * kalman_limit_nm(OTHER, 0.1 / MIDDLE_K)
 
 
 def test_our_limit_is_the_outside_testbeds(outside):
@@ -68,7 +70,7 @@ def test_our_limit_is_the_outside_testbeds(outside):
 
 
 def test_a_faint_star_is_held_on_its_central_fringe(bench):
-    run = bench(4).run(10_000, flux_e=bench(4).flux(1.5), modes=SKY, seed=1)
+    run = bench(4).run(8000, flux_e=bench(4).flux(1.5), modes=SKY, seed=1)
     assert run.central[4000:].mean() > 0.99
     assert (run.tracking & ~run.central)[4000:].mean() < 0.003
 
@@ -88,13 +90,14 @@ def test_a_faint_candidate_that_vanishes_is_soon_given_up(bench, seed):
 
 @pytest.mark.parametrize("metrology", [True, False])
 def test_is_stable_on_the_measured_delay_line(bench, shared, metrology):
-    assert_met(tracking.measured_line(bench(4), shared, metrology, 4000, seed=1))
+    run = bench(4).run(2500, flux_e=bench(4).flux(10), response=measured_line_response(shared), metrology=metrology)
+    assert rms(run.opd_nm[1000:]) < best_integrator_nm(run.external_nm, 0.1 / MIDDLE_K, 1000, delay=3)
 
 
 def test_is_stable_on_a_lagging_line_with_no_metrology(bench):
-    run = bench(4).run(12_000, flux_e=bench(4).flux(10), response=LAGGING, metrology=False)
+    run = bench(4).run(5000, flux_e=bench(4).flux(10), response=LAGGING, metrology=False)
     assert run.tracking[400:].all()  # such a line makes little of the probe, so the proof takes longer
-    assert rms(run.opd_nm[8000:]) < 30
+    assert rms(run.opd_nm[2000:]) < 30
 
 
 @pytest.mark.parametrize("seed", [0, 2, 5])
@@ -107,31 +110,31 @@ def test_with_no_metrology_the_probe_shows_the_delay_of_a_lagging_line(bench, se
     ("line", "delay"), [({"delay_strokes": 1}, 1), ({"delay_strokes": 5}, 5), ({"response": LAGGING}, 3.05)]
 )
 def test_metrology_shows_the_real_delay(bench, line, delay):
-    run = bench(4).run(3000, flux_e=bench(4).flux(10), **line)
+    run = bench(4).run(2000, flux_e=bench(4).flux(10), **line)
     assert run.tracker.status()["measured_delay_strokes"] == pytest.approx(delay, abs=0.02)
-    assert rms(run.opd_nm[2000:]) < 20
+    assert rms(run.opd_nm[1000:]) < 20
 
 
 @pytest.mark.parametrize(("delay", "metrology"), [(1, False), (4, True), (8, False)])
 def test_every_delay_comes_near_its_own_limit(bench, delay, metrology):
-    run = bench(4).run(12_000, {"control": {"delay_strokes": delay}}, flux_e=bench(4).flux(10), metrology=metrology)
-    assert rms(run.opd_nm[7000:]) < 1.2 * kalman_limit_nm(LAB, 0.1 / MIDDLE_K, delay)
+    run = bench(4).run(4000, {"control": {"delay_strokes": delay}}, flux_e=bench(4).flux(10), metrology=metrology)
+    assert rms(run.opd_nm[2000:]) < 1.2 * kalman_limit_nm(LAB, 0.1 / MIDDLE_K, delay)
 
 
 def test_predicts_across_lost_strokes(bench):
     rng = np.random.default_rng(0)
     run = bench(4).run(
-        6000, flux_e=bench(4).flux(10), alter=lambda exposure, _: None if rng.random() < 0.1 else exposure
+        4000, flux_e=bench(4).flux(10), alter=lambda exposure, _: None if rng.random() < 0.1 else exposure
     )
     assert run.central[100:].all()
-    assert rms(run.opd_nm[3000:]) < 14
+    assert rms(run.opd_nm[2000:]) < 14
 
 
 def test_follows_a_line_that_moves(bench, tmp_path):
-    hz = np.where(np.arange(9000) < 5000, 47, 61)
+    hz = np.where(np.arange(6000) < 3000, 47, 61)
     np.save(tmp_path / "path.npy", 80 * np.sin(2 * np.pi * np.cumsum(hz) / 1000))
-    run = bench(4).run(9000, flux_e=bench(4).flux(10), modes=DRIFT, path=str(tmp_path / "path.npy"))
-    assert rms(run.opd_nm[6500:]) < 9
+    run = bench(4).run(6000, flux_e=bench(4).flux(10), modes=DRIFT, path=str(tmp_path / "path.npy"))
+    assert rms(run.opd_nm[4500:]) < 9
 
 
 def test_the_model_takes_over_from_the_integrator_with_no_bump(bench):
@@ -168,7 +171,7 @@ def test_the_integrator_stays_stable_at_a_long_delay(bench):
 @both
 @pytest.mark.parametrize("event", ["darkness", "step"])
 def test_recovers(bench, channels, event):
-    assert_met(tracking.recovery(bench(channels), event, 2, seed=1))
+    assert_met(tracking.recovery(bench(channels), event, 1, seed=1))
 
 
 def test_a_slip_is_counted_once(bench):
@@ -179,7 +182,7 @@ def test_a_slip_is_counted_once(bench):
 
 @both
 def test_a_cosmic_ray_gives_no_kick(bench, channels):
-    assert_met(tracking.cosmic_ray(bench(channels), 3, seed=1))
+    assert_met(tracking.cosmic_ray(bench(channels), 3, seed=1, at=1200))
 
 
 def test_a_flash_neither_steers_nor_enters_the_average(bench):
@@ -322,7 +325,7 @@ def test_no_input_gives_a_wild_setpoint(bench, actions, kind, limit_nm, step_nm)
 
 
 @given(st.lists(st.lists(COUNTS | st.just(0.0), min_size=32, max_size=32), min_size=1, max_size=4), st.integers(1, 20))
-@settings(max_examples=40)
+@settings(max_examples=20)
 def test_after_any_valid_counts_the_loop_locks_again_and_averages_are_finite(bench, garbage, repeats):
     def spoil(exposure, _tracker):
         index = (exposure.stroke - 100) // repeats

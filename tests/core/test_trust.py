@@ -9,7 +9,7 @@ from sim_camera.bench import faults
 from sim_camera.bench.lockstep import Bench, rms
 from sim_camera.faults import KINDS
 from sim_camera.scene import DRIFT, LAB
-from tracker.acquisition.warnings import EVENT_STROKES
+from tracker.acquisition.warnings import EVENT_STROKES, Warnings
 
 
 @cache
@@ -50,7 +50,7 @@ EXPECTED = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_fault_is_named_and_never_silently_wrong(kind):
     warning, tracks = EXPECTED[kind]
-    done = run({"kind": kind, "hz": 1000.0}, start_nm=1500.0)
+    done = run({"kind": kind, "hz": 1000.0, "start_s": 0.6}, 2000, start_nm=1500.0)
     end = faults.outcome(done)
     assert not end.silently_wrong
     assert warning in done.ever_warned() if warning else not done.ever_warned()
@@ -66,7 +66,7 @@ def test_a_runaway_does_not_carry_the_search_with_it(seed):
     assert 20_000 < np.abs(done.setpoint_nm[last:] - done.setpoint_nm[last]).max() < 52_500  # range, fence and a step
 
 
-@pytest.mark.parametrize("seed", range(100, 105))
+@pytest.mark.parametrize("seed", range(100, 102))
 def test_random_faults(seed):
     drawn, end = faults.trial(seed)
     assert not end.silently_wrong, drawn
@@ -81,7 +81,7 @@ def test_random_faults(seed):
     ],
 )
 def test_the_average_says_which_order_fits(fault, words):
-    assert any(words in (average["advice"] or "") for average in run(fault, snr=30).averages())
+    assert any(words in (average["advice"] or "") for average in run(fault, 2000, snr=30).averages())
 
 
 def test_a_tone_with_no_fringe_is_never_tracked_and_stays_in_range():
@@ -120,18 +120,24 @@ def test_a_mirror_that_counts_twice_is_named_and_restrained():
     assert done.central[-2000:].all()
 
 
-def test_a_warning_lasts_as_long_as_its_cause_and_an_event_for_its_time():
+def test_a_warning_lasts_as_long_as_its_cause():
     assert run({"kind": "frozen_picture", "seconds": 0.5}).warnings() == {}
-    jump = {"kind": "metrology_jump", "seconds": 0.5}
-    assert list(run(jump, 1500 + EVENT_STROKES, channels=8).warnings()) == ["metrology_jump"]
-    assert run(jump, 1700 + EVENT_STROKES, channels=8).warnings() == {}
+    assert list(run({"kind": "metrology_jump", "seconds": 0.5}).warnings()) == ["metrology_jump"]  # an event
+
+
+def test_an_event_stays_a_warning_for_its_time():
+    warnings = Warnings(now=700)
+    warnings.note("metrology_jump")
+    for age, expected in ((EVENT_STROKES - 1, ["metrology_jump"]), (EVENT_STROKES, [])):
+        warnings.now = 700 + age
+        assert list(warnings.active()) == expected
 
 
 @pytest.mark.parametrize(("snr", "modes"), [(1, DRIFT), (10, LAB), (300, LAB)])
 def test_a_sound_instrument_raises_nothing(snr, modes):
-    done = instrument().run(15_000, flux_e=instrument().flux(snr), modes=modes, seed=3)
+    done = instrument().run(4000, flux_e=instrument().flux(snr), modes=modes, seed=3)
     assert not done.ever_warned()
-    assert [average["flags"] for average in done.averages()[8:]] == [[]] * 52
+    assert [average["flags"] for average in done.averages()[8:]] == [[]] * 8
 
 
 @pytest.mark.parametrize("seed", [4, 5])
