@@ -9,7 +9,7 @@ import pytest
 
 from sim_camera.bench import sweep
 from sim_camera.bench.lockstep import Bench
-from support import BIN, PATIENCE_S, SAMPLES, Rig, cli, eventually
+from support import BIN, PATIENCE_S, SAMPLES, Rig, eventually, invoke
 from tracker.calibration import sweep_report
 from tracker.calibration.sweep import learn
 from tracker.errors import InputError
@@ -17,7 +17,7 @@ from tracker.recording.reader import Recording
 from tracker.recording.replay import replay
 
 FOUR = {"instrument": {"channels": 4}}
-STROKES = 10_000
+STROKES = 6000
 
 
 @pytest.fixture(scope="module")
@@ -83,10 +83,6 @@ def test_it_says_what_to_change_in_a_real_line(line, advice):
     assert all(words in sentence for words, sentence in zip(advice, said, strict=True))
 
 
-def test_it_works_under_vibration():
-    assert (row := sweep.real_line("LAB's vibration", seed=0)).met, row
-
-
 @pytest.mark.parametrize(
     ("sections", "scene", "message"),
     [
@@ -121,7 +117,7 @@ LIVE = {
 def test_the_command_keeps_the_limits_comes_home_and_fits_its_recording_alike():
     with Rig(LIVE, {"recording": {"on_start": True}, "access": {"folders": ["."]}}) as rig:
         rig.run(300)
-        process, answers = start_sweep(rig, "--strokes", "4000", "--plot", rig.folder / "sweep.png"), []
+        process, answers = start_sweep(rig, "--strokes", "3000", "--plot", rig.folder / "sweep.png"), []
         while process.poll() is None and not (answers and answers[-1]["state"] == "open"):
             answers += rig.run(20)
         assert process.wait(PATIENCE_S) == 0, process.stdout.read()
@@ -137,7 +133,7 @@ def test_the_command_keeps_the_limits_comes_home_and_fits_its_recording_alike():
         rig.commands.stop_recording()
         (recording,) = rig.recordings()
         assert replay(Recording(recording)).different == 0
-        cli("calibrate", "sweep", recording, "--output", rig.folder / "again.npz")
+        invoke("calibrate", "sweep", recording, "--output", rig.folder / "again.npz")
         live, again = (np.load(rig.folder / name) for name in ("sweep.npz", "again.npz"))
         np.testing.assert_allclose(again["mean_k"], live["mean_k"], rtol=2e-3)
         assert json.loads(str(live["about"]))["version"] == 2

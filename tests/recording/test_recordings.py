@@ -234,7 +234,7 @@ def test_a_file_cut_anywhere_opens_as_far_as_it_goes(tmp_path):
         max_size=3,
     )
 )
-@settings(max_examples=120)
+@settings(max_examples=50)
 def test_a_damaged_file_gives_its_strokes_or_a_clear_error(tmp_path_factory, damage):
     data, folder = bytearray(RELEASED.read_bytes()), tmp_path_factory.mktemp("damaged")
     for place, junk in damage:

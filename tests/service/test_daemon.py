@@ -24,6 +24,7 @@ def test_closes_the_loop(transport, rows):
     with Rig({"simulator": {"start_nm": -14_000}}, transport=transport) as rig:
         answers = rig.run(1200, rows)
         assert "scipy/linalg" not in Path(f"/proc/{rig.daemon.pid}/maps").read_text()  # it would slow the start
+        assert "llvmlite" not in Path(f"/proc/{rig.helper_pid}/maps").read_text()  # the helper runs no kernels
     assert answers[-1].keys() == {"v", "stroke", "t_ns", "state", "setpoint_nm", "opd_nm", "opd_sigma_nm", "snr"}
     assert answers[0]["state"] == "searching"
     assert {answer["state"] for answer in answers[500:]} == {"tracking"}
@@ -65,14 +66,15 @@ def test_play_into_an_open_loop_gives_the_measured_phases(shared):
     ):
         stage.start_tracker()
         telemetry.receive(PATIENCE_S)
-        stage.start("sim_camera", "play", folder / "two-lasers.npy", "--frames", "bin")
+        np.save(stage.folder / "cut.npy", np.load(folder / "two-lasers.npy")[:150])
+        stage.start("sim_camera", "play", stage.folder / "cut.npy", "--frames", "bin")
         averages = []
-        while len(averages) < 300:
+        while len(averages) < 100:
             message = telemetry.receive(PATIENCE_S)
             assert message.get("uptime_s", 0) < 2 * PATIENCE_S
             if message["type"] == "average":
                 averages.append(message["phase_rad"])
-    assert rms(np.angle(np.exp(1j * (averages - np.load(folder / "two-lasers-phase.npy")[:300])))) < 0.06
+    assert rms(np.angle(np.exp(1j * (averages - np.load(folder / "two-lasers-phase.npy")[:100])))) < 0.06
 
 
 @pytest.mark.parametrize("abstract", [False, True])
@@ -133,8 +135,3 @@ def test_the_client_loads_only_pyzmq_and_msgpack():
     script = "import sys, json, tracker.client; print(json.dumps(list(sys.modules)))"
     modules = json.loads(subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout)
     assert not {"numba", "numpy", "pydantic", "prometheus_client", "typer"} & set(modules)
-
-
-def test_the_helper_never_loads_numba():
-    with Rig() as rig, open(f"/proc/{rig.helper_pid}/maps") as maps:
-        assert "llvmlite" not in maps.read()

@@ -10,7 +10,7 @@ import zmq
 
 from sim_camera.bench.load import resident_mb
 from sim_camera.processes import free_addresses, to_toml
-from support import PATIENCE_S, SAMPLES, Rig, cli, eventually, frame, next_of
+from support import PATIENCE_S, SAMPLES, Rig, cli, eventually, frame, invoke, next_of
 from tracker.recording.reader import Recording
 from tracker.recording.reduction import reduce
 from tracker.recording.replay import replay
@@ -163,7 +163,7 @@ def test_a_second_daemon_refuses_to_start_and_leaves_the_first_alone(transport):
             assert "Is another daemon running?" in cli("run", "--config", rig.folder / "second.toml", status=2).stderr
         rig.corrections.close()
         rig.corrections = rig.subscribe("corrections")
-        assert cli("ctl", "status", "--config", rig.config).stdout
+        assert invoke("ctl", "status", "--config", rig.config).stdout
         assert rig.run(50)[-1]["state"] == "tracking"
 
 
