@@ -121,13 +121,14 @@ def test_the_page_shows_the_loop_and_survives_the_daemon(browser):
             "array": {"telescopes": ["<i>A", "B"]},
             "simulator": {
                 "modes": [[0.1, 1.5, 300]],
-                "faults": [{"kind": "metrology_gain", "size": 1.2, "start_s": 0.5}],
+                "faults": [{"kind": "metrology_jump", "start_s": 0.5}],
             },
         },
     ) as rig:
         rig.start("tracker", "monitor", "--listen", address)
         eventually(lambda: json.loads(fetch(f"http://{address}/data"))["connected"])
         rig.run(1200)
+        rig.status()
         with rig.streaming():
             browser.get(f"http://{address}/")
             browser.find_element("tag name", "summary").click()
