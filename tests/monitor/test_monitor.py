@@ -132,9 +132,9 @@ def test_the_page_shows_the_loop_and_survives_the_daemon(browser):
         with rig.streaming():
             browser.get(f"http://{address}/")
             browser.find_element("tag name", "summary").click()
+            shown(lambda page: page["state"] == "tracking" and float(page["snr"]) > 10)
             page = shown(lambda page: page["state"] == "tracking" and page["drawn"] and page["first_nm"])
         assert [page[key] for key in ("name", "recording", "rejected", "baseline")] == [name, "on", "0", "<i>A–B"]
-        assert float(page["snr"]) > 10
         assert "metrology" in page["warnings"] and "in doubt" in page["flags"] and "±" in page["delay"]
         assert "verifying → tracking: fringe proven" in page["changes"]
         assert page["top_db"] >= 20

@@ -49,12 +49,13 @@ def night(tmp_path_factory):
         seen["own"] = eventually(lambda: (own := line.newest(PATIENCE_S)).stroke == 2499 and own)
         with pytest.raises(Silence, match="set telescope"):
             single.newest(0.01)
-        seen["metrics"] = (
-            rig.metric("fringe_telescope_tracking", telescope="D"),
-            rig.metric("fringe_pair_snr", pair="A-B"),
-        )
         rig.commands.stop_recording()
         eventually(lambda: read_state(rig.folder / "state.json", list("ABCD")) == seen["answer"]["setpoints_nm"])
+        with rig.streaming():  # the SNR is nil while the camera is silent
+            seen["metrics"] = (
+                rig.metric("fringe_telescope_tracking", telescope="D"),
+                eventually(lambda: rig.metric("fringe_pair_snr", pair="A-B")),
+            )
         invoke("ctl", "open", "--telescope", "B", "--config", rig.config)
         seen["states"] = rig.run(1)[0]["states"]
         shutil.copy(*rig.recordings(), folder / "run.ftr")
