@@ -170,4 +170,4 @@ def test_a_photon_counters_v2_is_right_from_the_first_window(channels, flux_e, w
 
 
 def test_a_faint_lock_that_slips_does_not_spoil_the_average(bench):
-    assert (row := grid.cell(bench(16), 1.0, 0.3, 10**5, 150, 0)).met, row
+    assert (row := grid.cell(bench(16), 1.0, 0.3, 10**5, 400, 0)).met, row

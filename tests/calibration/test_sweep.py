@@ -17,7 +17,7 @@ from tracker.recording.reader import Recording
 from tracker.recording.replay import replay
 
 FOUR = {"instrument": {"channels": 4}}
-STROKES = 6000
+STROKES = 10_000
 
 
 @pytest.fixture(scope="module")

@@ -18,9 +18,9 @@ def test_with_late_corrections_it_stays_near_the_limit_for_forecasts_of_that_age
     assert rms(run.opd_nm[2000:]) < 1.15 * rms(limits_nm[ages])
 
 
-def test_speckle_does_not_break_the_lock(bench):
-    run = bench(4).run(3000, flux_e=bench(4).flux(30), modes=SKY, speckle=0.5, speckle_s=0.0032, seed=3)
-    assert run.central[1000:].all()
+def test_in_speckle_it_stays_near_the_limit(bench):
+    row = stress.speckle(bench(4), 3000, seed=3)
+    assert row.met, row
 
 
 def test_a_fringe_that_is_fed_forward_is_caught_and_kept_through_the_dark(bench):
