@@ -31,6 +31,7 @@ ROOT = Path(__file__).parents[1]
 SAMPLES = ROOT / "tests" / "samples"
 BIN = Path(sys.executable).parent
 PATIENCE_S = 60  # only so that a failure ends; no test depends on speed
+STREAM_PAUSE_S = 0.01  # far too short to count as a silent camera
 GUIDE = {"instrument": {"channels": 4}, "simulator": {"flux_e": 100}}
 
 
@@ -171,12 +172,12 @@ class Rig(Stage):
         return answers
 
     @contextmanager
-    def streaming(self, pause_s=0.01):
+    def streaming(self):
         """The camera runs by itself. It still waits for each answer, so a busy host makes no correction late."""
         stop = threading.Event()
 
         def stream():
-            while not stop.wait(pause_s):
+            while not stop.wait(STREAM_PAUSE_S):
                 self.run(1)
 
         with ThreadPoolExecutor(1) as worker:
