@@ -12,6 +12,7 @@ from sim_camera.bench.lockstep import Bench
 from support import BIN, PATIENCE_S, SAMPLES, Rig, eventually, invoke
 from tracker.calibration import sweep_report
 from tracker.calibration.sweep import learn
+from tracker.calibration.sweep_data import LONG_DWELL, SweepData, Timing, positions_nm
 from tracker.errors import InputError
 from tracker.recording.reader import Recording
 from tracker.recording.replay import replay
@@ -49,6 +50,14 @@ def test_the_report_gives_what_was_built(as_built):
     assert float(found["Dispersion f2, nm²"]) == pytest.approx(3e5, rel=0.1)
     assert float(found["Visibility"]) == pytest.approx(0.9, abs=0.05)
     assert list(sweep_report.line_advice(taken[1], told.settings.config)) == []
+
+
+@pytest.mark.parametrize(("quick", "first"), [(1000, 1600), (100, 17)])
+def test_long_dwells_are_fitted_only_when_there_is_little_else(quick, first):
+    setpoints_nm = np.append(np.arange(1600) // LONG_DWELL, 100 + np.arange(quick))[:, None] * [0.0, 1.0]
+    data = SweepData(np.arange(len(setpoints_nm)), np.zeros(0), setpoints_nm, setpoints_nm)
+    fitted = positions_nm(data, Timing(2, 2, [None, None]))[1]
+    assert np.flatnonzero(fitted).tolist() == list(range(first, 1600 + quick))
 
 
 def test_a_static_combiner_is_learned_and_then_tracked():

@@ -14,6 +14,7 @@ from tracker.protocol.strokes import Stroke, strokes_between
 
 LONG_DWELL = 16  # strokes: longer than any delay and settling
 LEAST_STROKES = 1000
+_LEAST_QUICK = LEAST_STROKES // 2  # the shortest sweep has these, though its second stage may begin late
 _SATURATED_SHARE = 1e-3  # of the strokes: fewer are cosmic rays
 _MOVING_SHARE = 0.03  # of the change that a step makes in the picture: less is the line's last creep
 _SURE_SIGMAS = 6.0
@@ -139,7 +140,7 @@ def _follow(data: SweepData, line: int) -> Metrology | None:
 
 
 def positions_nm(data: SweepData, timing: Timing) -> tuple[Floats, Flags]:
-    """Each line's position during each picture, and the strokes in which all were still."""
+    """Each line's position during each picture, and the strokes to fit, in which all were still."""
     columns = []
     for line, metrology in enumerate(timing.metrology):
         if metrology and timing.follows:
@@ -153,7 +154,18 @@ def positions_nm(data: SweepData, timing: Timing) -> tuple[Floats, Flags]:
     still &= (
         _earlier(data, data.times.astype(float), LONG_DWELL // 4) == data.times - LONG_DWELL // 4
     )  # no gap just before
-    return positions, still
+    return positions, still & _quick(data)
+
+
+def _quick(data: SweepData) -> Flags:
+    """Those outside the long dwells, or all if there is little else.
+
+    Long dwells cross the range so slowly that drift can pass for an error of the response, and so spoil its scale.
+    """
+    steps = _steps(data)
+    dwells = np.diff(data.times[steps], prepend=data.times[0] - LONG_DWELL, append=data.times[-1] + 1)
+    quick = dwells[np.cumsum(steps)] < LONG_DWELL
+    return quick if quick.sum() >= _LEAST_QUICK else np.ones_like(quick)
 
 
 def find_packet_nm(electrons: Singles, position_nm: Floats, wavelength_nm: float) -> float:
