@@ -31,9 +31,10 @@ _POINTS = 801
 # In wavelengths.
 _SCOUTING_RANGE = 7.0  # a packet five away, and its flank
 _FITTING_RANGE, _STEP = 4.0, 1.5
+_NEAR_RANGE = 2.0  # about the fringe that is tracked, where the scale matters most
 _SCOUTING_SHARE, _LEAST_SCOUTING = 0.08, 2 * LEAST_STROKES  # of the strokes
 _STILL_STROKES = 3  # at each position, once a slow line has settled
-_SPARE_STROKES = 2 * 10**6  # that a plan may last, since the lines must not go home between the two stages
+_SPARE_STROKES = 2 * 10**6  # that a plan may last, since the lines must not go home between two stages
 
 Taken = tuple[Stroke, list[float]]  # a stroke, and the setpoints that answered it
 
@@ -46,7 +47,7 @@ class Sweeper(Protocol):
 
 
 def make_sweep(sweeper: Sweeper, settings: Settings, strokes: int) -> tuple[SweepData, Timing]:
-    """First look for the fringe with long dwells, which also time the loop. Then step quickly about it."""
+    """First look for the fringe with long dwells, which also time the loop. Then step about it, far and near."""
     config, moving = settings.config, settings.config.moving_telescopes
     unit_nm = wavelength_nm(config) / min(len(moving), 2) ** 0.5  # two lines at random move an OPD √2 as far
     usual = {"strokes": _SPARE_STROKES, "step_nm": _STEP * unit_nm}
@@ -62,8 +63,14 @@ def make_sweep(sweeper: Sweeper, settings: Settings, strokes: int) -> tuple[Swee
     )
     unsettled = timing.settled_lag - timing.first_lag
     dwell = unsettled + _STILL_STROKES if unsettled else 1
-    sweeper.order(**usual, centres_nm=centres_nm.tolist(), range_nm=_FITTING_RANGE * unit_nm, dwell=dwell, onward=False)
-    return gather(chain(taken, sweeper.take(max(strokes - len(taken), LEAST_STROKES))), settings), timing
+    wide = max((strokes - len(taken)) // 2, LEAST_STROKES)
+
+    def step_about(reach: float, count: int) -> Iterator[Taken]:
+        sweeper.order(**usual, centres_nm=centres_nm.tolist(), range_nm=reach * unit_nm, dwell=dwell, onward=False)
+        yield from sweeper.take(count)
+
+    stages = step_about(_FITTING_RANGE, wide), step_about(_NEAR_RANGE, max(strokes - len(taken) - wide, 0))
+    return gather(chain(taken, *stages), settings), timing
 
 
 def wavelength_nm(config: Config) -> float:
