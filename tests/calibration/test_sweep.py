@@ -1,8 +1,10 @@
 """The sweep, judged by optics that the tracker was not told."""
 
+import itertools
 import json
 import signal
 import subprocess
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -14,8 +16,11 @@ from tracker.calibration import sweep_report
 from tracker.calibration.sweep import learn
 from tracker.calibration.sweep_data import LONG_DWELL, SweepData, Timing, positions_nm
 from tracker.errors import InputError
+from tracker.protocol import wire
+from tracker.protocol.strokes import Stroke
 from tracker.recording.reader import Recording
 from tracker.recording.replay import replay
+from tracker.service import sweeping
 
 FOUR = {"instrument": {"channels": 4}}
 STROKES = 10_000
@@ -108,6 +113,21 @@ def test_each_refusal_names_its_cause(sections, scene, message):
 def test_the_released_sweep_format_still_loads():
     bench = Bench(FOUR, {"instrument": {"calibration": str(SAMPLES / "sweep-v2.npz")}})
     assert sweep.error_pm(bench, sweep.true_light(Bench(FOUR), {"stretch": 1.04})) < 200
+
+
+def test_strokes_that_were_queued_before_an_order_do_not_count_toward_it(monkeypatch):
+    first, counts = 2**16 - 8, np.zeros((8, 4))  # the counter wraps meanwhile
+    strokes, answers = ((n % 2**16 for n in itertools.count(first)) for _ in range(2))
+    corrections = Mock(recv=lambda: wire.pack(wire.correction(next(answers), 0, ("searching", 0.0, 0.0, 0.0, 0.0))))
+    listener, daemon = Mock(next=lambda _timeout_s: Stroke(next(strokes), counts)), Mock()
+    listener.sockets.subscriber.return_value = corrections
+    monkeypatch.setattr(sweeping, "connect", Mock())
+    session, taken = sweeping._Session(Bench(FOUR).settings, listener, daemon, 1.0, Mock()), []
+    for ordered_at in (3, 10):
+        daemon.request.return_value = {"stroke": (first + ordered_at) % 2**16, "sweep_homes_nm": [0.0]}
+        session.order()
+        taken.append([(stroke.number - first) % 2**16 for stroke, _ in session.take(2)])
+    assert taken == [[4, 5], [6, 7, 8, 9, 10, 11, 12]]
 
 
 def start_sweep(rig, *more):

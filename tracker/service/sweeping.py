@@ -52,6 +52,7 @@ class _Session:
         connect(self._corrections, reachable(settings.config.endpoints.corrections))
         self._answers: deque[dict[str, Any]] = deque()
         self._setpoints_nm: list[float] | None = None
+        self._ordered_at: int | None = None  # the daemon's last stroke before an order, until the listener is past it
         self._renewed_s, self._count, self._ordered = 0.0, 0, False
 
     def order(self, **plan: Any) -> list[float]:
@@ -59,9 +60,12 @@ class _Session:
             self._daemon.status()
             self._listener.next(self._timeout_s)  # nothing moves until the camera is heard
         self._ordered = True
-        return list(self._daemon.request("sweep", action="start", **plan)["sweep_homes_nm"])
+        status = self._daemon.request("sweep", action="start", **plan)
+        self._ordered_at = status["stroke"]
+        return list(status["sweep_homes_nm"])
 
     def take(self, count: int) -> Iterator[Taken]:
+        """Strokes that were queued before the last order do not count, and those from before the sweep are dropped."""
         while count:
             stroke = self._listener.next(self._timeout_s)
             self._find_answer(stroke)
@@ -69,13 +73,16 @@ class _Session:
                 self._daemon.request("sweep", action="renew")
                 self._renewed_s = time.monotonic()
                 self._progress(self._count)
-            if self._setpoints_nm:
+            if self._ordered_at is not None and _is_before(self._ordered_at, stroke.number):
+                self._ordered_at = None
+            if self._setpoints_nm and self._ordered_at is None:
                 count, self._count = count - 1, self._count + 1
+            if self._setpoints_nm and self._count:
                 yield stroke._replace(counts=stroke.counts.copy()), self._setpoints_nm
 
     def _find_answer(self, stroke: Stroke) -> None:
         """A stroke that was not answered leaves the setpoints as they were."""
-        while not self._answers or _is_before(self._answers[0], stroke):
+        while not self._answers or _is_before(self._answers[0]["stroke"], stroke.number):
             if self._answers:
                 self._answers.popleft()
             elif self._corrections.poll(int(1000 * self._timeout_s)):
@@ -95,6 +102,6 @@ class _Session:
                     status = self._daemon.status()
 
 
-def _is_before(answer: dict[str, Any], stroke: Stroke) -> bool:
+def _is_before(stroke: int, other: int) -> bool:
     """Allowing for a counter that has wrapped between the two."""
-    return bool(0 < (stroke.number - answer["stroke"]) % 2**16 < 2**15)
+    return 0 < (other - stroke) % 2**16 < 2**15
