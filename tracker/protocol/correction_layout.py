@@ -1,49 +1,73 @@
-"""One baseline's corrections as bytes. Most differ only in their numbers, which `struct` writes faster than msgpack."""
+"""One baseline's corrections as bytes. Most differ only in their numbers, which a kernel writes faster than msgpack."""
 
+import re
 import struct
 from collections.abc import Callable
+from typing import NamedTuple
 
 import msgpack
 import numpy as np
 
-from tracker.arrays import Floats
+from tracker.arrays import Array, Floats, Integers
+from tracker.jit.compiler import bind, entry, kernel
+from tracker.jit.handles import handle
 from tracker.protocol import wire
 
 _BLANK = b"A" * 8  # marks each number's place, as a 64-bit integer or float
-_CODES = "QQdddd"  # the stroke, t_ns, and the answer's numbers
-_FLOAT_MARKER = 0xCB
+_WHOLE, _REAL = struct.unpack(">Qd", 2 * _BLANK)
+_LAST_NS = 2**63 - 1  # that a kernel can hold
+
+Answer = tuple[str, float, float, float, float]
+
+
+class _Template(NamedTuple):
+    message: Array  # bytes
+    places: Integers  # of the stroke, t_ns, the answer's numbers and the forecast's
+    forecast_nm: Floats
 
 
 class CorrectionLayout:
     def __init__(self, forecast_nm: Floats) -> None:
         """Each correction carries what `forecast_nm` holds at the time, unless it is empty."""
         self._forecast_nm, self._pack = forecast_nm, msgpack.Packer().pack
-        floats = np.array([(_FLOAT_MARKER, 0.0)] * len(forecast_nm), [("marker", "u1"), ("value", ">f8")])
-        self._values, self._tail = floats["value"], floats.view(np.uint8).data
-        self._heads: dict[str, tuple[Callable[..., bytes], list[bytes]]] = {}  # by state
+        self._templates: dict[str, tuple[_Template, Callable[[], bytes]]] = {}  # by state
+        self._fill = bind(_fill, self._lay_out("tracking")[0], 0, 0, 0.0, 0.0, 0.0, 0.0)
 
-    def pack(self, stroke: int, t_ns: int, answer: tuple[str, float, float, float, float]) -> bytes:
+    def pack(self, stroke: int, t_ns: int, answer: Answer) -> bytes:
         state, setpoint_nm, opd_nm, sigma_nm, snr = answer
-        if opd_nm != opd_nm or t_ns < 0:
-            return self._pack_in_full(stroke, t_ns, answer)
-        write, (a, b, c, d, e, f, g) = self._heads.get(state) or self._lay_out(state)
-        head = write(a, stroke, b, t_ns, c, setpoint_nm, d, opd_nm, e, sigma_nm, f, snr, g)
-        if not self._tail:
-            return head
-        self._values[...] = self._forecast_nm
-        return head + self._tail
+        if opd_nm != opd_nm or not 0 <= t_ns <= _LAST_NS:
+            return self._pack_in_full(stroke, t_ns, answer, self._forecast_nm.tolist())
+        template, as_bytes = self._templates.get(state) or self._lay_out(state)
+        self._fill(template, stroke, t_ns, setpoint_nm, opd_nm, sigma_nm, snr)
+        return as_bytes()
 
-    def _pack_in_full(self, stroke: int, t_ns: int, answer: tuple[str, float, float, float, float]) -> bytes:
+    def _pack_in_full(self, stroke: int, t_ns: int, answer: Answer, forecast_nm: list[float]) -> bytes:
         message = wire.correction(stroke, t_ns, answer)
-        if self._tail:
-            message["forecast_nm"] = self._forecast_nm.tolist()
+        if forecast_nm:
+            message["forecast_nm"] = forecast_nm
         return self._pack(message)
 
-    def _lay_out(self, state: str) -> tuple[Callable[..., bytes], list[bytes]]:
-        """The fixed bytes around the numbers, up to the forecast's first."""
-        whole, real = struct.unpack(">Qd", 2 * _BLANK)
-        blank = self._pack_in_full(whole, whole, (state, real, real, real, real))
-        fixed = blank[: len(blank) - len(self._tail)].split(_BLANK)
-        codes = "".join(f"{len(part)}s{code}" for part, code in zip(fixed, [*_CODES, ""], strict=True))
-        self._heads[state] = struct.Struct(f">{codes}").pack, fixed
-        return self._heads[state]
+    def _lay_out(self, state: str) -> tuple[_Template, Callable[[], bytes]]:
+        blank = self._pack_in_full(
+            _WHOLE, _WHOLE, (state, _REAL, _REAL, _REAL, _REAL), [_REAL] * len(self._forecast_nm)
+        )
+        message, places = np.frombuffer(blank, np.uint8).copy(), [found.start() for found in re.finditer(_BLANK, blank)]
+        self._templates[state] = handle(_Template(message, np.array(places), self._forecast_nm)), message.data.tobytes
+        return self._templates[state]
+
+
+@entry
+def _fill(
+    template: _Template, stroke: int, t_ns: int, setpoint_nm: float, opd_nm: float, sigma_nm: float, snr: float
+) -> None:
+    numbers = stroke, t_ns, _bits(setpoint_nm), _bits(opd_nm), _bits(sigma_nm), _bits(snr)
+    for n in range(len(template.places)):
+        bits = numbers[n] if n < len(numbers) else _bits(template.forecast_nm[n - len(numbers)])
+        big_endian = template.message[template.places[n] :]
+        for byte in range(8):
+            big_endian[byte] = (bits >> 8 * (7 - byte)) & 0xFF
+
+
+@kernel
+def _bits(value: float) -> int:
+    return int(np.float64(value).view(np.int64))
