@@ -1,9 +1,11 @@
 """Joining frames into strokes."""
 
 import math
+from typing import Any
 
 import numpy as np
 
+from tracker.arrays import Array
 from tracker.config.schema import Config
 from tracker.protocol.counters import Counters
 from tracker.protocol.frames import BadFrame, FrameReader
@@ -33,40 +35,17 @@ class Assembler:
     def add(self, data: bytes) -> Stroke | None:
         """The stroke that this frame completes, if any. Raises BadFrame."""
         number, first, t_ns, counts, metrology_nm, scale, fed_nm = self.reader.read(data)
-        rows = len(counts)
-        mask = ((1 << rows) - 1) << first
-        if number == self.last or (number == self._number and mask & self._have and rows < self.bins):
-            raise BadFrame("repeated", f"stroke {number}, bin {first} came again")
-        if self._have and (number != self._number or rows == self.bins):
-            self.abandoned.append(self._parts)
-            if number != self._number:
-                self._partial += 1
-                self.counters.strokes_partial += 1
-            self._have = 0
-        if rows == self.bins:
+        if number == self.last:
+            raise _repeated(number, first)
+        if len(counts) == self.bins:
+            if self._have:
+                self._abandon(number)
             self.frames = [data]
-        else:
-            if not self._have:
-                self._number, self._parts, self._full_scale = number, [], math.inf
-                self._metrology_nm, self._metrology_rows, self._fed_nm = 0.0, 0, math.nan
-            self._fed_nm = fed_nm if fed_nm == fed_nm else self._fed_nm
-            self._buffer[first : first + rows] = counts
-            self._have |= mask
-            self._parts.append(data)
-            self._full_scale = min(self._full_scale, scale)
-            if metrology_nm == metrology_nm:
-                self._metrology_rows += rows
-                change_nm = (
-                    np.subtract(metrology_nm, self._metrology_nm)
-                    if self._is_array
-                    else metrology_nm - self._metrology_nm
-                )
-                self._metrology_nm = self._metrology_nm + change_nm * (rows / self._metrology_rows)
-            if self._have != self._all:
-                return None
-            self.frames, self._have = self._parts, 0
+        elif self._join(data, number, first, counts, metrology_nm, scale, fed_nm):
             counts, scale, fed_nm = self._buffer, self._full_scale, self._fed_nm
             metrology_nm = np.asarray(self._metrology_nm).tolist() if self._metrology_rows else math.nan
+        else:
+            return None
         if self._summer:
             counts, scale = self._summer.sum(counts, scale), UNUSABLE_ADU
             self.counters.saturated_pixels += self._summer.left_out
@@ -75,7 +54,48 @@ class Assembler:
         self.last, self._partial = number, 0
         return tuple.__new__(Stroke, (number, counts, metrology_nm, scale, t_ns, fed_nm, ()))  # skips a Python call
 
+    def _join(
+        self, data: bytes, number: int, first: int, counts: Array, metrology_nm: Any, scale: float, fed_nm: Any
+    ) -> bool:
+        """Take some of a stroke's bins. Returns whether they complete it."""
+        rows = len(counts)
+        mask = ((1 << rows) - 1) << first
+        if number == self._number and mask & self._have:
+            raise _repeated(number, first)
+        if self._have and number != self._number:
+            self._abandon(number)
+        if not self._have:
+            self._number, self._parts, self._full_scale = number, [], math.inf
+            self._metrology_nm, self._metrology_rows, self._fed_nm = 0.0, 0, math.nan
+        self._fed_nm = fed_nm if fed_nm == fed_nm else self._fed_nm
+        self._buffer[first : first + rows] = counts
+        self._have |= mask
+        self._parts.append(data)
+        self._full_scale = min(self._full_scale, scale)
+        if metrology_nm == metrology_nm:
+            self._metrology_rows += rows
+            change_nm = (
+                np.subtract(metrology_nm, self._metrology_nm) if self._is_array else metrology_nm - self._metrology_nm
+            )
+            self._metrology_nm = self._metrology_nm + change_nm * (rows / self._metrology_rows)
+        if self._have != self._all:
+            return False
+        self.frames, self._have = self._parts, 0
+        return True
+
+    def _abandon(self, number: int) -> None:
+        """The bins so far give way to this stroke, which may be their own, sent whole."""
+        self.abandoned.append(self._parts)
+        self._have = 0
+        if number != self._number:
+            self._partial += 1
+            self.counters.strokes_partial += 1
+
     def _count_gap(self, number: int) -> None:
         gap = 0 if self.last is None else strokes_between(self.last, number)
         self.counters.camera_restarts += gap < 0
         self.counters.strokes_lost += max(gap - self._partial, 0)
+
+
+def _repeated(number: int, first: int) -> BadFrame:
+    return BadFrame("repeated", f"stroke {number}, bin {first} came again")
