@@ -19,8 +19,8 @@ from tracker.arrays import Array, Flags, Floats
 from tracker.config.settings import from_dict
 from tracker.core.tracker import Tracker
 from tracker.optics.model import build_models
-from tracker.protocol.frames import full_scale
 from tracker.protocol.images import UNUSABLE_ADU, ImageSummer
+from tracker.protocol.staging import full_scale
 from tracker.protocol.strokes import Stroke, Strokes
 
 OFF_FRINGE_NM = 300.0  # half a wavelength

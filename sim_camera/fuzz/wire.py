@@ -74,9 +74,11 @@ class Frames:
         if plain := _plain(data):
             counts = np.frombuffer(plain["counts"], plain["dtype"]).reshape(list(map(int, plain["shape"])))
             lengths = (
-                math.nan if plain.get(key) is None else plain[key] for key in ("delay_line_nm", "feedforward_nm")
+                math.nan if plain.get(key) is None else float(plain[key]) for key in ("delay_line_nm", "feedforward_nm")
             )
-            assert slow == repr((plain["stroke"], plain.get("bin", 0), plain["t_ns"], counts.tolist(), *lengths))
+            assert slow == repr(
+                (plain["stroke"], plain.get("bin", 0), plain["t_ns"], counts.astype(float).tolist(), *lengths)
+            )
         number, _, t_ns, counts, metrology_nm, scale, fed_nm = frame
         if len(counts) == self._fast.bins:
             self._loop.step(Stroke(number, counts, metrology_nm, scale, t_ns, fed_nm))

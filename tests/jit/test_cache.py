@@ -8,7 +8,7 @@ import sys
 KERNEL = """
 import numpy as np
 from tracker.jit.compiler import bind, was_compiled
-from tracker.protocol.frames import plausible
+from tracker.protocol.staging import plausible
 assert [bind(plausible, np.zeros(1))(np.array([count])) for count in (1.0, np.nan)] == [True, False]
 print("compiled" if was_compiled(plausible) else "cached")
 """

@@ -16,13 +16,49 @@ CONFIG = from_dict({"instrument": {"channels": 4}}).config
 COUNTS = np.arange(32).reshape(8, 4)
 
 
-@pytest.mark.parametrize("dtype", ["|u1", "|i1", "<u2", ">u2", ">i4", "<u8", "<f2", "<f4", ">f8"])
+@pytest.mark.parametrize("dtype", ["|u1", "|i1", "<u2", "<i2", ">u2", "<i4", ">i4", "<u8", "<f2", "<f4", "<f8", ">f8"])
 def test_every_type_of_either_byte_order(dtype):
     assembler = Assembler(CONFIG, Counters())
     for number in range(3):
         np.testing.assert_array_equal(
             assembler.add(frame(number, (COUNTS + number).astype(dtype))).counts, COUNTS + number
         )
+
+
+@pytest.mark.parametrize("dtype", ["<i4", "<f4", "<f8", ">f4", "<i8"])
+def test_an_absurd_count_is_refused_in_a_familiar_frame_too(dtype):
+    reader = FrameReader(CONFIG)
+    reader.read(frame(1, COUNTS.astype(dtype)))
+    with pytest.raises(BadFrame, match="beyond any camera's range"):
+        reader.read(frame(2, np.where(COUNTS == 31, -2e9, COUNTS).astype(dtype)))
+
+
+@pytest.mark.parametrize("single", [False, True])
+@pytest.mark.parametrize("number", [0, 127, 255, 2**16 - 1, 2**32 - 1, 2**62 - 1])
+def test_the_shortcut_reads_numbers_of_every_width(number, single):
+    for t_ns, length_nm in [(5, -33), (-(2**7), 200), (-(2**15), -(2**16)), (-(2**31), 0.5), (-(2**63), -1e5)]:
+        sent = msgpack.unpackb(frame(number, t_ns=t_ns, delay_line_nm=length_nm, feedforward_nm=2**40))
+        reader, data = FrameReader(CONFIG), msgpack.packb(sent, use_single_float=single)
+        reader.read(data)
+        reader._parse = None
+        read = reader.read(data)
+        assert (*read[:3], read[4], read[6]) == (number, 0, t_ns, length_nm, 2**40)
+
+
+def test_a_time_too_large_for_a_kernel_is_still_read():
+    reader = FrameReader(CONFIG)
+    for t_ns in (2**63 - 1, 2**64 - 1, 2**63, 2**40):
+        assert reader.read(frame(1, t_ns=t_ns))[2] == t_ns
+
+
+def test_whole_strokes_are_delivered_where_they_are_wanted_and_single_bins_are_not():
+    reader, wanted = FrameReader(CONFIG), np.zeros((8, 4))
+    reader.read(frame(1, COUNTS))
+    reader.deliver_to(wanted)
+    for number in (2, 3):
+        assert reader.read(frame(number, COUNTS + number))[3] is wanted
+        reader.read(frame(9, COUNTS[:1]))
+        np.testing.assert_array_equal(wanted, COUNTS + number)
 
 
 @given(st.sets(st.integers(1, 7)), st.randoms(use_true_random=False))

@@ -64,3 +64,15 @@ def test_after_a_pause_the_newest_stroke_is_answered_once_the_backlog_ends(bench
     answered, complete = wire.unpack(from_loop.recv())["stroke"], int((camera.now_s - 1.0) * stroke_hz)
     assert answered == complete - 1
     assert answered < 0.04 * stroke_hz
+
+
+def test_each_stroke_of_a_backlog_is_taken_with_its_own_counts(bench, pipe):
+    (to_loop, frames), (corrections, _from_loop) = pipe("frames"), pipe("corrections")
+    tracker, link = bench(4).tracker(), SimpleNamespace(busy=False)
+    loop = service.Loop(tracker, SimpleNamespace(socket=frames), corrections, link, [0.0], None)
+    for number in range(4):
+        to_loop.send(pack_frame(number, 0, np.full((8, 4), 100 * (1 + number), "<u2"), None))
+    to_loop.send(pack_frame(4, 0, np.full((8, 4), -2e9), None))
+    loop._serve()
+    assert (loop.counters.strokes_late, loop.counters.frames_rejected["counts"]) == (3, 1)
+    assert tracker.take_samples()["flux_e"][:, 0] == pytest.approx([100, 200, 300, 400], rel=0.01)

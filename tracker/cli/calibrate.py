@@ -116,8 +116,8 @@ def _summed_scan(file: Path, settings: Settings) -> Any:
 
     from tracker.files.cubes import Cube
     from tracker.optics.pixels import load_pixel_map
-    from tracker.protocol.frames import full_scale
     from tracker.protocol.images import UNUSABLE_ADU, ImageSummer
+    from tracker.protocol.staging import full_scale
 
     pixels, cube, channels = load_pixel_map(settings), Cube(file), settings.config.instrument.channel_count
     if not pixels or len(pixels.read_variance) != channels:

@@ -81,9 +81,10 @@ class Tracker:
         self.baselines = [Baseline(*pair, model, tie) for pair, model, tie in zip(pairs, models, ties, strict=True)]
         self.machine = Machine(self.baselines, lines, self.beliefs, pistons)
         self.exchange = exchange = Exchange(bins, len(pairs), channels, len(lines))
-        self._counts = exchange.counts if self.config.is_array else exchange.counts[:, 0]
+        self.inbox = exchange.counts if self.config.is_array else exchange.counts[:, 0]  # counts here need no copy
         self._moving = slice(None) if self.config.is_array else 1
-        self._readings_nm, self._handles = exchange.readings_nm, (handle(self.machine), handle(exchange))
+        self._readings_nm: Any = exchange.readings_nm if self.config.is_array else exchange.readings_nm.data  # quicker
+        self._handles = handle(self.machine), handle(exchange)
         self._answer = bind(kernels.answer, *self._handles, 0, 0, 0.0, True)
         self._absorb = bind(kernels.absorb, *self._handles)
         bind(kernels.begin_lock, self._handles[0], 0, 0.0, 0.0, 0.0)  # now, and not at the first fringe
@@ -120,7 +121,9 @@ class Tracker:
 
     def answer(self, stroke: Stroke, publish: bool = True) -> tuple[str, float, float, float, float]:
         """Only what the correction needs, as the fields of `Answer`."""
-        number, self._counts[...], self._readings_nm[self._moving], full_scale_adu, _, fed_nm, coming_nm = stroke
+        number, counts, self._readings_nm[self._moving], full_scale_adu, _, fed_nm, coming_nm = stroke
+        if counts is not self.inbox:
+            self.inbox[...] = counts
         if fed_nm == fed_nm or self._fed:
             self._feed(fed_nm, coming_nm)
         skipped = 0 if number == self._next else self._jump(number)
@@ -129,7 +132,8 @@ class Tracker:
             self._stamp()
             self._commands.advance_sweep()
             self._note_states()
-        reported, setpoint, opd, sigma, snr = self._answer(*self._handles, number, skipped, full_scale_adu, publish)
+        machine, exchange = self._handles
+        reported, setpoint, opd, sigma, snr = self._answer(machine, exchange, number, skipped, full_scale_adu, publish)
         if reported:
             self._act()
         return self.state, setpoint, opd, sigma, snr

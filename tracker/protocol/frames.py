@@ -10,14 +10,16 @@ import numpy as np
 from tracker import limits
 from tracker.arrays import Array, Floats
 from tracker.config.schema import Config
-from tracker.jit.compiler import bind, entry
+from tracker.jit.compiler import bind
+from tracker.jit.handles import handle
 from tracker.protocol import wire
-from tracker.protocol.frame_layout import DEFAULTS, Layout
+from tracker.protocol.frame_layout import LAST_STROKE, Layout, decode
+from tracker.protocol.staging import Staging, plausible, take_counts
 
-_LAST_STROKE = 2**62
 _LAYOUTS = 16
 _CODES = ("i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f2", "f4", "f8", np.dtype(np.longdouble).str[1:])
 _TYPES = frozenset(order + code for code in _CODES for order in ("<", ">", "=", "|", ""))
+_ABSURD = "counts", "a count is not finite, or is beyond any camera's range"
 
 # Stroke, first bin, t_ns, counts [bin, channel], metrology or NaN, the counts' full scale, and feed-forward or NaN.
 Frame = tuple[int, int, int, Array, Any, float, Any]
@@ -29,77 +31,56 @@ class BadFrame(Exception):
         self.reason = reason
 
 
-@entry
-def plausible(counts: Floats) -> bool:
-    """Whether every count is a number that a camera could have read."""
-    bad = 0
-    for n in range(len(counts)):
-        bad += not limits.LOWEST_ADU <= counts[n] <= limits.HIGHEST_ADU
-    return bad == 0
-
-
-def full_scale(dtype: np.dtype[Any]) -> float:
-    return float(np.iinfo(dtype).max) if dtype.kind in "iu" else math.inf
-
-
-class _Staging:
-    """Where counts of one type and shape land."""
-
-    def __init__(self, name: str, rows: int, row_shape: tuple[int, ...], checked: bool = True) -> None:
-        self.kind, self.counts = (name, rows), np.zeros((rows, *row_shape), name)
-        self.bytes = self.counts.view(np.uint8).reshape(-1).data
-        self.full_scale = full_scale(self.counts.dtype)
-        can_be_absurd = self.counts.dtype.kind == "f" or self.counts.itemsize > 2
-        self.floats = np.zeros(self.counts.size) if can_be_absurd and checked else None
-        self.flat = self.counts.reshape(-1)
-
-
 class FrameReader:
-    """The counts that it returns stay valid until the next `read`."""
+    """The counts that it returns stay valid until the next `read`. Only images keep the camera's type."""
 
     def __init__(self, config: Config, images: tuple[int, ...] | None = None) -> None:
         """`images` is the shape of a stroke's, if the camera sends any. Their pixels are checked as they are summed."""
-        self.shape, self._checked = images or config.shape, not images
+        self.shape, self._whole = images or config.shape, None if images else np.zeros(config.shape)
         self.bins, self._row_shape, self._wanted = self.shape[0], self.shape[1:], config.describe_shape()
         if images:
             self._wanted = f"{images[0]} images of {list(images[1:])}, as detector.pixel_map has it"
         self._lines = config.telescope_count if config.is_array else None
         self.furthest_nm = furthest_metrology_nm(config)
-        self._plausible = bind(plausible, np.zeros(1))
-        self._staging = _Staging("<u2", self.bins, self._row_shape, self._checked)
-        self._layouts: dict[int, tuple[Layout, _Staging]] = {}  # by the frame's length
+        self._staging = self._stage("<u2", self.bins)
+        self._decode, self._take_counts, self._plausible = (
+            bind(decode, handle(Layout(b"\x80", {}, self._staging, 0)), b"", 0.0),
+            bind(take_counts, handle(self._staging), b"", 0),
+            bind(plausible, self._staging.floats),
+        )
+        self._layouts: dict[int, tuple[Layout, Staging]] = {}  # by the frame's length
         self._parsed = 0
 
     def read(self, data: bytes) -> Frame:
         """Raises BadFrame."""
+        sound = False
         if known := self._layouts.get(len(data)):
             layout, staging = known
-            fields = layout.fields(data)
-            number, first, t_ns, raw, metrology_nm, fed_nm = layout.values(fields + DEFAULTS)
-            # Whatever is doubtful goes the long way, which says what is wrong.
-            if not (
-                layout.fixed(fields) == layout.expected
-                and 0 <= number < _LAST_STROKE
-                and 0 <= first <= self.bins - staging.kind[1]
-                and (metrology_nm is DEFAULTS[1] or abs(metrology_nm) <= self.furthest_nm)
-                and (fed_nm is DEFAULTS[1] or abs(fed_nm) <= limits.FEEDFORWARD_NM)
-            ):
-                known = None
-        if not known:
-            number, first, t_ns, raw, metrology_nm, fed_nm, staging = self._parse(data)
-        staging.bytes[:] = raw
-        counts: Array = staging.counts
-        if staging.floats is not None:
-            staging.floats[...] = staging.flat
+            sound, number, first, t_ns, metrology_nm, fed_nm = self._decode(layout, data, self.furthest_nm)
+        if not sound:  # the long way says what is wrong
+            number, first, t_ns, metrology_nm, fed_nm, staging = self._parse(data)
+        if staging.needs_cast:
+            staging.counts[...] = staging.as_sent
             if not self._plausible(staging.floats):
-                raise BadFrame("counts", "a count is not finite, or is beyond any camera's range")
-        return number, first, t_ns, counts, metrology_nm, staging.full_scale, fed_nm
+                raise BadFrame(*_ABSURD)
+        return number, first, t_ns, staging.counts, metrology_nm, staging.full_scale, fed_nm
+
+    def deliver_to(self, counts: Floats) -> None:
+        """Put a whole stroke's samples in this contiguous array from now on, where they are wanted."""
+        if self._whole is not None:
+            self._whole = counts
+            self._staging = self._stage(*self._staging.kind)
+            self.forget_layouts()
+
+    def _stage(self, name: str, rows: int) -> Staging:
+        shape = rows, *self._row_shape
+        return Staging(name, shape, self._whole if self._whole is None or rows == self.bins else np.zeros(shape))
 
     def forget_layouts(self) -> None:
         self._layouts.clear()
         self._parsed = 0
 
-    def _parse(self, data: bytes) -> tuple[int, int, int, bytes, Any, Any, _Staging]:
+    def _parse(self, data: bytes) -> tuple[int, int, int, Any, Any, Staging]:
         if len(data) > limits.FRAME_BYTES:
             raise BadFrame("oversize", f"{len(data)} bytes, where the limit is {limits.FRAME_BYTES}")
         frame = wire.unpack(data)
@@ -118,7 +99,7 @@ class FrameReader:
         except KeyError as error:
             raise BadFrame("malformed", f"no {error} key") from None
         first = frame.get("bin", 0)
-        if not (type(number) is type(t_ns) is type(first) is int and type(raw) is bytes and 0 <= number < _LAST_STROKE):
+        if not (type(number) is type(t_ns) is type(first) is int and type(raw) is bytes and 0 <= number < LAST_STROKE):
             raise BadFrame("malformed", "stroke, bin and t_ns must be integers, with stroke ≥ 0, and counts bytes")
         if type(name) is not str or name not in _TYPES:
             raise BadFrame("dtype", f"{reprlib.repr(name)} is no integer or float type string")
@@ -132,10 +113,12 @@ class FrameReader:
         metrology_nm = self._length(frame, "delay_line_nm", self.furthest_nm, "metrology")
         fed_nm = self.feedforward_nm(frame)
         if self._staging.kind != (name, rows):
-            self._staging = _Staging(name, rows, self._row_shape, self._checked)
+            self._staging = self._stage(name, rows)
+        if not self._take_counts(handle(self._staging), raw, 0):
+            raise BadFrame(*_ABSURD)
         if self._lines is None:  # lists need the parser
             self._remember(data, frame)
-        return number, first, t_ns, raw, metrology_nm, fed_nm, self._staging
+        return number, first, t_ns, metrology_nm, fed_nm, self._staging
 
     def feedforward_nm(self, frame: dict[str, Any]) -> Any:
         return self._length(frame, "feedforward_nm", limits.FEEDFORWARD_NM, "metrology")
@@ -144,7 +127,7 @@ class FrameReader:
         if (value := frame.get(key)) is None:
             return math.nan
         if self._lines is None and type(value) in (float, int) and abs(value) <= most_nm:
-            return value
+            return float(value)
         listed = type(value) is list and len(value) == self._lines  # a line with no value of its own has nil
         if listed and all(part is None or (type(part) in (float, int) and abs(part) <= most_nm) for part in value):
             return [math.nan if part is None else part for part in value] if None in value else value
@@ -158,7 +141,8 @@ class FrameReader:
             if len(self._layouts) >= _LAYOUTS:
                 self._layouts.clear()
             with contextlib.suppress(ValueError):
-                self._layouts[len(data)] = Layout(data, frame), self._staging
+                layout = Layout(data, frame, self._staging, self.bins - len(self._staging.counts))
+                self._layouts[len(data)] = handle(layout), self._staging
 
 
 def furthest_metrology_nm(config: Config) -> float:

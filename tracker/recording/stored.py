@@ -10,8 +10,8 @@ from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.files.cubes import Cube, split_choice
 from tracker.optics.pixels import load_pixel_map
-from tracker.protocol.frames import full_scale
 from tracker.protocol.images import UNUSABLE_ADU, ImageSummer
+from tracker.protocol.staging import full_scale
 from tracker.protocol.strokes import Stroke, Strokes
 from tracker.recording.reader import Recording, is_recording
 from tracker.recording.replay import located_strokes

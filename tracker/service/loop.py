@@ -50,6 +50,7 @@ class Loop:
         self.running = True
         self.counters = Counters()
         self.assembler = Assembler(tracker.config, self.counters, tracker.models[0].pixels)
+        self.assembler.reader.deliver_to(tracker.inbox)
         self._watched = [(frames.socket, _POLLIN)]  # a poll is quicker than asking for the socket's events
         self._latencies_s: list[float] = []
         self._complaints: dict[str, str] = {}
@@ -105,6 +106,8 @@ class Loop:
                 self._complaints[bad.reason] = str(bad)
                 stroke = None
             if stroke is not None:
+                if more or stalled or newest is not None:  # the next frame, or another's answer, will reuse its buffer
+                    stroke = stroke._replace(counts=stroke.counts.copy())
                 if newest is not None:
                     self._pass_over(newest, frames)
                 newest, frames, self._stroke_s = stroke, self.assembler.frames, arrived_s
@@ -113,8 +116,6 @@ class Loop:
                 more = zmq_poll(self._watched, 0)
             if not more or arrived_s - began_s > _LONGEST_CATCH_UP_S:
                 break
-            if newest is not None and newest is stroke:  # the assembler will reuse its buffer
-                newest = newest._replace(counts=newest.counts.copy())
             data, arrived_s = socket.recv(), clock()
         if newest is not None:
             self._answer(newest, frames)
@@ -210,6 +211,7 @@ class Loop:
             self.tracker.configure(config, models)
             if reshaped:
                 self.assembler = Assembler(config, self.counters, self.tracker.models[0].pixels)
+            self.assembler.reader.deliver_to(self.tracker.inbox)
             self.assembler.reader.furthest_nm = furthest_metrology_nm(config)
         else:
             self._recording = kind == "start"
