@@ -63,14 +63,17 @@ def make_sweep(sweeper: Sweeper, settings: Settings, strokes: int) -> tuple[Swee
     )
     unsettled = timing.settled_lag - timing.first_lag
     dwell = unsettled + _STILL_STROKES if unsettled else 1
-    wide = max((strokes - len(taken)) // 2, LEAST_STROKES)
+    quick = usual | {"centres_nm": centres_nm.tolist(), "dwell": dwell, "onward": False}
+    sweeper.order(**quick, range_nm=_FITTING_RANGE * unit_nm)
 
-    def step_about(reach: float, count: int) -> Iterator[Taken]:
-        sweeper.order(**usual, centres_nm=centres_nm.tolist(), range_nm=reach * unit_nm, dwell=dwell, onward=False)
-        yield from sweeper.take(count)
+    def far_then_near(count: int) -> Iterator[Taken]:
+        far = max(count // 2, LEAST_STROKES)
+        yield from sweeper.take(far)
+        if count > far:
+            sweeper.order(**quick, range_nm=_NEAR_RANGE * unit_nm)
+            yield from sweeper.take(count - far)
 
-    stages = step_about(_FITTING_RANGE, wide), step_about(_NEAR_RANGE, max(strokes - len(taken) - wide, 0))
-    return gather(chain(taken, *stages), settings), timing
+    return gather(chain(taken, far_then_near(strokes - len(taken))), settings), timing
 
 
 def wavelength_nm(config: Config) -> float:

@@ -14,7 +14,7 @@ from tracker.protocol.strokes import Stroke, strokes_between
 
 LONG_DWELL = 16  # strokes: longer than any delay and settling
 LEAST_STROKES = 1000
-_LEAST_QUICK = LEAST_STROKES // 2  # the shortest sweep has these, though its second stage may begin late
+_LEAST_QUICK = LEAST_STROKES // 2  # strokes: the shortest sweep has this many, even if answers come late
 _SATURATED_SHARE = 1e-3  # of the strokes: fewer are cosmic rays
 _MOVING_SHARE = 0.03  # of the change that a step makes in the picture: less is the line's last creep
 _SURE_SIGMAS = 6.0
