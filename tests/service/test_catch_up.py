@@ -1,4 +1,4 @@
-"""The loop after a pause, on a clock of the test's own: frames arrive only while the loop sleeps."""
+"""When the loop answers and when it waits, with frames that the test lets in."""
 
 from types import SimpleNamespace
 
@@ -76,3 +76,21 @@ def test_each_stroke_of_a_backlog_is_taken_with_its_own_counts(bench, pipe):
     loop._serve()
     assert (loop.counters.strokes_late, loop.counters.frames_rejected["counts"]) == (3, 1)
     assert tracker.take_samples()["flux_e"][:, 0] == pytest.approx([100, 200, 300, 400], rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("changes", "pauses"),
+    [({}, 1), ({"modulation": {"stroke_hz": 10_000}}, 0), ({"realtime": {"busy_poll": True}}, 0)],
+)
+def test_with_time_to_spare_it_pauses_between_the_correction_and_the_learning(
+    bench, pipe, monkeypatch, changes, pauses
+):
+    (to_loop, frames), (corrections, from_loop) = pipe("frames"), pipe("corrections")
+    tracker, seen = bench(4).tracker(changes), []
+    loop = service.Loop(tracker, SimpleNamespace(socket=frames), corrections, SimpleNamespace(busy=False), [0.0], None)
+    monkeypatch.setattr(
+        service, "select", SimpleNamespace(select=lambda *_: seen.append((from_loop.poll(0), tracker.exchange.sampled)))
+    )
+    to_loop.send(pack_frame(0, 0, np.full((8, 4), 100, "<u2"), None))
+    loop._serve()
+    assert (seen, tracker.exchange.sampled) == ([(zmq.POLLIN, 0)] * pauses, 1)

@@ -3,6 +3,7 @@
 import gc
 import math
 import os
+import select
 import time
 
 import numpy as np
@@ -31,6 +32,8 @@ _CHECKPOINT_STROKES = 1000
 _MOST_BACKLOG_BYTES = 32 * 2**20
 _STALL_S = 0.02
 _LONGEST_CATCH_UP_S = 0.25  # a camera that outruns the loop still gets some answers
+_PAUSE_S = 5e-5  # for a correction to leave this computer; Linux's timers add as much again
+_FASTEST_PAUSED_HZ = 2000.0  # quicker strokes have no time to spare
 _POLLIN, _RCVMORE, _NOBLOCK = int(zmq.POLLIN), int(zmq.RCVMORE), int(zmq.NOBLOCK)
 
 
@@ -52,6 +55,7 @@ class Loop:
         self.assembler = Assembler(tracker.config, self.counters, tracker.models[0].pixels)
         self.assembler.reader.deliver_to(tracker.inbox)
         self._watched = [(frames.socket, _POLLIN)]  # a poll is quicker than asking for the socket's events
+        self._woken = [int(frames.socket.fd)]  # readable when a frame comes to an empty queue
         self._latencies_s: list[float] = []
         self._complaints: dict[str, str] = {}
         self._journal: list[Entry] = []
@@ -151,9 +155,16 @@ class Loop:
             self.setpoints[:] = self.tracker.exchange.setpoints_nm.data
         RawSocket.send(self.corrections, reply, _NOBLOCK)
         self._latencies_s.append(time.monotonic() - self._stroke_s)
-        os.sched_yield()  # ZeroMQ's thread may be waiting for this CPU, with the correction in hand
+        self._make_way()
         self.counters.strokes_answered += 1
         self._absorb(frames, reply)
+
+    def _make_way(self) -> None:
+        """The threads that carry the correction may need this CPU, and learning can wait until the next frame."""
+        os.sched_yield()
+        config = self.tracker.config
+        if config.modulation.stroke_hz <= _FASTEST_PAUSED_HZ and not config.realtime.busy_poll:
+            select.select(self._woken, (), (), _PAUSE_S)
 
     def _pass_over(self, stroke: Stroke, frames: list[bytes]) -> None:
         self.tracker.answer(self._guided(stroke, self.guide, False) if self.guide else stroke, False)
