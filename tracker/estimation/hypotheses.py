@@ -36,6 +36,7 @@ class Hypotheses(Part):
     predicted: Floats  # [hypothesis, state], before the stroke
     updated: Floats  # and after it
     covariance: Floats  # [state, state], of the predictions. A spare column lets whole rows be moved at once
+    regression: Floats  # [state], on the path: that covariance's first row, over its first value
     scratch: Floats  # [2, state]
     information: float  # that the last stroke gave of the path
     unsettled: int  # strokes until the covariance has settled
@@ -43,7 +44,8 @@ class Hypotheses(Part):
     def __init__(self, order: int) -> None:
         self.mixture, self.children = Mixture(MOST), Mixture(_CHILDREN * MOST + FRINGES)
         self.predicted, self.updated = np.zeros((2, MOST, order + 1))
-        self.covariance, self.scratch = np.zeros((order + 1, order + 2)), np.zeros((2, order + 1))
+        self.covariance, self.regression = np.zeros((order + 1, order + 2)), np.zeros(order + 1)
+        self.scratch = np.zeros((2, order + 1))
 
 
 @kernel
@@ -55,6 +57,7 @@ def start(hypotheses: Hypotheses, path_nm: float, variance: float, autocovarianc
     for i in range(STEP, len(covariance)):
         for j in range(STEP, len(covariance)):
             covariance[i, j] = autocovariance[abs(i - j)]
+    _regress(hypotheses)
     hypotheses.predicted[LEADER].fill(0.0)
     hypotheses.predicted[LEADER, PATH] = path_nm
     hypotheses.mixture.count, hypotheses.mixture.weights[LEADER], hypotheses.unsettled = 1, 1.0, len(covariance)
@@ -99,16 +102,16 @@ def skip(hypotheses: Hypotheses) -> None:
 @kernel
 def update(hypotheses: Hypotheses, crests: Crests) -> float:
     """Bayes' rule. Returns how far the path has jumped, by a sudden step or because another hypothesis now leads."""
-    mixture, predicted, with_path = hypotheses.mixture, hypotheses.predicted, hypotheses.covariance[PATH]
+    mixture, predicted, regression = hypotheses.mixture, hypotheses.predicted, hypotheses.regression
     _branch(hypotheses, crests)
-    radius_nm = min(_MERGING_SIGMAS * math.sqrt(with_path[PATH]), _MERGING_FRINGES * crests.fringe_nm)
+    radius_nm = min(_MERGING_SIGMAS * math.sqrt(hypotheses.covariance[PATH, PATH]), _MERGING_FRINGES * crests.fringe_nm)
     reduce(hypotheses.children, mixture, radius_nm)
     for h in range(mixture.count):
         # The state follows the path by its regression on it. A sudden step says nothing of the earlier steps.
         parent, state = predicted[mixture.parents[h]], hypotheses.updated[h]
-        move = (mixture.means_nm[h] - parent[PATH] - mixture.steps_nm[h]) / with_path[PATH]
+        move_nm = mixture.means_nm[h] - parent[PATH] - mixture.steps_nm[h]
         for i in range(len(state)):
-            state[i] = parent[i] + move * with_path[i]
+            state[i] = parent[i] + move_nm * regression[i]
         state[PATH] = mixture.means_nm[h]
     return float(predicted[mixture.parents[LEADER], PATH] + mixture.steps_nm[LEADER] - predicted[LEADER, PATH])
 
@@ -177,26 +180,33 @@ def _is_covariance_due(hypotheses: Hypotheses, wander: float) -> bool:
 
 @kernel
 def _predict_covariance(hypotheses: Hypotheses, coefficients: Floats, drive: float, wander: float) -> None:
-    """P ← F (P - shrink p pᵀ) Fᵀ + Q, where p is the covariance with the path.
+    """P ← F (P - (before - after) r rᵀ) Fᵀ + Q, where r is the regression, and the variances are the path's.
 
     The update's half has waited until now, so that it delays no correction and the matrix is read once.
     """
-    covariance, with_path, with_step = hypotheses.covariance, hypotheses.scratch[0], hypotheses.scratch[1]
+    covariance, regression, with_step = hypotheses.covariance, hypotheses.regression, hypotheses.scratch[0]
     order, before, after = len(coefficients), covariance[PATH, PATH], hypotheses.mixture.variances[LEADER]
-    shrink = (before - after) / before**2
-    copy(covariance[PATH], with_path)
-    older, along = with_path[STEP:], dot(coefficients, with_path[STEP:])
+    of_steps = regression[STEP:]
     for i in range(order, PATH, -1):  # oldest first, since each row moves down by one
-        row, scale = covariance[i, STEP:], shrink * with_path[i]
-        with_step[i] = dot(coefficients, row) - scale * along
-        if i < order:
-            moved = covariance[i + 1, STEP + 1 :]
-            for j in range(len(moved)):
-                moved[j] = row[j] - scale * older[j]
-    kept = after / before  # of each covariance with the path
+        row, scale, total = covariance[i, STEP:], (before - after) * regression[i], 0.0
+        moved = covariance[i + 1, STEP + 1 :] if i < order else hypotheses.scratch[1]
+        for j in range(order):
+            value = moved[j] = row[j] - scale * of_steps[j]
+            total += coefficients[j] * value
+        with_step[i] = total
     for i in range(STEP, order):
         covariance[STEP, i + 1] = covariance[i + 1, STEP] = with_step[i]
-        covariance[PATH, i + 1] = covariance[i + 1, PATH] = with_step[i] + kept * with_path[i]
+        covariance[PATH, i + 1] = covariance[i + 1, PATH] = with_step[i] + after * regression[i]
     step_variance = covariance[STEP, STEP] = dot(coefficients, with_step[STEP:]) + drive
-    covariance[PATH, STEP] = covariance[STEP, PATH] = step_variance + kept * along
-    covariance[PATH, PATH] = after + 2 * kept * along + step_variance + wander
+    with_path = after * dot(coefficients, of_steps)
+    covariance[PATH, STEP] = covariance[STEP, PATH] = step_variance + with_path
+    covariance[PATH, PATH] = after + 2 * with_path + step_variance + wander
+    _regress(hypotheses)
+
+
+@kernel
+def _regress(hypotheses: Hypotheses) -> None:
+    """It is stored, since the compiler would move this division into every loop that uses it."""
+    with_path, regression = hypotheses.covariance[PATH], hypotheses.regression
+    for i in range(len(regression)):
+        regression[i] = with_path[i] / with_path[PATH]
