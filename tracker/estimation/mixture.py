@@ -36,33 +36,34 @@ def reduce(many: Mixture, few: Mixture, radius_nm: float) -> None:
     Each merger keeps its members' weight, mean and variance, and its heaviest member's parent. The weights then sum
     to 1, and the heaviest comes first.
     """
-    few.count, total = 0, 0.0
+    few.count, total, weights, means_nm = 0, 0.0, many.weights[: many.count], many.means_nm
     while few.count < len(few.weights):
-        head = _heaviest(many)
-        if many.weights[head] <= _LEAST_WEIGHT * total:
+        head = _heaviest(weights)
+        if weights[head] <= _LEAST_WEIGHT * total:
             break
         weight = first_moment = second_moment = 0.0
-        for n in range(many.count):
-            apart_nm = many.means_nm[n] - many.means_nm[head]
-            if abs(apart_nm) <= radius_nm:
-                weight += many.weights[n]
-                first_moment += many.weights[n] * apart_nm
-                second_moment += many.weights[n] * (many.variances[n] + apart_nm**2)
-                many.weights[n] = 0.0
+        head_nm, variances = means_nm[head], many.variances
+        for n in range(len(weights)):
+            apart_nm = means_nm[n] - head_nm
+            taken = weights[n] * (abs(apart_nm) <= radius_nm)  # a branch here would often be mispredicted
+            weight += taken
+            first_moment += taken * apart_nm
+            second_moment += taken * (variances[n] + apart_nm**2)
+            weights[n] -= taken
         mean_nm, total = first_moment / weight, total + weight
         variance = second_moment / weight - mean_nm**2
-        add(few, weight, many.means_nm[head] + mean_nm, variance, many.parents[head], many.steps_nm[head])
+        add(few, weight, head_nm + mean_nm, variance, many.parents[head], many.steps_nm[head])
     for n in range(few.count):
         few.weights[n] /= total
-    _bring_first(few, _heaviest(few))
+    _bring_first(few, _heaviest(few.weights[: few.count]))
 
 
 @kernel
-def _heaviest(mixture: Mixture) -> int:
-    best = 0
-    for n in range(mixture.count):
-        if mixture.weights[n] > mixture.weights[best]:
-            best = n
+def _heaviest(weights: Floats) -> int:
+    best, most = 0, weights[0]
+    for n in range(len(weights)):
+        if weights[n] > most:
+            best, most = n, weights[n]
     return best
 
 
