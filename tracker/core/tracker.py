@@ -34,7 +34,7 @@ from tracker.protocol import wire
 from tracker.protocol.correction_layout import CorrectionLayout
 from tracker.protocol.strokes import Stroke, Strokes, strokes_between
 
-_LAST_STROKE = 2**63 - 1
+_LARGEST_INT = 2**63 - 1  # that a part can hold
 
 
 class Answer(NamedTuple):
@@ -119,7 +119,7 @@ class Tracker:
         self.absorb()
         return answer
 
-    def answer(self, stroke: Stroke, publish: bool = True) -> tuple[str, float, float, float, float]:
+    def answer(self, stroke: Stroke, publish: bool = True) -> wire.AnswerFields:
         """Only what the correction needs, as the fields of `Answer`."""
         number, counts, self._readings_nm[self._moving], full_scale_adu, _, fed_nm, coming_nm = stroke
         if counts is not self.inbox:
@@ -138,7 +138,7 @@ class Tracker:
             self._act()
         return self.state, setpoint, opd, sigma, snr
 
-    def correction(self, number: int, t_ns: int, answer: tuple[str, float, float, float, float]) -> bytes:
+    def correction(self, number: int, t_ns: int, answer: wire.AnswerFields) -> bytes:
         """The message for the last answer."""
         if self._moving == 1:
             return self._layout.pack(number, t_ns, answer)
@@ -223,7 +223,7 @@ class Tracker:
 
     def _begin_window(self, first: int) -> None:
         self._first = first
-        self.machine.window_end = min(first + self.config.average.strokes - 1, _LAST_STROKE)
+        self.machine.window_end = min(first + self.config.average.strokes - 1, _LARGEST_INT)
 
     def flush(self) -> None:
         """End the averaging window here."""

@@ -17,8 +17,6 @@ _BLANK = b"A" * 8  # marks each number's place, as a 64-bit integer or float
 _WHOLE, _REAL = struct.unpack(">Qd", 2 * _BLANK)
 _LAST_NS = 2**63 - 1  # that a kernel can hold
 
-Answer = tuple[str, float, float, float, float]
-
 
 class _Template(NamedTuple):
     message: Array  # bytes
@@ -33,7 +31,7 @@ class CorrectionLayout:
         self._templates: dict[str, tuple[_Template, Callable[[], bytes]]] = {}  # by state
         self._fill = bind(_fill, self._lay_out("tracking")[0], 0, 0, 0.0, 0.0, 0.0, 0.0)
 
-    def pack(self, stroke: int, t_ns: int, answer: Answer) -> bytes:
+    def pack(self, stroke: int, t_ns: int, answer: wire.AnswerFields) -> bytes:
         state, setpoint_nm, opd_nm, sigma_nm, snr = answer
         if opd_nm != opd_nm or not 0 <= t_ns <= _LAST_NS:
             return self._pack_in_full(stroke, t_ns, answer, self._forecast_nm.tolist())
@@ -41,7 +39,7 @@ class CorrectionLayout:
         self._fill(template, stroke, t_ns, setpoint_nm, opd_nm, sigma_nm, snr)
         return as_bytes()
 
-    def _pack_in_full(self, stroke: int, t_ns: int, answer: Answer, forecast_nm: list[float]) -> bytes:
+    def _pack_in_full(self, stroke: int, t_ns: int, answer: wire.AnswerFields, forecast_nm: list[float]) -> bytes:
         message = wire.correction(stroke, t_ns, answer)
         if forecast_nm:
             message["forecast_nm"] = forecast_nm

@@ -8,6 +8,8 @@ import msgpack
 VERSION = 1
 _MOST_KEYS = 1024  # that are looked at one by one, which is slow
 
+AnswerFields = tuple[str, float, float, float, float]  # the state, setpoint, OPD, its sigma and the SNR
+
 
 def pack(message: dict[str, Any]) -> bytes:
     return msgpack.packb(message, unicode_errors="replace")
@@ -62,7 +64,7 @@ def finite(value: float | None) -> float | None:
     return float(value) if value is not None and math.isfinite(value) else None
 
 
-def correction(stroke: int, t_ns: int, answer: tuple[str, float, float, float, float]) -> dict[str, Any]:
+def correction(stroke: int, t_ns: int, answer: AnswerFields) -> dict[str, Any]:
     state, setpoint_nm, opd_nm, sigma_nm, snr = answer
     measured = opd_nm == opd_nm
     return {
