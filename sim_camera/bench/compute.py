@@ -33,6 +33,8 @@ def rows(quick: bool) -> Iterator[Row]:
         usual, wide = (stroke_cost_us(bench, visibility, strokes) for bench in benches.values())
         yield Row(f"compute for a stroke, {state}, 80 channels", f"{usual:.1f} µs", f"≤ {most_us} µs", usual <= most_us)
         yield Row("… with 800 channels", f"{wide:.1f} µs = {wide / usual:.1f} ×", "≤ 12 ×", wide <= 12 * usual)
+    faint = stroke_cost_us(benches[80], 0.9, strokes, snr=2.0)
+    yield Row("compute for a stroke, tracking at SNR 2, 80 channels", f"{faint:.1f} µs", "≤ 30 µs", faint <= 30)
     usual, wide = map(_array_megabytes, benches.values())
     yield Row(
         "tables and state, 80 and 800 channels",
@@ -59,15 +61,15 @@ def rows(quick: bool) -> Iterator[Row]:
     yield Row("`reduce`, after start-up", f"{rate:,.0f} strokes a second", "≥ 50,000", rate >= 50_000)
 
 
-def stroke_cost_us(bench: Bench, visibility: float, strokes: int) -> float:
-    """The mean over a closed-loop run at SNR 10, played again without the simulator; the median of five."""
+def stroke_cost_us(bench: Bench, visibility: float, strokes: int, snr: float = 10.0) -> float:
+    """The mean over a closed-loop run, played again without the simulator; the median of five."""
     taken: list[Stroke] = []
 
     def keep(exposure: Exposure, _tracker: object) -> Exposure:
         taken.append(as_stroke(exposure))
         return exposure
 
-    bench.run(strokes, alter=keep, flux_e=bench.flux(10), visibility=visibility, modes=LAB)
+    bench.run(strokes, alter=keep, flux_e=bench.flux(snr), visibility=visibility, modes=LAB)
     costs = []
     for _ in range(5):
         tracker, began_s = bench.tracker(), time.perf_counter()
