@@ -1,9 +1,9 @@
 """What tests of real processes share."""
 
-import os
 import signal
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 import urllib.error
@@ -17,6 +17,7 @@ import zmq
 from prometheus_client.parser import text_string_to_metric_families
 from typer.testing import CliRunner
 
+from forks import Fork
 from sim_camera.bench.load import fetch
 from sim_camera.processes import Stage
 from sim_camera.publisher import pack_frame
@@ -32,11 +33,22 @@ SAMPLES = ROOT / "tests" / "samples"
 BIN = Path(sys.executable).parent
 PATIENCE_S = 60  # only so that a failure ends; no test depends on speed
 STREAM_PAUSE_S = 0.01  # far too short to count as a silent camera
+_MODULES = {"fringe-tracker": "tracker", "fringe-sim": "sim_camera"}
 GUIDE = {"instrument": {"channels": 4}, "simulator": {"flux_e": 100}}
 
 
-def cli(*words, command="fringe-tracker", status=0, cwd=None):
-    done = subprocess.run([BIN / command, *map(str, words)], capture_output=True, text=True, timeout=200, cwd=cwd)
+def cli(*words, command="fringe-tracker", status=0, cwd=None, fresh=False):
+    """A command in a process of its own. A `fresh` one is the installed program, and not a fork."""
+    if fresh:
+        done = subprocess.run([BIN / command, *map(str, words)], capture_output=True, text=True, timeout=200, cwd=cwd)
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            logs = Path(folder, "stdout"), Path(folder, "stderr")
+            process = Fork(_MODULES[command], words, *logs, cwd)
+            try:
+                done = subprocess.CompletedProcess(words, process.wait(200), *(log.read_text("utf-8") for log in logs))
+            finally:
+                process.kill()
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == status, done.stdout + done.stderr
     return done
@@ -74,7 +86,19 @@ def frame(stroke=0, counts=None, **changes):
     return msgpack.packb(msgpack.unpackb(pack_frame(stroke, 0, counts, None)) | changes)
 
 
-class Rig(Stage):
+class ForkingStage(Stage):
+    """Its processes are forks, unless they are given options for Popen."""
+
+    def start(self, module, *arguments, **options):
+        if options:
+            return super().start(module, *arguments, **options)
+        log = self.folder / f"{len(self._logs)}.log"
+        process = Fork(module, [*arguments, "--config", self.config], log, log)
+        self._logs[process] = log
+        return process
+
+
+class Rig(ForkingStage):
     """A real daemon, and a simulated camera in this process that waits for each answer."""
 
     def __init__(self, *configs, transport="ipc", **process):
@@ -103,7 +127,8 @@ class Rig(Stage):
         """The loop's process stands still."""
         self.daemon.send_signal(signal.SIGSTOP)
         try:
-            os.waitpid(self.daemon.pid, os.WUNTRACED)
+            tasks = Path(f"/proc/{self.daemon.pid}/task")
+            eventually(lambda: all("T (stopped)" in path.read_text() for path in tasks.glob("*/status")))
             yield
         finally:
             self.daemon.send_signal(signal.SIGCONT)

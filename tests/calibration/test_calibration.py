@@ -5,8 +5,8 @@ import pytest
 
 from sim_camera.bench import measured
 from sim_camera.bench.lockstep import Bench
-from sim_camera.processes import Stage, merged, to_toml
-from support import SAMPLES, cli, invoke
+from sim_camera.processes import merged, to_toml
+from support import SAMPLES, ForkingStage, cli, invoke
 from tracker.calibration.scan import analyse_scan
 from tracker.config.settings import from_dict, load
 from tracker.errors import InputError
@@ -145,7 +145,7 @@ def test_dark_from_a_file_with_cosmic_rays_and_never_over_another(tmp_path):
 
 
 def test_dark_from_the_live_camera():
-    with Stage(DARK, {"simulator": {"dtype": "<u2", "frames": "bin"}}) as stage:
+    with ForkingStage(DARK, {"simulator": {"dtype": "<u2", "frames": "bin"}}) as stage:
         stage.start("sim_camera", "run", "--dark", "--seconds", 60)
         cli(
             "calibrate",

@@ -3,7 +3,6 @@
 import itertools
 import json
 import signal
-import subprocess
 from unittest.mock import Mock
 
 import numpy as np
@@ -11,7 +10,7 @@ import pytest
 
 from sim_camera.bench import sweep
 from sim_camera.bench.lockstep import Bench
-from support import BIN, PATIENCE_S, SAMPLES, Rig, eventually, invoke
+from support import PATIENCE_S, SAMPLES, Rig, eventually, invoke
 from tracker.calibration import sweep_report
 from tracker.calibration.sweep import learn
 from tracker.calibration.sweep_data import LONG_DWELL, SweepData, Timing, positions_nm
@@ -55,6 +54,15 @@ def test_the_report_gives_what_was_built(as_built):
     assert float(found["Dispersion f2, nm²"]) == pytest.approx(3e5, rel=0.1)
     assert float(found["Visibility"]) == pytest.approx(0.9, abs=0.05)
     assert list(sweep_report.line_advice(taken[1], told.settings.config)) == []
+
+
+def test_half_the_quick_steps_stay_within_two_wavelengths_of_the_fringe(as_built):
+    told, _, (data, _), _ = as_built
+    waves = data.setpoints_nm[:, 1] / sweep.wavelength_nm(told.settings.config)
+    far, near = waves[-7500:-4500], waves[-3500:]
+    assert np.ptp(far) == pytest.approx(8, abs=0.2)
+    assert np.ptp(near) == pytest.approx(4, abs=0.2)
+    assert near.mean() == pytest.approx(3, abs=0.5)  # where the fringe is
 
 
 @pytest.mark.parametrize(("quick", "first"), [(1000, 1600), (100, 17)])
@@ -131,10 +139,7 @@ def test_strokes_that_were_queued_before_an_order_do_not_count_toward_it(monkeyp
 
 
 def start_sweep(rig, *more):
-    words = ["calibrate", "sweep", "--config", rig.config, "--output", rig.folder / "sweep.npz", *more]
-    return subprocess.Popen(
-        [BIN / "fringe-tracker", *words], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
-    )
+    return rig.start("tracker", "calibrate", "sweep", "--output", rig.folder / "sweep.npz", *more)
 
 
 LIVE = {
@@ -149,8 +154,8 @@ def test_the_command_keeps_the_limits_comes_home_and_fits_its_recording_alike():
         process, answers = start_sweep(rig, "--strokes", "3000", "--plot", rig.folder / "sweep.png"), []
         while process.poll() is None and not (answers and answers[-1]["state"] == "open"):
             answers += rig.run(20)
-        assert process.wait(PATIENCE_S) == 0, process.stdout.read()
-        assert "Length of the stroke" in process.stdout.read()
+        assert process.wait(PATIENCE_S) == 0, rig.output(process)
+        assert "Length of the stroke" in rig.output(process)
         setpoints = np.array([answer["setpoint_nm"] for answer in answers])
         first = [answer["state"] for answer in answers].index("searching")
         assert (answers[-1]["state"], setpoints[-1]) == ("open", setpoints[first - 1])
@@ -173,14 +178,10 @@ def test_the_command_keeps_the_limits_comes_home_and_fits_its_recording_alike():
 def test_the_line_goes_home_however_the_sweep_ends(ending):
     with Rig(LIVE, {"control": {"closed": False}}) as rig:
         process = start_sweep(rig, "--strokes", "1000000", "--timeout", "60")
-        try:
-            eventually(lambda: abs(rig.run(20)[-1]["setpoint_nm"]) > 1000)
-            if ending == "silent camera":
-                eventually(lambda: "goes back to where it started" in rig.log)
-            else:
-                process.send_signal(signal.SIGINT if ending == "interrupted" else signal.SIGKILL)
-            assert eventually(lambda: (last := rig.run(20)[-1])["state"] == "open" and last)["setpoint_nm"] == 0
-        finally:
-            process.kill()
-            process.wait()
+        eventually(lambda: abs(rig.run(20)[-1]["setpoint_nm"]) > 1000)
+        if ending == "silent camera":
+            eventually(lambda: "goes back to where it started" in rig.log)
+        else:
+            process.send_signal(signal.SIGINT if ending == "interrupted" else signal.SIGKILL)
+        assert eventually(lambda: (last := rig.run(20)[-1])["state"] == "open" and last)["setpoint_nm"] == 0
         assert not (rig.folder / "sweep.npz").exists()

@@ -87,7 +87,7 @@ def test_tables_expect_the_noise_of_the_cramer_rao_bound(folder, bench):
 
 @pytest.mark.parametrize("command", ["fringe-tracker", "fringe-sim"])
 def test_both_commands_give_help_and_their_version(command):
-    assert "Usage" in cli("-h", command=command).stdout
+    assert "Usage" in cli("-h", command=command, fresh=True).stdout
     assert cli("--version", command=command).stdout.strip() == importlib.metadata.version("fringe-tracker")
 
 

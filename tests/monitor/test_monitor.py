@@ -10,8 +10,8 @@ import pytest
 from selenium import webdriver
 
 from sim_camera.bench.load import fetch
-from sim_camera.processes import Stage, free_addresses
-from support import PATIENCE_S, Rig, eventually
+from sim_camera.processes import free_addresses
+from support import PATIENCE_S, ForkingStage, Rig, eventually
 from tracker.averaging.picture import picture
 from tracker.monitor.history import spectrum
 from tracker.monitor.view import View
@@ -61,7 +61,7 @@ def test_the_counts_are_shown_beside_a_model_that_cannot_hide_a_wrong_phase(benc
 
 def test_it_is_read_only_and_answers_only_to_loopback_names():
     address = free_addresses(1)[0]
-    with Stage() as stage:
+    with ForkingStage() as stage:
         monitor = stage.start("tracker", "monitor", "--listen", address)
         assert not json.loads(eventually(lambda: fetch(f"http://{address}/data")))["connected"]
         for code, path, options in [

@@ -12,8 +12,8 @@ from astropy.io import fits
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sim_camera.processes import Stage, to_toml
-from support import GUIDE, PATIENCE_S, SAMPLES, Rig, eventually, frame, invoke
+from sim_camera.processes import to_toml
+from support import GUIDE, PATIENCE_S, SAMPLES, ForkingStage, Rig, eventually, frame, invoke
 from tracker.config.settings import from_dict
 from tracker.errors import InputError
 from tracker.recording import recorder
@@ -135,7 +135,7 @@ def test_export_to_csv_and_fits_and_reduce_from_fits(eventful, tmp_path):
 
 
 def test_play_sends_a_recordings_frames():
-    with Stage(GUIDE, {"control": {"closed": False}, "recording": {"on_start": True}}) as stage:
+    with ForkingStage(GUIDE, {"control": {"closed": False}, "recording": {"on_start": True}}) as stage:
         tracker = stage.start_tracker()
         assert stage.start("sim_camera", "play", RELEASED).wait(PATIENCE_S) == 0
         (again,) = (stage.folder / "recordings").iterdir()

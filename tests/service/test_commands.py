@@ -9,8 +9,8 @@ import zmq
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sim_camera.processes import Stage, to_toml
-from support import GUIDE, PATIENCE_S, SAMPLES, Rig, cli, eventually, invoke
+from sim_camera.processes import to_toml
+from support import GUIDE, PATIENCE_S, SAMPLES, ForkingStage, Rig, cli, eventually, invoke
 from tracker.client import ClientKeys, Commands, Corrections, Refused, Silence, Telemetry
 from tracker.protocol.keys import make_keys
 from tracker.service.requests import COMMANDS
@@ -141,7 +141,7 @@ def test_any_request_gets_a_reply(rig, parts):
 
 
 def test_ctl_says_when_no_daemon_answers():
-    with Stage() as stage:
+    with ForkingStage() as stage:
         assert "no daemon answered" in cli("ctl", "status", "--config", stage.config, "--timeout", 0.2, status=1).stderr
 
 
@@ -166,7 +166,7 @@ def test_curve_admits_listed_keys_and_turns_others_away(tmp_path):
         ClientKeys.load(tmp_path / f"{name}.key_secret", listed / "tracker.key")
         for name in ("listed/operator", "stranger")
     )
-    with Stage(GUIDE, {"access": access, "simulator": camera}) as stage:
+    with ForkingStage(GUIDE, {"access": access, "simulator": camera}) as stage:
         stage.start("tracker", "run")
         stage.start("sim_camera", "run", "--seconds", 100)
         ends = stage.endpoints

@@ -12,8 +12,7 @@ import pytest
 import zmq
 
 from sim_camera.bench.lockstep import rms
-from sim_camera.processes import Stage
-from support import PATIENCE_S, Rig, eventually, frame, next_of
+from support import PATIENCE_S, ForkingStage, Rig, eventually, frame, next_of
 from tracker.client import Corrections, Silence, Telemetry
 from tracker.config.settings import read_toml
 from tracker.protocol import wire
@@ -23,12 +22,17 @@ from tracker.protocol import wire
 def test_closes_the_loop(transport, rows):
     with Rig({"simulator": {"start_nm": -14_000}}, transport=transport) as rig:
         answers = rig.run(1200, rows)
-        assert "scipy/linalg" not in Path(f"/proc/{rig.daemon.pid}/maps").read_text()  # it would slow the start
-        assert "llvmlite" not in Path(f"/proc/{rig.helper_pid}/maps").read_text()  # the helper runs no kernels
     assert answers[-1].keys() == {"v", "stroke", "t_ns", "state", "setpoint_nm", "opd_nm", "opd_sigma_nm", "snr"}
     assert answers[0]["state"] == "searching"
     assert {answer["state"] for answer in answers[500:]} == {"tracking"}
     assert rms(np.array(rig.truth[1000:])) < 15
+
+
+def test_a_fresh_daemon_locks_and_loads_only_what_it_needs():
+    with Rig(env=os.environ) as rig:
+        assert rig.run(300)[-1]["state"] == "tracking"
+        assert "scipy/linalg" not in Path(f"/proc/{rig.daemon.pid}/maps").read_text()  # it would slow the start
+        assert "llvmlite" not in Path(f"/proc/{rig.helper_pid}/maps").read_text()  # the helper runs no kernels
 
 
 def test_telemetry_and_metrics():
@@ -61,7 +65,7 @@ def test_telemetry_and_metrics():
 def test_play_into_an_open_loop_gives_the_measured_phases(shared):
     folder = shared / "data/michelson"
     with (
-        Stage(read_toml(folder / "two-lasers.toml"), {"control": {"closed": False}}) as stage,
+        ForkingStage(read_toml(folder / "two-lasers.toml"), {"control": {"closed": False}}) as stage,
         Telemetry(stage.endpoints["telemetry"]) as telemetry,
     ):
         stage.start_tracker()
@@ -113,7 +117,7 @@ def test_affinity_reaches_every_thread_of_the_loop():
 
 
 def test_the_client_gives_the_newest_correction_and_reports_silence():
-    with Stage() as stage, zmq.Context() as context, context.socket(zmq.XPUB) as publisher:
+    with ForkingStage() as stage, zmq.Context() as context, context.socket(zmq.XPUB) as publisher:
         publisher.bind(stage.endpoints["corrections"])
         with Corrections(stage.endpoints["corrections"]) as client:
             assert publisher.poll(1000 * PATIENCE_S)

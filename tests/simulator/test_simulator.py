@@ -145,7 +145,7 @@ def test_the_demo_locks_with_the_default_ports_taken_and_a_users_own_modules(tmp
         for port in (5550, 5551, 5552, 5553, 9550):
             with suppress(OSError):  # taken already, which serves as well
                 stack.enter_context(socket.create_server(("127.0.0.1", port)))
-        printed = cli("demo", "--seconds", 5, command="fringe-sim", cwd=tmp_path).stdout
+        printed = cli("demo", "--seconds", 5, command="fringe-sim", cwd=tmp_path, fresh=True).stdout
     before, after = map(float, re.findall(r"True residual, loop \w+: +([\d.]+)", printed))
     assert before > 20_000
     assert after < 150
