@@ -1,6 +1,6 @@
 """Real processes that start in a fraction of the time: forks of one that has already imported the product."""
 
-import ctypes
+import fcntl
 import multiprocessing
 import os
 import runpy
@@ -9,7 +9,6 @@ import subprocess
 import sys
 from contextlib import suppress
 
-_PR_SET_PDEATHSIG = 1
 _FORKS = multiprocessing.get_context("forkserver")  # the server has no threads, so it is safe to fork
 _FORKS.set_forkserver_preload(
     ["sim_camera.app", "sim_camera.live", "tracker.cli.app"]
@@ -53,9 +52,17 @@ class Fork:
         self.send_signal(signal.SIGKILL)
 
 
+def _end_with_the_tests():
+    """Their pipe closes even after kill -9. A parent-death signal would wait for the server, which waits for us."""
+    pipe = multiprocessing.parent_process().sentinel
+    fcntl.fcntl(pipe, fcntl.F_SETOWN, os.getpid())
+    fcntl.fcntl(pipe, fcntl.F_SETSIG, signal.SIGTERM)
+    fcntl.fcntl(pipe, fcntl.F_SETFL, os.O_ASYNC)
+
+
 def _run(argv, stdout, stderr, cwd, environment):
     os.setsid()
-    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)  # the server ends with the tests, and so then does this
+    _end_with_the_tests()
     for stream, path in ((1, stdout), (2, stderr)):
         with open(path, "ab") as file:
             os.dup2(file.fileno(), stream)
