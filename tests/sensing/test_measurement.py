@@ -66,6 +66,17 @@ def test_a_faint_stroke_weighs_the_fringes_as_the_counts_likelihood_does(bench):
     assert np.mean(ours) == pytest.approx(np.mean(exact), rel=0.15)
 
 
+def test_a_faint_stroke_is_seen_about_the_expectation_so_that_noise_adds_no_strength(bench):
+    watcher, taken = Watcher(bench(16), 1.5, strokes=1500), []
+    watcher.flux, seen = watcher.bench.flux(0.4), watcher.sensor.measurement
+    for _ in range(5000):
+        taken.append((watcher.show(0.0).centre_nm - seen.expected_nm, seen.snr))
+    moved_nm, snrs = np.transpose(taken[1000:])
+    assert watcher.sensor.locked
+    assert np.count_nonzero(moved_nm) == 0
+    assert snrs.mean() == pytest.approx(0.4, abs=0.05)
+
+
 def test_a_stroke_with_no_fringe_says_nothing_and_a_weaker_one_counts_for_less(bench):
     watcher = Watcher(bench(16), 50)
     usual_nm = watcher.show(0.0).sigma_nm

@@ -142,11 +142,13 @@ def _blank_nats(snr: float, usual: float) -> float:
 def _likeliest(seen: Measurement) -> tuple[int, float]:
     """The best crest and its log-likelihood, less the surprise of its place, which is at most an outlier's.
 
-    A faint crest is no Gaussian, so it must also beat the likelihood at the expectation itself.
+    A faint crest is no Gaussian. Its tail is therefore left out, and it must beat the likelihood at the expectation
+    itself. Otherwise noise would often move the middle, and the strength that is seen there would be too high.
     """
     likelihood, best = seen.likelihood, CENTRE
     highest = -math.inf if seen.bright else likelihood.nats[CENTRE] + likelihood.phasors[CENTRE].real
-    variance = seen.expected_variance + likelihood.sigma_nm**2
+    width_nm = likelihood.sigma_nm if seen.bright else 1 / (_BRIGHT_SNR * likelihood.k)
+    variance = seen.expected_variance + width_nm**2
     anywhere = math.log(OUTLIER * min(likelihood.k * math.sqrt(variance / (2 * math.pi)), 1.0) / FRINGES)
     for m in range(FRINGES):
         if peak_nats(likelihood, m) > max(highest, peak_nats(likelihood, CENTRE) + anywhere):
