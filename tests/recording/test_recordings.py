@@ -33,6 +33,10 @@ def entries(path):
         return list(msgpack.Unpacker(file))
 
 
+def first_opd_nm(path, recording):
+    return next(reduce(StoredStrokes(path, Recording(recording).settings)))["opd_nm"]
+
+
 @pytest.fixture(scope="module")
 def eventful(tmp_path_factory):
     """A recording begun in mid-run, with no metrology, through darkness, a stall, commands and new optics."""
@@ -112,7 +116,7 @@ def test_replay_with_another_configuration_shows_what_it_would_estimate(eventful
     )
 
 
-def test_export_to_csv_and_fits_and_reduce_from_fits(eventful, tmp_path):
+def test_export_to_csv_and_fits(eventful, tmp_path):
     path, answers = eventful
     invoke("export", path, tmp_path / "run.csv")
     invoke("export", path, tmp_path / "run.fits")
@@ -130,8 +134,16 @@ def test_export_to_csv_and_fits_and_reduce_from_fits(eventful, tmp_path):
         )
         np.testing.assert_array_equal(hdus[0].data, [stroke.counts.copy() for stroke in StoredStrokes(path, None)])
         assert json.loads(hdus["CONFIG"].data.tobytes())["detector"]["bias_adu"] == 50
-    ours, theirs = (next(reduce(StoredStrokes(one, Recording(path).settings))) for one in (path, tmp_path / "run.fits"))
-    assert theirs["opd_nm"] == pytest.approx(ours["opd_nm"], abs=0.05)
+    np.save(tmp_path / "run.npy", [stroke.counts.copy() for stroke in StoredStrokes(path, None)])
+    assert first_opd_nm(tmp_path / "run.fits", path) == pytest.approx(
+        first_opd_nm(tmp_path / "run.npy", path), abs=1e-6
+    )
+
+
+def test_a_recording_with_metrology_reduces_as_its_fits_export_does(tmp_path):
+    """With none, the recording has its setpoints to go by, and its tables stand elsewhere than the export's."""
+    invoke("export", RELEASED, path := tmp_path / "run.fits")
+    assert first_opd_nm(path, RELEASED) == pytest.approx(first_opd_nm(RELEASED, RELEASED), abs=1e-6)
 
 
 def test_play_sends_a_recordings_frames():
