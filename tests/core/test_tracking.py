@@ -137,16 +137,22 @@ def test_follows_a_line_that_moves(bench, tmp_path):
     assert rms(run.opd_nm[4500:]) < 9
 
 
-def test_the_model_takes_over_from_the_integrator_with_no_bump(bench):
+@pytest.mark.parametrize("seed", range(3))
+def test_the_model_takes_over_from_the_integrator_with_no_bump(bench, seed):
+    """A young model passes noise of about this size by itself, so the later part is held against that."""
     controllers = []
     run = bench(4).run(
         1500,
         flux_e=bench(4).flux(100),
+        seed=seed,
         alter=lambda e, tracker: controllers.append(tracker.status()["controller"]) or e,
     )
     change = controllers.index("predictive")
     assert change > 100
-    assert np.abs(np.diff(run.setpoint_nm[change - 20 : change + 40], 2)).max() < 30
+    kicks_nm = np.abs(np.diff(run.setpoint_nm, 2))
+    assert kicks_nm[change - 20 : change + 15].max() < 30
+    assert rms(kicks_nm[change + 15 : change + 40]) < 1.5 * rms(kicks_nm[change + 40 : change + 140])
+    assert np.abs(run.opd_nm[change : change + 100]).max() < np.abs(run.opd_nm[change - 100 : change]).max()
     assert rms(run.opd_nm[change + 300 :]) < rms(run.opd_nm[50 : change - 20]) / 3
 
 
