@@ -45,6 +45,15 @@ def test_noise_alone_is_not_taken_for_motion():
     assert learn(np.zeros(8000), 100.0).autocovariance[0] < 0.05 * 2 * 100**2
 
 
+def test_noise_seldom_passes_for_a_vibration_line():
+    """With nothing found, the steps have only the power that is assumed to be hidden, which is under the prior's."""
+    learner, powers = Learner(), []
+    for step_nm in np.diff(np.random.default_rng(2).normal(0, 500, 30_000)).tolist():
+        run(record, learner, step_nm, 500.0**2, 5.0)
+        powers.append(learner.autocovariance[0])
+    assert np.mean(np.array(powers) > 5) < 0.1
+
+
 def test_a_star_that_brightens_is_not_hidden_by_the_noise_that_came_before():
     learner = learn(smooth_steps(3000), 0.1, learn(np.zeros(6000), 300.0))
     assert learner.coefficients[0] == pytest.approx(0.9, abs=0.2)

@@ -10,16 +10,17 @@ import numpy as np
 from tracker.arrays import Complexes, Floats
 from tracker.jit.compiler import kernel
 from tracker.jit.fourier import LENGTH, ROOTS, transform
-from tracker.jit.linear import is_finite
+from tracker.jit.linear import clamp, is_finite
 from tracker.jit.parts import Part
 
 ORDER = 96  # terms: enough to resolve a few vibration lines 6 Hz apart at 1 kHz
 _MEMORY = 5000.0  # strokes: the spectrum's own noise then adds about 1% to the error
 _FIRST_FIT, _LONGEST_WAIT = 192, 256  # strokes: enough to see the broad shape; and between later fits
 _STROKES_A_TERM = 8  # with fewer, the fit itself would be the error
-_DETECTION_SIGMAS = 2.5  # of the noise's own spectrum: less than this is not taken for motion
+_DETECTION_SIGMAS = 4.0  # of the noise's own spectrum: it seldom goes so far at any of a thousand frequencies
 _BAND = 16  # independent frequencies that are also judged together, for motion that is weak and broad
-_HIDDEN_SHARE = 0.03  # of the threshold: the motion that is assumed to lie under it
+_BAND_SHARE = 0.2  # of the threshold, for their mean: it scatters less, and there are fewer bands than frequencies
+_HIDDEN_SHARE = 0.02  # of the threshold: the motion that is assumed to lie under it
 _RIDGE = 1e-10  # of the steps' power: keeps a noise-free fit solvable
 
 
@@ -125,15 +126,16 @@ def _fit(learner: Learner, prior: float) -> None:
 def _find_motion(learner: Learner, prior: float, motion: Complexes) -> None:
     """The part of the spectrum that stands clear of the noise, at one frequency or as the mean of a band."""
     spectrum, length = learner.spectrum, min(learner.count, LENGTH)
-    # Windows that overlap count as four to a length. The mean of only a few has a long tail, hence the second term.
-    windows = 1 + (4 * learner.strokes / LENGTH if learner.count > LENGTH else 0.0)
+    # Windows that overlap count as two to a length, and a running mean counts for twice its memory once it is full.
+    windows = 1 + 2 * clamp(learner.count - LENGTH, 0.0, 2 * learner.strokes) / LENGTH
+    # The mean of only a few has a long tail, hence the second term.
     least, turn_cosine = _DETECTION_SIGMAS * learner.noise * (1 / math.sqrt(windows) + 2 / windows), _turn(length).real
     width = _BAND * LENGTH // length
     for first in range(0, len(spectrum), width):
         last, total = min(first + width, len(spectrum)), 0.0
         for f in range(first, last):
             total += min(spectrum[f] / (least * _noise_shape(f, turn_cosine)), 1.0)  # so that a line is not spread
-        broad = _garrote(total / width, 1 / math.sqrt(_BAND))
+        broad = _garrote(total / width, _BAND_SHARE)
         for f in range(first, last):
             threshold = least * _noise_shape(f, turn_cosine)
             hidden = max(broad * threshold, min(_HIDDEN_SHARE * threshold, prior))
