@@ -39,14 +39,16 @@ def terms(likelihood):
 
 
 class Filter:
-    """A state is the path, and then its last steps. The heaviest hypothesis comes first."""
+    """A state is the path, its slow rate, and then its last steps. The heaviest hypothesis comes first."""
 
-    def __init__(self, coefficients, drive, wander, path, covariance):
-        size = len(coefficients) + 1
+    def __init__(self, process, path, covariance):
+        size, drive = len(covariance), process.drive
         self.F = np.eye(size, k=-1)
-        self.F[:2, 1:], self.F[:2, 0] = coefficients, [1, 0]
+        self.F[0] = [1, 1, *process.coefficients]
+        self.F[1] = process.rate_pole * np.eye(size)[1]
+        self.F[2] = [0, 0, *process.coefficients]
         self.Q = np.zeros((size, size))
-        self.Q[:2, :2] = [[drive + wander, drive], [drive, drive]]
+        self.Q[:3, :3] = [[drive + process.wander, 0, drive], [0, process.rate_drive, 0], [drive, 0, drive]]
         self.weights, self.x, self.P = np.ones(1), path * np.eye(1, size), covariance
 
     def children(self, L):

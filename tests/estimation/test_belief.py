@@ -9,6 +9,7 @@ from sim_camera.bench.bounds import kalman_limit_nm
 from sim_camera.disturbance import oscillator
 from tracker.estimation import belief as believing
 from tracker.estimation.belief import Belief
+from tracker.estimation.hypotheses import LEADER, RATE
 from tracker.estimation.learner import Learner
 
 MODES = [[0.3, 1.5, 1000], [24, 0.002, 40], [47, 0.002, 30]]
@@ -41,6 +42,15 @@ def test_it_learns_to_forecast_near_the_kalman_limit(snr, most):
     path = vibrating(6000)
     errors = follow(path, snr)[0][3000:-2] - path[3002:]
     assert np.sqrt(np.mean(errors**2)) < most * kalman_limit_nm(MODES, 1 / (snr * K))
+
+
+def test_a_drift_too_slow_for_the_steps_is_followed_better_than_by_any_integrator():
+    """An integrator of gain g leaves a variance of g σ² / 2 + (rate / g)², which is least at g³ = 4 (rate / σ)²."""
+    rate_nm, sigma_nm = 0.03, 1 / (2 * K)
+    path, gain = rate_nm * np.arange(20_000), (2 * rate_nm / sigma_nm) ** (2 / 3)
+    forecasts, rates_nm = follow(path, 2, watch=lambda belief: belief.hypotheses.updated[LEADER, RATE])
+    assert np.mean((forecasts[5000:-2] - path[5002:]) ** 2) < gain * sigma_nm**2 / 2 + (rate_nm / gain) ** 2
+    assert rates_nm[5000:].mean() == pytest.approx(rate_nm, rel=0.3)
 
 
 @pytest.mark.parametrize("size_nm", [200, FRINGE, -2.4 * FRINGE])
@@ -76,7 +86,7 @@ def test_in_the_dark_it_runs_on_then_comes_to_rest_and_doubts_its_fringe():
 def test_vibration_that_the_model_lacks_is_followed_at_once():
     strokes = np.arange(1700)
     path = 150 * np.sin(2 * np.pi * 0.01 * strokes) * (strokes >= 1500)
-    forecasts, wander = follow(path, 30, watch=lambda belief: belief.model.wander)
+    forecasts, wander = follow(path, 30, watch=lambda belief: belief.model.process.wander)
     assert np.mean(wander[:1500] > 0) < 0.02
     assert np.sqrt(np.mean((forecasts[1550:-2] - path[1552:]) ** 2)) < 20  # the best integrator leaves 13 nm
 

@@ -5,10 +5,17 @@ import pytest
 
 from gaussian_sum import FRINGE, Filter, K, normal, stroke
 from kernels import run
-from tracker.estimation.hypotheses import Hypotheses, predict, start, update
+from tracker.estimation.hypotheses import Hypotheses, Process, predict, start, update
 from tracker.estimation.likelihood import Crests, fit_crests
 
 COEFFICIENTS, DRIVE = np.array([1.2, -0.5, 0.1, 0.05]), 60.0
+
+
+def model(wander=0.0):
+    process = Process(len(COEFFICIENTS))
+    process.coefficients[:], process.drive, process.wander = COEFFICIENTS, DRIVE, wander
+    process.rate_pole, process.rate_drive = 0.98, 3.0
+    return process
 
 
 def begin(variance=1e4):
@@ -31,25 +38,25 @@ def path(rng, strokes):
 
 @pytest.mark.parametrize("snr", [0.7, 1.5, 3, 30])
 def test_the_kernel_agrees_with_the_reference_through_an_outlier_and_a_step(snr):
-    rng, hypotheses, wander = np.random.default_rng(1), begin(), 2.0
-    reference, most = Filter(COEFFICIENTS, DRIVE, wander, 0.0, hypotheses.covariance[:, :5].copy()), 0
+    rng, hypotheses, process = np.random.default_rng(1), begin(), model(wander=2.0)
+    reference, most = Filter(process, 0.0, hypotheses.covariance[:, :-1].copy()), 0
     truth = path(rng, 200) + 250 * (np.arange(200) == 60) + 1.3 * FRINGE * (np.arange(200) >= 120)
     for path_nm in truth:
         likelihood = stroke(rng, path_nm, reference.x[0, 0], snr)
         observe(hypotheses, likelihood)
         reference.update(likelihood)
-        run(predict, hypotheses, COEFFICIENTS, DRIVE, wander)
+        run(predict, hypotheses, process)
         reference.predict()
         weights, most = hypotheses.mixture.weights[: hypotheses.mixture.count], max(most, hypotheses.mixture.count)
         np.testing.assert_allclose(np.sort(weights)[::-1], reference.weights, rtol=1e-6)
         np.testing.assert_allclose(hypotheses.predicted[np.argsort(-weights)], reference.x, atol=1e-6)
-        np.testing.assert_allclose(hypotheses.covariance[:, :5], reference.P, atol=1e-6)
+        np.testing.assert_allclose(hypotheses.covariance[:, :-1], reference.P, atol=1e-6)
     assert most > 1
 
 
 def test_in_bright_light_it_is_the_kalman_filter_even_while_the_covariance_rests():
-    rng, hypotheses = np.random.default_rng(2), begin()
-    kalman, apart = Filter(COEFFICIENTS, DRIVE, 0.0, 0.0, hypotheses.covariance[:, :5].copy()), []
+    rng, hypotheses, process = np.random.default_rng(2), begin(), model()
+    kalman, apart = Filter(process, 0.0, hypotheses.covariance[:, :-1].copy()), []
     for path_nm in path(rng, 400):
         likelihood = stroke(rng, path_nm, 0.0, 20)
         observe(hypotheses, likelihood)
@@ -57,7 +64,7 @@ def test_in_bright_light_it_is_the_kalman_filter_even_while_the_covariance_rests
         kalman.x += gain * (likelihood.opd_nm - kalman.x[0, 0])
         kalman.P -= np.outer(gain, kalman.P[0])
         apart.append(hypotheses.updated[0, 0] - kalman.x[0, 0])
-        run(predict, hypotheses, COEFFICIENTS, DRIVE, 0.0)
+        run(predict, hypotheses, process)
         kalman.predict()
     assert hypotheses.unsettled < -300
     assert np.std(apart[100:]) < 0.05 * likelihood.sigma_nm

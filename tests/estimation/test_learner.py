@@ -3,6 +3,7 @@ import pytest
 
 from kernels import run
 from tracker.estimation.learner import Learner, levinson, record
+from tracker.jit.fourier import LENGTH
 
 
 def learn(steps, noise_nm, learner=None):
@@ -52,6 +53,12 @@ def test_noise_seldom_passes_for_a_vibration_line():
         run(record, learner, step_nm, 500.0**2, 5.0)
         powers.append(learner.autocovariance[0])
     assert np.mean(np.array(powers) > 5) < 0.1
+
+
+def test_a_steady_rate_is_learned_and_noise_alone_leaves_only_what_it_could_hide():
+    """A line fitted to n values with noise σ has a slope of variance 12 σ² / n³."""
+    assert learn(np.full(8000, 0.2), 30.0).rate_variance == pytest.approx(0.2**2, rel=0.1)
+    assert 0.3 < learn(np.zeros(8000), 30.0).rate_variance / (12 * 30**2 / LENGTH**3) < 3
 
 
 def test_a_star_that_brightens_is_not_hidden_by_the_noise_that_came_before():

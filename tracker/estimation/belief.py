@@ -11,7 +11,7 @@ from tracker.arrays import Floats
 from tracker.estimation import disturbance as modelling
 from tracker.estimation import hypotheses as filtering
 from tracker.estimation.disturbance import OUTLIER_SIGMAS, Disturbance
-from tracker.estimation.hypotheses import LEADER, PATH, STEP, Hypotheses
+from tracker.estimation.hypotheses import LEADER, PATH, RATE, STEP, Hypotheses
 from tracker.estimation.learner import Learner, record
 from tracker.estimation.likelihood import Crests, Likelihood, fit_crests, fringe_at
 from tracker.jit.compiler import kernel
@@ -46,7 +46,7 @@ class Belief(Part):
     def __init__(self, learner: Learner | None = None) -> None:
         """With no learner, the path is a random walk for good."""
         self.model = Disturbance(learner or Learner(idle=True))
-        order = len(self.model.coefficients)
+        order = len(self.model.process.coefficients)
         self.hypotheses, self.crests = Hypotheses(order), Crests()
         self.forecast_nm, self.steps_nm = np.zeros(HORIZON_STROKES + 1), np.zeros(HORIZON_STROKES + order)
 
@@ -89,11 +89,13 @@ def coast(belief: Belief) -> None:
 def forecast(belief: Belief, strokes: int) -> None:
     """Run the leader on, into `forecast_nm`."""
     state, now = belief.hypotheses.updated[LEADER], HORIZON_STROKES
+    process, rate_nm = belief.model.process, state[RATE]
     copy(state[STEP:], belief.steps_nm[now:])
     belief.forecast_nm[0] = state[PATH]
     for n in range(1, strokes + 1):
-        belief.steps_nm[now - n] = dot(belief.model.coefficients, belief.steps_nm[now - n + 1 :])
-        belief.forecast_nm[n] = belief.forecast_nm[n - 1] + belief.steps_nm[now - n]
+        belief.steps_nm[now - n] = dot(process.coefficients, belief.steps_nm[now - n + 1 :])
+        belief.forecast_nm[n] = belief.forecast_nm[n - 1] + rate_nm + belief.steps_nm[now - n]
+        rate_nm *= process.rate_pole
 
 
 @kernel
@@ -102,7 +104,7 @@ def advance(belief: Belief) -> None:
     _learn(belief)
     belief.missed = 0 if belief.measured else belief.missed + 1
     modelling.choose(belief.model)
-    filtering.predict(belief.hypotheses, belief.model.coefficients, belief.model.drive, belief.model.wander)
+    filtering.predict(belief.hypotheses, belief.model.process)
 
 
 @kernel

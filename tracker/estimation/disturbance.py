@@ -5,10 +5,8 @@ Either is given more process noise whenever the innovations show that it lacks s
 
 import math
 
-import numpy as np
-
-from tracker.arrays import Floats
-from tracker.estimation.learner import Learner, forget
+from tracker.estimation.hypotheses import Process
+from tracker.estimation.learner import RATE_MEMORY, Learner, forget
 from tracker.jit.compiler import kernel
 from tracker.jit.linear import copy
 from tracker.jit.parts import Part
@@ -34,10 +32,8 @@ class Disturbance(Part):
     least_line_noise: float
     # The model in use.
     walk: float  # the random walk's share in it
-    coefficients: Floats  # [lag - 1], from the past steps to the next
-    drive: float  # the variance of a step that they leave unexplained
-    step_variance: float  # and its whole variance
-    wander: float  # the variance that is added to the path itself, for what the model lacks
+    process: Process
+    step_variance: float
     line_noise: float  # the variance of the line's position, over that of a step
     # Running values.
     radian_nm: float
@@ -47,7 +43,7 @@ class Disturbance(Part):
     nis: float  # the mean square of that sum
 
     def __init__(self, learner: Learner) -> None:
-        self.learner, self.coefficients = learner, np.zeros_like(learner.coefficients)
+        self.learner, self.process = learner, Process(len(learner.coefficients))
         self.drift_nm, self.top_gain, self.may_learn = DRIFT_NM, 1.0, True
 
     def configure(self, top_gain: float, coherence_strokes: int) -> None:
@@ -60,7 +56,7 @@ class Disturbance(Part):
 def restart(model: Disturbance, radian_nm: float) -> None:
     """For a new lock. What was learned stays."""
     model.radian_nm, model.strokes, model.noise = radian_nm, 0, radian_nm**2
-    model.wander, model.innovations, model.nis, model.walk = 0.0, 0.0, 1.0, 1.0
+    model.process.wander, model.innovations, model.nis, model.walk = 0.0, 0.0, 1.0, 1.0
     choose(model)
 
 
@@ -80,20 +76,22 @@ def is_learned(model: Disturbance) -> bool:
 @kernel
 def line_variance(model: Disturbance) -> float:
     """Of the line's position, which is part of each measurement of the path."""
-    return model.line_noise * (model.step_variance + model.wander)
+    return model.line_noise * (model.step_variance + model.process.wander)
 
 
 @kernel
 def choose(model: Disturbance) -> None:
     """Set the model for the coming stroke. The learned one comes in by its poles moving outward, so it stays stable."""
-    learner = model.learner
+    learner, process = model.learner, model.process
     model.walk = max(model.walk * (1 - 1 / _EASING_STROKES) - _EASED, 0.0) if is_learned(model) else 1.0
     learned, walk, damping = 1 - model.walk, model.walk * walk_variance(model), 1.0
-    copy(learner.coefficients, model.coefficients)
-    for lag in range(len(model.coefficients) if model.walk else 0):
+    copy(learner.coefficients, process.coefficients)
+    for lag in range(len(process.coefficients) if model.walk else 0):
         damping *= learned
-        model.coefficients[lag] *= damping
-    model.drive, model.step_variance = learned * learner.drive + walk, learned * learner.autocovariance[0] + walk
+        process.coefficients[lag] *= damping
+    pole = 1 - 1 / RATE_MEMORY
+    process.rate_pole, process.rate_drive = learned * pole, learned * (1 - pole**2) * learner.rate_variance
+    process.drive, model.step_variance = learned * learner.drive + walk, learned * learner.autocovariance[0] + walk
     # A walk of variance q is followed with a gain g, if measurements have a variance q (1 - g) / g².
     model.line_noise = learned * model.least_line_noise + model.walk * (1 - model.top_gain) / model.top_gain**2
 
@@ -116,4 +114,4 @@ def note_innovation(model: Disturbance, sigmas: float, gain: float, variance: fl
     gain = max(gain, _LEAST_GAIN)
     model.innovations = (1 - gain) * model.innovations + math.sqrt(gain * (2 - gain)) * sigmas
     model.nis += (min(model.innovations**2, OUTLIER_SIGMAS**2) - model.nis) * gain / _NIS_MEMORY
-    model.wander = max(model.nis - _NIS_ALLOWED, 0.0) * gain * min(variance, model.radian_nm**2)
+    model.process.wander = max(model.nis - _NIS_ALLOWED, 0.0) * gain * min(variance, model.radian_nm**2)

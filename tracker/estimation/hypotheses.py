@@ -1,6 +1,7 @@
 """The Gaussian-sum filter (Alspach and Sorenson 1972): a few Kalman filters, each with a weight.
 
-A state is the path, and then its last steps, newest first. The hypotheses share the heaviest one's covariance.
+A state is the path, its slow rate, and then its last steps net of that rate, newest first. The hypotheses share the
+heaviest one's covariance.
 """
 
 import math
@@ -15,7 +16,7 @@ from tracker.jit.linear import copy, dot
 from tracker.jit.parts import Part
 from tracker.optics.templates import CENTRE, FRINGES
 
-PATH, STEP = range(2)  # places in a state
+PATH, RATE, STEP = range(3)  # places in a state
 LEADER = 0  # the heaviest hypothesis
 MOST = FRINGES + 1  # hypotheses: one on each fringe, and one for a stroke that may be an outlier
 
@@ -30,6 +31,19 @@ _SETTLED_EVERY = 8  # strokes between updates of a settled covariance, and for w
 _CHILDREN = 4  # of each hypothesis: a floor, and three crests
 
 
+class Process(Part):
+    """The process model, F and Q. In each stroke the path moves by the rate, a new step, and its wander."""
+
+    coefficients: Floats  # [lag - 1], from the past steps to the new one
+    drive: float  # the variance of a step that they leave unexplained
+    rate_pole: float  # the share of the rate that stays
+    rate_drive: float  # the variance that is added to it
+    wander: float  # the variance that is added to the path itself, and leaves no trace in the rest of the state
+
+    def __init__(self, order: int) -> None:
+        self.coefficients = np.zeros(order)
+
+
 class Hypotheses(Part):
     mixture: Mixture  # their weights, and the newest stroke's posterior of the path
     children: Mixture
@@ -37,20 +51,21 @@ class Hypotheses(Part):
     updated: Floats  # and after it
     covariance: Floats  # [state, state], of the predictions. A spare column lets whole rows be moved at once
     regression: Floats  # [state], on the path: that covariance's first row, over its first value
-    scratch: Floats  # [2, state]
+    scratch: Floats  # [3, state]
     information: float  # that the last stroke gave of the path
     unsettled: int  # strokes until the covariance has settled
 
     def __init__(self, order: int) -> None:
         self.mixture, self.children = Mixture(MOST), Mixture(_CHILDREN * MOST + FRINGES)
-        self.predicted, self.updated = np.zeros((2, MOST, order + 1))
-        self.covariance, self.regression = np.zeros((order + 1, order + 2)), np.zeros(order + 1)
-        self.scratch = np.zeros((2, order + 1))
+        size = STEP + order
+        self.predicted, self.updated = np.zeros((2, MOST, size))
+        self.covariance, self.regression = np.zeros((size, size + 1)), np.zeros(size)
+        self.scratch = np.zeros((3, size))
 
 
 @kernel
 def start(hypotheses: Hypotheses, path_nm: float, variance: float, autocovariance: Floats) -> None:
-    """One hypothesis, whose past steps are unknown but for their autocovariance."""
+    """One hypothesis with no rate, whose past steps are unknown but for their autocovariance."""
     covariance = hypotheses.covariance
     covariance.fill(0.0)
     covariance[PATH, PATH] = variance
@@ -85,9 +100,9 @@ def shift(hypotheses: Hypotheses, by_nm: float) -> None:
 
 @kernel
 def slow_down(hypotheses: Hypotheses, share: float) -> None:
-    """Keep only this share of the past steps."""
+    """Keep only this share of the rate and of the past steps."""
     for h in range(hypotheses.mixture.count):
-        for i in range(STEP, hypotheses.updated.shape[1]):
+        for i in range(RATE, hypotheses.updated.shape[1]):
             hypotheses.updated[h, i] *= share
 
 
@@ -107,7 +122,7 @@ def update(hypotheses: Hypotheses, crests: Crests) -> float:
     radius_nm = min(_MERGING_SIGMAS * math.sqrt(hypotheses.covariance[PATH, PATH]), _MERGING_FRINGES * crests.fringe_nm)
     reduce(hypotheses.children, mixture, radius_nm)
     for h in range(mixture.count):
-        # The state follows the path by its regression on it. A sudden step says nothing of the earlier steps.
+        # The state follows the path by its regression on it. A sudden step says nothing of the earlier motion.
         parent, state = predicted[mixture.parents[h]], hypotheses.updated[h]
         move_nm = mixture.means_nm[h] - parent[PATH] - mixture.steps_nm[h]
         for i in range(len(state)):
@@ -153,18 +168,15 @@ def share_near_leader(hypotheses: Hypotheses, within_nm: float) -> float:
 
 
 @kernel
-def predict(hypotheses: Hypotheses, coefficients: Floats, drive: float, wander: float) -> None:
-    """The next step is the coefficients times the last ones, and noise of variance `drive`.
-
-    The path moves by that step, and by noise of variance `wander` that leaves no trace in the steps.
-    """
+def predict(hypotheses: Hypotheses, process: Process) -> None:
+    """x ← F x for each hypothesis, and then their covariance."""
     for h in range(hypotheses.mixture.count):
         before, after = hypotheses.updated[h], hypotheses.predicted[h]
-        after[STEP] = dot(coefficients, before[STEP:])
-        after[PATH] = before[PATH] + after[STEP]
+        after[STEP], after[RATE] = dot(process.coefficients, before[STEP:]), process.rate_pole * before[RATE]
+        after[PATH] = before[PATH] + before[RATE] + after[STEP]
         copy(before[STEP:], after[STEP + 1 :])
-    if _is_covariance_due(hypotheses, wander):
-        _predict_covariance(hypotheses, coefficients, drive, wander)
+    if _is_covariance_due(hypotheses, process.wander):
+        _predict_covariance(hypotheses, process)
 
 
 @kernel
@@ -179,28 +191,37 @@ def _is_covariance_due(hypotheses: Hypotheses, wander: float) -> bool:
 
 
 @kernel
-def _predict_covariance(hypotheses: Hypotheses, coefficients: Floats, drive: float, wander: float) -> None:
+def _predict_covariance(hypotheses: Hypotheses, process: Process) -> None:
     """P ← F (P - (before - after) r rᵀ) Fᵀ + Q, where r is the regression, and the variances are the path's.
 
     The update's half has waited until now, so that it delays no correction and the matrix is read once.
     """
-    covariance, regression, with_step = hypotheses.covariance, hypotheses.regression, hypotheses.scratch[0]
-    order, before, after = len(coefficients), covariance[PATH, PATH], hypotheses.mixture.variances[LEADER]
-    of_steps = regression[STEP:]
-    for i in range(order, PATH, -1):  # oldest first, since each row moves down by one
+    covariance, regression, coefficients = hypotheses.covariance, hypotheses.regression, process.coefficients
+    before, after = covariance[PATH, PATH], hypotheses.mixture.variances[LEADER]
+    # The updated state's covariances with the coming step, and with the rate.
+    with_step, with_rate, of_steps = hypotheses.scratch[0], hypotheses.scratch[1], regression[STEP:]
+    oldest, pole = len(regression) - 1, process.rate_pole
+    for i in range(len(regression)):
+        with_rate[i] = covariance[RATE, i] - (before - after) * regression[RATE] * regression[i]
+    for i in range(oldest, RATE, -1):  # oldest first, since each row moves down by one
         row, scale, total = covariance[i, STEP:], (before - after) * regression[i], 0.0
-        moved = covariance[i + 1, STEP + 1 :] if i < order else hypotheses.scratch[1]
-        for j in range(order):
+        moved = covariance[i + 1, STEP + 1 :] if i < oldest else hypotheses.scratch[2]
+        for j in range(len(coefficients)):
             value = moved[j] = row[j] - scale * of_steps[j]
             total += coefficients[j] * value
         with_step[i] = total
-    for i in range(STEP, order):
+    for i in range(STEP, oldest):
         covariance[STEP, i + 1] = covariance[i + 1, STEP] = with_step[i]
-        covariance[PATH, i + 1] = covariance[i + 1, PATH] = with_step[i] + after * regression[i]
-    step_variance = covariance[STEP, STEP] = dot(coefficients, with_step[STEP:]) + drive
-    with_path = after * dot(coefficients, of_steps)
-    covariance[PATH, STEP] = covariance[STEP, PATH] = step_variance + with_path
-    covariance[PATH, PATH] = after + 2 * with_path + step_variance + wander
+        covariance[RATE, i + 1] = covariance[i + 1, RATE] = pole * with_rate[i]
+        covariance[PATH, i + 1] = covariance[i + 1, PATH] = after * regression[i] + with_rate[i] + with_step[i]
+    step_step = covariance[STEP, STEP] = dot(coefficients, with_step[STEP:]) + process.drive
+    step_path, step_rate = after * dot(coefficients, of_steps), dot(coefficients, with_rate[STEP:])
+    rate_path, rate_rate = with_rate[PATH], with_rate[RATE]
+    covariance[RATE, RATE] = pole**2 * rate_rate + process.rate_drive
+    covariance[RATE, STEP] = covariance[STEP, RATE] = pole * step_rate
+    covariance[PATH, STEP] = covariance[STEP, PATH] = step_path + step_rate + step_step
+    covariance[PATH, RATE] = covariance[RATE, PATH] = pole * (rate_path + rate_rate + step_rate)
+    covariance[PATH, PATH] = after + rate_rate + step_step + 2 * (rate_path + step_path + step_rate) + process.wander
     _regress(hypotheses)
 
 

@@ -1,4 +1,4 @@
-"""Learning the disturbance: an autoregressive model of its steps, from their spectrum less the noise's.
+"""Learning the disturbance: a slow rate and an autoregressive model of its steps, from their spectrum less the noise's.
 
 A Kalman filter needs the model of the path itself. A fit to the measurements would take their noise for motion.
 """
@@ -20,7 +20,11 @@ _STROKES_A_TERM = 8  # with fewer, the fit itself would be the error
 _DETECTION_SIGMAS = 4.0  # of the noise's own spectrum: it seldom goes so far at any of a thousand frequencies
 _BAND = 16  # independent frequencies that are also judged together, for motion that is weak and broad
 _BAND_SHARE = 0.2  # of the threshold, for their mean: it scatters less, and there are fewer bands than frequencies
-_HIDDEN_SHARE = 0.02  # of the threshold: the motion that is assumed to lie under it
+# The motion that is assumed to lie under the threshold: this share of it, but at most that share of the prior's walk.
+# The rate follows the rest of a slow walk, and passes less noise in doing so.
+_HIDDEN_SHARE, _HIDDEN_WALK = 0.02, 0.2
+RATE_MEMORY = LENGTH  # strokes: a rate that lasts this long lies within the spectrum's lowest frequency
+_HANN_WIDTH = 1.5  # frequencies over which the window spreads a line's power
 _RIDGE = 1e-10  # of the steps' power: keeps a noise-free fit solvable
 
 
@@ -30,6 +34,7 @@ class Learner(Part):
     coefficients: Floats  # [lag - 1]
     drive: float  # the variance of what they leave unexplained
     autocovariance: Floats  # [lag]
+    rate_variance: float  # of the motion that is too slow for so few terms to resolve
     # The last LENGTH strokes, in a ring.
     count: int
     stagger: int
@@ -119,7 +124,14 @@ def _fit(learner: Learner, prior: float) -> None:
     learner.autocovariance[0] *= 1 + _RIDGE
     order = min(len(learner.coefficients), learner.count // _STROKES_A_TERM)
     learner.drive = levinson(learner.autocovariance, learner.coefficients, order)
+    learner.rate_variance = _slowest_power(learner) * _HANN_WIDTH / LENGTH
     learner.fits += 1
+
+
+@kernel
+def _slowest_power(learner: Learner) -> float:
+    """The spectrum at its lowest frequency. As much as the noise has there may be motion that does not show."""
+    return float(max(learner.spectrum[0], learner.noise * _noise_shape(0, _turn(min(learner.count, LENGTH)).real)))
 
 
 @kernel
@@ -138,7 +150,7 @@ def _find_motion(learner: Learner, prior: float, motion: Complexes) -> None:
         broad = _garrote(total / width, _BAND_SHARE)
         for f in range(first, last):
             threshold = least * _noise_shape(f, turn_cosine)
-            hidden = max(broad * threshold, min(_HIDDEN_SHARE * threshold, prior))
+            hidden = max(broad * threshold, min(_HIDDEN_SHARE * threshold, _HIDDEN_WALK * prior))
             motion[f] = motion[-f] = max(_garrote(spectrum[f], threshold), hidden)
 
 
