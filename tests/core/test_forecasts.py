@@ -23,6 +23,21 @@ def test_in_speckle_it_stays_near_the_limit(bench):
     assert row.met, row
 
 
+def test_in_deep_fades_every_published_opd_is_a_measurement(bench):
+    taken = []
+
+    def note(exposure, tracker):
+        taken.append((*tracker.exchange.measured[:, 0], tracker.baselines[0].sensor.presence.contrast))
+        return exposure
+
+    run = bench(16).run(5000, alter=note, flux_e=bench(16).flux(5), modes=LAB, speckle=1.0, speckle_s=0.005, seed=1)
+    opds_nm, sigmas_nm, _, contrasts = np.transpose(taken)
+    assert np.isfinite(contrasts).all()
+    assert np.nanmax(sigmas_nm) < 1e4
+    assert np.nanmax(np.abs(opds_nm)) < 1e4
+    assert run.central[2000:].mean() > 0.9
+
+
 def test_a_fringe_that_is_fed_forward_is_caught_and_kept_through_the_dark(bench):
     row = stress.moving(bench(4), seed=3)
     assert row.met, row

@@ -84,6 +84,20 @@ def test_a_stroke_with_no_fringe_says_nothing_and_a_weaker_one_counts_for_less(b
     assert 1.4 < watcher.show(0.0, visibility=0.6).sigma_nm / usual_nm < 2  # dark bins are less noisy, too
 
 
+@pytest.mark.parametrize("bias_e", [0.0, -0.5])
+def test_strokes_with_no_light_are_not_measured_while_darkness_is_still_in_doubt(bench, bias_e):
+    """After a flash the level is one stroke's, which at this SNR is too rough to prove darkness."""
+    watcher = Watcher(bench(16), 1.5, strokes=1500)
+    sensor, dark = watcher.sensor, np.full((8, 16), bias_e * watcher.flux)
+    for counts in (dark + 30 * watcher.flux, dark):
+        contrast = sensor.presence.contrast
+        watcher.tracker.step(Stroke(watcher.number, counts + 1e-6 * watcher.rng.normal(size=counts.shape)))
+        watcher.number += 1
+    assert sensor.lit
+    assert not sensor.measurement.likelihood.valid
+    assert sensor.presence.contrast == contrast
+
+
 def test_noise_is_not_taken_for_a_fringe_somewhere_else(bench):
     watcher, found_nm = Watcher(bench(16), 5, strokes=1000), []
     for _ in range(100):

@@ -15,6 +15,7 @@ _LEVEL_MEMORY = 2048  # strokes, at most: enough at the faintest light that can 
 _USUAL_MEMORY = 64  # strokes, at least
 _BACKGROUND_SHARE = 0.05  # of the star: what leaks past a closed shutter
 _USABLE_SNR = 2.0  # light that gives this is never mere background
+_DIM_SHARE = 0.5  # of the least light: it is lit only when surely over this, so noise alone seldom takes it back under
 _HYSTERESIS = 1.2  # so that a level at the threshold does not flicker
 _COLLAPSE = 0.3  # of the usual level: a fall this deep need not wait for certainty
 _FASTEST_RISE = 8.0  # the most that one stroke can pull the usual level up, as a multiple of it
@@ -73,12 +74,18 @@ def decide_if_lit(light: Light, snr_per_level: float) -> None:
     surely_under = level + 2 * sigma < least
     collapsed = level < least + 2 * sigma and level + 3 * sigma < _COLLAPSE * light.usual
     if not light.lit:
-        if level > _HYSTERESIS * least and level - _JUMP_SIGMAS * sigma > least / 2:
+        if level > _HYSTERESIS * least and level - _JUMP_SIGMAS * sigma > _DIM_SHARE * least:
             light.lit, light.usual = True, level
     elif surely_under or collapsed:
         light.lit = False
     else:
         light.usual += (min(level, _FASTEST_RISE * light.usual) - light.usual) * min(light.gain, 1 / _USUAL_MEMORY)
+
+
+@kernel
+def is_dim(light: Light, snr_per_level: float) -> bool:
+    """Too little light to expect a fringe in, even if it is not yet sure to be dark. An OPD would divide by nil."""
+    return light.level * snr_per_level < _DIM_SHARE * light.faintest_snr
 
 
 @kernel

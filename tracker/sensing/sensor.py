@@ -23,7 +23,16 @@ from tracker.sensing.group_delay import (
     leftover,
     phasor_at,
 )
-from tracker.sensing.light import Light, decide_if_lit, follow_level, is_glare, learn_noise, learn_profile, noise_ratio
+from tracker.sensing.light import (
+    Light,
+    decide_if_lit,
+    follow_level,
+    is_dim,
+    is_glare,
+    learn_noise,
+    learn_profile,
+    noise_ratio,
+)
 from tracker.sensing.look import Look, add_to_block, show
 from tracker.sensing.measurement import Measurement
 from tracker.sensing.phasors import (
@@ -169,6 +178,7 @@ def _fit_light(sensor: Sensor) -> None:
     if phasors.masked or phasors.stale:
         make_tables(phasors, light, seen.expected_nm, visibility, phasors.masked > 0)
     apply_tables(phasors)
+    dim = False
     if phasors.amplitude > 0:
         follow_level(light, phasors.flux, phasors.flux_variance * light.noise_scale)
         change = abs(max(light.level, 0.0) - phasors.level)
@@ -176,8 +186,10 @@ def _fit_light(sensor: Sensor) -> None:
             refit(phasors, light, seen.expected_nm, visibility)
             if sensor.strokes == 1:  # the first tables knew nothing of photon noise
                 light.variance = max(light.variance, phasors.flux_variance)
-        decide_if_lit(light, phasors.amplitude / (phasors.sigma * math.sqrt(light.noise_scale)))
-    sensor.sees = light.lit and not (sensor.duty == TRACK and is_glare(light))
+        snr_per_level = phasors.amplitude / (phasors.sigma * math.sqrt(light.noise_scale))
+        decide_if_lit(light, snr_per_level)
+        dim = is_dim(light, snr_per_level)
+    sensor.sees = light.lit and not dim and not (sensor.duty == TRACK and is_glare(light))
 
 
 @kernel
