@@ -137,9 +137,8 @@ def test_follows_a_line_that_moves(bench, tmp_path):
     assert rms(run.opd_nm[4500:]) < 9
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_model_takes_over_from_the_integrator_with_no_bump(bench, seed):
-    """A young model passes noise of about this size by itself, so the later part is held against that."""
+def take_over(bench, seed):
+    """A run in bright light, and the stroke in which the model takes over from the integrator."""
     controllers = []
     run = bench(4).run(
         1500,
@@ -147,7 +146,18 @@ def test_the_model_takes_over_from_the_integrator_with_no_bump(bench, seed):
         seed=seed,
         alter=lambda e, tracker: controllers.append(tracker.status()["controller"]) or e,
     )
-    change = controllers.index("predictive")
+    return run, controllers.index("predictive")
+
+
+@pytest.mark.xfail(raises=AssertionError, strict=True, reason="a young model kicks the line by 40 nm")
+def test_a_young_model_does_not_kick_the_line(bench):
+    run, change = take_over(bench, seed=0)
+    assert np.abs(np.diff(run.setpoint_nm[change - 20 : change + 40], 2)).max() < 30
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_model_takes_over_from_the_integrator_with_no_bump(bench, seed):
+    run, change = take_over(bench, seed)
     assert change > 100
     kicks_nm = np.abs(np.diff(run.setpoint_nm, 2))
     assert kicks_nm[change - 20 : change + 15].max() < 30
