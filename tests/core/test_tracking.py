@@ -137,8 +137,8 @@ def test_follows_a_line_that_moves(bench, tmp_path):
     assert rms(run.opd_nm[4500:]) < 9
 
 
-def take_over(bench, seed):
-    """A run in bright light, and the stroke in which the model takes over from the integrator."""
+@pytest.mark.parametrize("seed", range(3))
+def test_the_model_takes_over_from_the_integrator_with_no_bump(bench, seed):
     controllers = []
     run = bench(4).run(
         1500,
@@ -146,22 +146,12 @@ def take_over(bench, seed):
         seed=seed,
         alter=lambda e, tracker: controllers.append(tracker.status()["controller"]) or e,
     )
-    return run, controllers.index("predictive")
-
-
-@pytest.mark.xfail(raises=AssertionError, strict=True, reason="a young model kicks the line by 40 nm")
-def test_a_young_model_does_not_kick_the_line(bench):
-    run, change = take_over(bench, seed=0)
-    assert np.abs(np.diff(run.setpoint_nm[change - 20 : change + 40], 2)).max() < 30
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_the_model_takes_over_from_the_integrator_with_no_bump(bench, seed):
-    run, change = take_over(bench, seed)
+    change = controllers.index("predictive")
     assert change > 100
-    kicks_nm = np.abs(np.diff(run.setpoint_nm, 2))
-    assert kicks_nm[change - 20 : change + 15].max() < 30
+    assert np.abs(np.diff(run.setpoint_nm[change - 20 : change + 40], 2)).max() < 30
+    kicks_nm = np.diff(run.setpoint_nm, 2)
     assert rms(kicks_nm[change + 15 : change + 40]) < 1.5 * rms(kicks_nm[change + 40 : change + 140])
+    assert rms(kicks_nm[change + 40 : change + 140]) < 1.5 * rms(kicks_nm[1000:])
     assert np.abs(run.opd_nm[change : change + 100]).max() < np.abs(run.opd_nm[change - 100 : change]).max()
     assert rms(run.opd_nm[change + 300 :]) < rms(run.opd_nm[50 : change - 20]) / 3
 

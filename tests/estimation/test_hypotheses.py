@@ -71,6 +71,23 @@ def test_in_bright_light_it_is_the_kalman_filter_even_while_the_covariance_rests
     assert hypotheses.covariance[0, 0] == pytest.approx(kalman.P[0, 0], rel=0.05)
 
 
+def test_the_covariance_does_not_rest_while_the_model_changes():
+    """A gain that was made for another model would pass its noise on to the line."""
+    rng, hypotheses, process = np.random.default_rng(2), begin(), model()
+    for _ in range(100):
+        observe(hypotheses, stroke(rng, 0.0, 0.0, 100))
+        run(predict, hypotheses, process)
+    assert hypotheses.unsettled < 0
+    for _ in range(30):
+        process.drive *= 0.9
+        reference = Filter(process, hypotheses.predicted[0, 0], hypotheses.covariance[:, :-1].copy())
+        observe(hypotheses, likelihood := stroke(rng, 0.0, 0.0, 100))
+        reference.update(likelihood)
+        run(predict, hypotheses, process)
+        reference.predict()
+        np.testing.assert_allclose(hypotheses.covariance[:, :-1], reference.P, atol=1e-6)
+
+
 @pytest.mark.parametrize("snr", [0.5, 1.5, 3])
 def test_an_update_has_the_mean_and_variance_of_the_exact_posterior(snr):
     rng, grid, sigma_nm, errors = np.random.default_rng(3), np.linspace(-300, 300, 601), 40.0, []

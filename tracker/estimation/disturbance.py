@@ -15,7 +15,7 @@ from tracker.jit.parts import Part
 DRIFT_NM, _COHERENT_STROKES = 30.0, 8  # a stroke, as in ordinary seeing; and for how long a fringe then holds still
 _HOLDABLE_RAD = 0.4  # it is never so fast as to leave more error than this, or the fringe could not be held at all
 _LONGEST_MEMORY = 1000.0  # strokes: no path is taken to stand still for longer
-_EASING_STROKES, _EASED = 10, 1e-5  # in which it gives way to the learned model, with no bump; and so that it ends
+_EASING_STROKES, _EASED = 20, 1e-5  # in which it gives way to the learned model, with no bump; and so that it ends
 _NOISE_MEMORY = 300  # strokes: longer than any fade
 # The normalised innovation squared, whose mean is 1 for a true model.
 _NIS_MEMORY, _NIS_ALLOWED = 16.0, 2.0  # of the filter's own memories; and three standard errors above that mean

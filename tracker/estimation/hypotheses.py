@@ -27,7 +27,7 @@ _DOUBT = 0.1  # the prior of each other fringe, over the leader's, where the fri
 # Hypotheses merge if the prediction cannot tell them apart, and they are on the same side of a crest.
 _MERGING_SIGMAS, _MERGING_FRINGES = 2.0, 1 / 6
 _ALIKE_RATIO = 2.5  # of two strokes' information: a gain that is off by less costs little
-_SETTLED_EVERY = 8  # strokes between updates of a settled covariance, and for which an odd stroke unsettles it
+_SETTLED_EVERY = 8  # strokes between updates of a settled covariance, and for which a change unsettles it
 _CHILDREN = 4  # of each hypothesis: a floor, and three crests
 
 
@@ -53,6 +53,7 @@ class Hypotheses(Part):
     regression: Floats  # [state], on the path: that covariance's first row, over its first value
     scratch: Floats  # [3, state]
     information: float  # that the last stroke gave of the path
+    drive: float  # of the process that was last followed
     unsettled: int  # strokes until the covariance has settled
 
     def __init__(self, order: int) -> None:
@@ -175,16 +176,20 @@ def predict(hypotheses: Hypotheses, process: Process) -> None:
         after[STEP], after[RATE] = dot(process.coefficients, before[STEP:]), process.rate_pole * before[RATE]
         after[PATH] = before[PATH] + before[RATE] + after[STEP]
         copy(before[STEP:], after[STEP + 1 :])
-    if _is_covariance_due(hypotheses, process.wander):
+    if _is_covariance_due(hypotheses, process):
         _predict_covariance(hypotheses, process)
 
 
 @kernel
-def _is_covariance_due(hypotheses: Hypotheses, wander: float) -> bool:
-    """It is most of the filter's work, and it settles while strokes are alike. In faint light they never are."""
+def _is_covariance_due(hypotheses: Hypotheses, process: Process) -> bool:
+    """It is most of the filter's work, and it settles while the model stays and the strokes are alike.
+
+    In faint light they never are.
+    """
+    changed, hypotheses.drive = process.wander > 0 or process.drive != hypotheses.drive, process.drive
     before = hypotheses.information
     now = hypotheses.information = 1 / hypotheses.mixture.variances[LEADER] - 1 / hypotheses.covariance[PATH, PATH]
-    if wander > 0 or not before / _ALIKE_RATIO < now < before * _ALIKE_RATIO:
+    if changed or not before / _ALIKE_RATIO < now < before * _ALIKE_RATIO:
         hypotheses.unsettled = min(max(hypotheses.unsettled, 0) + _SETTLED_EVERY, len(hypotheses.covariance))
     hypotheses.unsettled -= 1
     return hypotheses.unsettled >= 0 or hypotheses.unsettled % _SETTLED_EVERY == 0
