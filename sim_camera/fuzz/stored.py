@@ -83,7 +83,7 @@ class Recordings:
             counts.tolist() for counts, end in zip(self._counts, self._ends, strict=True) if data[:end] == seed[:end]
         ]
         try:
-            for stroke, _, _ in located_strokes(Recording(path)):
+            for stroke, *_ in located_strokes(Recording(path)):
                 strokes.append(stroke.counts.tolist())
                 if stroke.counts.shape == self._counts[0].shape:
                     self._loop.step(stroke)

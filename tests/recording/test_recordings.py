@@ -33,8 +33,9 @@ def entries(path):
         return list(msgpack.Unpacker(file))
 
 
-def first_opd_nm(path, recording):
-    return next(reduce(StoredStrokes(path, Recording(recording).settings)))["opd_nm"]
+def first_average(path, recording):
+    average = next(reduce(StoredStrokes(path, Recording(recording).settings)))
+    return average["opd_nm"], average["delay_nm"]
 
 
 @pytest.fixture(scope="module")
@@ -116,7 +117,7 @@ def test_replay_with_another_configuration_shows_what_it_would_estimate(eventful
     )
 
 
-def test_export_to_csv_and_fits(eventful, tmp_path):
+def test_export_to_csv_and_fits_and_reduce_from_fits(eventful, tmp_path):
     path, answers = eventful
     invoke("export", path, tmp_path / "run.csv")
     invoke("export", path, tmp_path / "run.fits")
@@ -134,16 +135,14 @@ def test_export_to_csv_and_fits(eventful, tmp_path):
         )
         np.testing.assert_array_equal(hdus[0].data, [stroke.counts.copy() for stroke in StoredStrokes(path, None)])
         assert json.loads(hdus["CONFIG"].data.tobytes())["detector"]["bias_adu"] == 50
-    np.save(tmp_path / "run.npy", [stroke.counts.copy() for stroke in StoredStrokes(path, None)])
-    assert first_opd_nm(tmp_path / "run.fits", path) == pytest.approx(
-        first_opd_nm(tmp_path / "run.npy", path), abs=1e-6
-    )
+        assert np.isnan(hdus["STROKES"].data["delay_line_nm"]).all()
+    assert first_average(tmp_path / "run.fits", path) == pytest.approx(first_average(path, path), abs=1e-6)
 
 
-def test_a_recording_with_metrology_reduces_as_its_fits_export_does(tmp_path):
-    """With none, the recording has its setpoints to go by, and its tables stand elsewhere than the export's."""
-    invoke("export", RELEASED, path := tmp_path / "run.fits")
-    assert first_opd_nm(path, RELEASED) == pytest.approx(first_opd_nm(RELEASED, RELEASED), abs=1e-6)
+def test_a_recording_with_metrology_reduces_as_its_fits_exports_do(tmp_path):
+    invoke("export", RELEASED, tmp_path / "run.fits")
+    for path in (tmp_path / "run.fits", SAMPLES / "export-v1.fits"):
+        assert first_average(path, RELEASED) == pytest.approx(first_average(RELEASED, RELEASED), abs=1e-6)
 
 
 def test_play_sends_a_recordings_frames():

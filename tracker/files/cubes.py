@@ -179,5 +179,7 @@ class Cube:
         numbers = table["stroke"][part].astype(np.int64, casting="safe").reshape(count)
         if numbers.min() < 0:
             raise ValueError("a stroke number is negative")
-        lines = [table[name][part].astype(float) for name in table.names if name.startswith("delay_line_nm")]
+        # Older exports have only the metrology.
+        kind = "position_nm" if any(name.startswith("position_nm") for name in table.names) else "delay_line_nm"
+        lines = [table[name][part].astype(float) for name in table.names if name.startswith(kind)]
         return numbers, np.column_stack(lines).reshape(count, *[len(lines)] * (len(lines) > 1))

@@ -16,9 +16,8 @@ from tracker.config.schema import Config
 from tracker.errors import InputError, need_extra
 from tracker.files.disk import create, refuse_existing
 from tracker.protocol import wire
-from tracker.protocol.strokes import Stroke
 from tracker.recording.reader import Recording
-from tracker.recording.replay import entries_with_strokes
+from tracker.recording.replay import Located, located_strokes
 
 # Name, its key in an array's correction, type, FITS unit, and what an array has one value for.
 _COLUMNS = (
@@ -31,9 +30,12 @@ _COLUMNS = (
     ("opd_sigma_nm", "opd_sigmas_nm", "f8", "nm", "baseline"),
     ("snr", "snrs", "f8", "", "baseline"),
 )
+# A FITS file can be reduced, so it also has the line's position as the recording's own reduction takes it.
+_FITS_COLUMNS = (*_COLUMNS, ("position_nm", "position_nm", "f8", "nm", "telescope"))
+Columns = tuple[tuple[str, str, str, str, str], ...]
 
 
-def _columns(config: Config, by_name: bool) -> list[tuple[str, str, str]]:
+def _columns(config: Config, columns: Columns, by_name: bool) -> list[tuple[str, str, str]]:
     """Each one's name, type and unit. An array's end in whose they are, by name or else by number from 1."""
     whose = {
         "": [""],
@@ -42,7 +44,7 @@ def _columns(config: Config, by_name: bool) -> list[tuple[str, str, str]]:
     }
     return [
         (f"{name}_{owner if by_name else number}" if owner else name, kind, unit)
-        for name, _, kind, unit, axis in _COLUMNS
+        for name, _, kind, unit, axis in columns
         for number, owner in enumerate(whose[axis], 1)
     ]
 
@@ -55,18 +57,18 @@ def export(recording: Recording, path: Path) -> int:
     return writers[path.suffix.lower()](recording, path)
 
 
-def _rows(recording: Recording) -> Iterator[tuple[tuple[Any, ...], Stroke, list[bytes]]]:
+def _rows(recording: Recording, columns: Columns) -> Iterator[tuple[tuple[Any, ...], Located]]:
     config = recording.settings.config
     sizes = {"telescope": len(config.moving_telescopes), "baseline": len(config.pairs)}
-    for entry, stroke, _ in entries_with_strokes(recording, raw=True):
-        if stroke:
-            answer = (recording.correction(entry) or {}) | {"delay_line_nm": stroke.delay_line_nm}
-            row: list[Any] = [stroke.number, min(stroke.t_ns, 2**63 - 1)]
-            for name, array_key, _, _, axis in _COLUMNS[2:]:
-                given = answer.get(array_key if config.is_array else name)
-                values = given if isinstance(given, list) else [given] * sizes[axis]
-                row += map(_word if name == "state" else lambda value: math.nan if value is None else value, values)
-            yield tuple(row), stroke, entry["frames"]
+    for located in located_strokes(recording, raw=True):
+        stroke, answer = located.stroke, recording.correction(located.entry) or {}
+        answer |= {"delay_line_nm": located.reading_nm, "position_nm": stroke.delay_line_nm}
+        row: list[Any] = [stroke.number, min(stroke.t_ns, 2**63 - 1)]
+        for name, array_key, _, _, axis in columns[2:]:
+            given = answer.get(array_key if config.is_array else name)
+            values = given if isinstance(given, list) else [given] * sizes[axis]
+            row += map(_word if name == "state" else lambda value: math.nan if value is None else value, values)
+        yield tuple(row), located
 
 
 def _word(state: str | None) -> str:
@@ -78,8 +80,8 @@ def _write_csv(recording: Recording, path: Path) -> int:
     count = 0
     with create(path) as file, io.TextIOWrapper(file, "utf-8", newline="") as text:
         writer = csv.writer(text)
-        writer.writerow(name for name, _, _ in _columns(recording.settings.config, by_name=True))
-        for row, _, _ in _rows(recording):
+        writer.writerow(name for name, _, _ in _columns(recording.settings.config, _COLUMNS, by_name=True))
+        for row, _ in _rows(recording, _COLUMNS):
             writer.writerow(value if value == value else "" for value in row)
             count += 1
     return count
@@ -92,12 +94,12 @@ def _write_fits(recording: Recording, path: Path) -> int:
     shapes, types = set(), set()
 
     def survey() -> Iterator[tuple[Any, ...]]:
-        for row, stroke, frames in _rows(recording):
-            shapes.add(stroke.counts.shape)
-            types.add((wire.unpack(frames[0]) or {})["dtype"])
+        for row, located in _rows(recording, _FITS_COLUMNS):
+            shapes.add(located.stroke.counts.shape)
+            types.add((wire.unpack(located.entry["frames"][0]) or {})["dtype"])
             yield row
 
-    columns = _columns(recording.settings.config, by_name=False)
+    columns = _columns(recording.settings.config, _FITS_COLUMNS, by_name=False)
     rows = np.fromiter(survey(), np.dtype([(name, kind) for name, kind, _ in columns]))
     if len(shapes) != 1:
         raise InputError(f"{recording.path} has no strokes, or strokes of several shapes: export it as CSV")
@@ -114,7 +116,7 @@ def _write_fits(recording: Recording, path: Path) -> int:
     stored = np.dtype(f">i{dtype.itemsize}") if header.get("BZERO") else dtype.newbyteorder(">")
     with create(path) as file:
         file.write(header.tostring().encode())
-        for _, stroke, _ in islice(_rows(Recording(recording.path)), len(rows)):  # a live one may have grown
+        for stroke, *_ in islice(located_strokes(Recording(recording.path), raw=True), len(rows)):  # it may have grown
             counts = stroke.counts.astype(np.int64) - int(header["BZERO"]) if header.get("BZERO") else stroke.counts
             file.write(counts.astype(stored).tobytes())
         file.write(bytes(-file.tell() % 2880))

@@ -4,7 +4,7 @@ import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -58,10 +58,15 @@ def entries_with_strokes(recording: Recording, raw: bool = False) -> Iterator[tu
         yield entry, stroke, settings
 
 
-def located_strokes(
-    recording: Recording, raw: bool = False
-) -> Iterator[tuple[Stroke, Settings, list[tuple[int, str]]]]:
-    """The strokes, with the recorded setpoints standing in where there was no metrology, and each line's doubts."""
+class Located(NamedTuple):
+    stroke: Stroke  # the recorded setpoints stand in for any metrology that it lacked
+    settings: Settings
+    doubts: list[tuple[int, str]]  # each a line and a flag
+    entry: Entry
+    reading_nm: float | Sequence[float]  # the metrology's own
+
+
+def located_strokes(recording: Recording, raw: bool = False) -> Iterator[Located]:
     pending: deque[tuple[int, Sequence[float]]] = deque()  # when each set of setpoints came into force
     config, last, unlocked = recording.settings.config, -1, []
     positions_nm: Sequence[float] = [math.nan] * len(config.moving_telescopes)
@@ -90,7 +95,8 @@ def located_strokes(
             located_nm = np.where(np.isnan(stroke.delay_line_nm), positions_nm, stroke.delay_line_nm).tolist()
         else:
             located_nm = positions_nm[0] if math.isnan(stroke.delay_line_nm) else stroke.delay_line_nm
-        yield stroke._replace(delay_line_nm=located_nm), settings, _doubts(entry, len(positions_nm)) + unlocked
+        doubts = _doubts(entry, len(positions_nm)) + unlocked
+        yield Located(stroke._replace(delay_line_nm=located_nm), settings, doubts, entry, stroke.delay_line_nm)
 
 
 def _doubts(entry: Entry, lines: int) -> list[tuple[int, str]]:

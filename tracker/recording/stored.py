@@ -33,7 +33,7 @@ class StoredStrokes:
         """`settings` is kept to those in force for each stroke."""
         if isinstance(self._source, Recording):
             in_use: Settings | None = None
-            for stroke, recorded, doubts in located_strokes(self._source, raw=True):
+            for stroke, recorded, doubts, _, _ in located_strokes(self._source, raw=True):
                 self.settings, self.doubts = self._given or recorded, doubts
                 if self.settings is not in_use:
                     in_use, (shape, summer) = self.settings, self._layout()
