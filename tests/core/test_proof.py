@@ -32,3 +32,17 @@ def test_the_response_is_recovered_whatever_the_signals_memory(memory):
     echo = echo_of([0.15, 0.55, 0.3], memory)
     np.testing.assert_allclose(echo.response, [0.15, 0.55, 0.3])
     assert echo.lag_strokes == pytest.approx(1.15)
+
+
+@pytest.mark.parametrize("memory", [0.0, 0.95])
+@pytest.mark.parametrize(
+    ("response", "is_reversed"),
+    [([1.0], False), ([-1.0], True), ([0.5, -1.1], False), ([0.8, 0, 0, 0, -0.5], False)],
+)
+def test_only_what_comes_with_the_lines_own_step_shows_a_reversed_reading(response, is_reversed, memory):
+    assert echo_of(response, memory).opposes_by(2) == is_reversed
+
+
+@pytest.mark.parametrize("seed", [40, 56])
+def test_sound_metrology_is_not_called_useless_when_the_line_follows_a_vibration(bench, seed):
+    assert not bench(4).run(1000, flux_e=bench(4).flux(100), seed=seed).warned

@@ -61,6 +61,10 @@ class Echo(NamedTuple):
     def opposes(self) -> bool:
         return self._replace(gains=-self.gains).follows
 
+    def opposes_by(self, lag: int) -> bool:
+        """What comes after the line's own step may be a ghost, or the loop taking that step out again."""
+        return self._replace(gains=self.gains[:lag]).opposes
+
     @property
     def response(self) -> Floats:
         """Before the peak, at it and after it, with the memory put back."""
@@ -180,4 +184,4 @@ def _is_useless(reading: Echo, opd: Echo, line: Line) -> bool:
     still = reading.peak + _CLEAR_SIGMAS * reading.sigma < opd.peak / 2
     # What the dither leaves unexplained is mostly the line following a vibration, which the setpoints do explain.
     noise_nm = min(reading.noise_nm, math.sqrt(line.metrology.scatter))
-    return still or reading.opposes or noise_nm > _NOISY_RATIO * max(opd.noise_nm, line.probe.amplitude_nm)
+    return still or reading.opposes_by(opd.lag) or noise_nm > _NOISY_RATIO * max(opd.noise_nm, line.probe.amplitude_nm)
