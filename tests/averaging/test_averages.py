@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 from sim_camera.bench import accuracy, grid, measured
-from sim_camera.bench.bounds import cramer_rao_nm
+from sim_camera.bench.bounds import MIDDLE_K, cramer_rao_nm
 from sim_camera.bench.lockstep import Bench, rms
 from sim_camera.ccd import Ccd
+from sim_camera.scene import SKY
 from support import SAMPLES
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -100,6 +101,31 @@ def test_delay_stays_the_mean_over_time_under_scintillation(bench):
     errors = column(averages, "delay_nm") - run.external_nm.reshape(-1, 500).mean(axis=1)[1:]
     assert rms(errors / column(averages, "opd_sigma_nm")) < 1.5
     assert column(averages, "v2").mean() == pytest.approx(0.81, abs=0.01)
+
+
+def test_the_sigma_covers_what_a_followed_tone_does_to_the_delay(bench):
+    tone = {"kind": "pickup", "hz": 3072.0, "size": 2.1, "start_s": 1.0}
+    run = bench(16).run(2500, {"average": {"strokes": 250}}, flux_e=bench(16).flux(8), modes=SKY, faults=[tone])
+    averages = run.averages()[4:]
+    errors = column(averages, "delay_nm") - run.external_nm.reshape(-1, 250).mean(axis=1)[4:]
+    whole = (column(averages, "strokes") == 250) & [not average["flags"] for average in averages]
+    assert np.abs(errors[whole]).max() > 3
+    assert np.abs(errors / column(averages, "opd_sigma_nm"))[whole].max() < 3.5
+
+
+def test_the_sigma_spans_two_estimates_that_disagree(bench):
+    """Co-adding weights each OPD by its visibility, which here moves the mean by 40 nm × 0.25 / 2."""
+    wave, flux_e = np.sin(2 * np.pi * np.arange(500) / 50), bench(16).flux(100)
+    (average,) = bench(16).reduce([bench(16).light.mean(40 * x, flux_e, 0.7 * (1 + 0.25 * x)) for x in wave], 500)
+    assert average["opd_nm"] == pytest.approx(0, abs=0.01)
+    assert average["opd_sigma_nm"] == pytest.approx(5, rel=0.1)
+
+
+def test_skewed_motion_leaves_the_sigma_at_the_bound(bench):
+    path, flux_e = np.where(np.arange(500) % 10, 0.0, 180.0), bench(16).flux(100)
+    (average,) = bench(16).reduce(noisy(bench(16), path, flux_e), 500)
+    assert average["opd_sigma_nm"] == pytest.approx(1 / (100 * MIDDLE_K * 500**0.5), rel=0.1)
+    assert average["opd_nm"] == pytest.approx(18, abs=0.15)
 
 
 @pytest.mark.parametrize("channels", [4, 80])

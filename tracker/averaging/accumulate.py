@@ -43,6 +43,7 @@ def add_stroke(
         sums.visibility += sensor.measurement.visibility
         sums.opd_nm += measurement.opd_nm
         sums.opd_squared += measurement.opd_nm**2
+        sums.opd_cubed += measurement.opd_nm**3
         sums.opd_variance += measurement.sigma_nm**2
 
     power, count = sums.power[int(measurement.valid)], sums.power_count[int(measurement.valid)]

@@ -8,7 +8,7 @@ import numpy as np
 from tracker.arrays import Floats
 from tracker.averaging.colour import recoloured
 from tracker.averaging.fit import Fit, Means, converge, fit_at, fit_fringe, mean_flux, shrink, window_means
-from tracker.averaging.misfit import measure_misfit
+from tracker.averaging.misfit import STILL_RAD, measure_misfit
 from tracker.averaging.order import better_order
 from tracker.averaging.sums import Window
 from tracker.optics.model import Model
@@ -18,6 +18,7 @@ _MOTION_SIGMAS = 6.0  # of the variance of the strokes' OPDs, before its excess 
 _MOTION_SHARE = 0.3  # of their noise, which is known no better
 _TWINKLING = 1.01  # mean square flux over squared mean: a tenth, rms
 _STROKE_BIAS = 0.1  # rad × SNR²: how far the mean of single strokes' phases errs
+_AGREEING_SIGMAS = 2.0  # between two estimates from the same strokes, which share most of their noise
 _NOISY_SHARE = 0.5  # of the tolerance: noise in the mean position that would often pass it
 _FAST_RAD = 0.25  # a stroke: in visible light, that biases the OPD by 0.1 nm and V² by 2.5%
 _FAINT_SNR = 5.0  # a stroke: a brighter lock does not slip by itself
@@ -38,7 +39,7 @@ def finish(model: Model, window: Window) -> tuple[dict[str, Any], float]:
     if found and (better := recoloured(model, fit)):  # the fluxes are exact only with tables at the fringe
         model, fit = better, converge(better, data, fit.opd_nm, fit.flux)
     if found and _only_the_lock_moved(model, totals, fit):
-        totals = totals | {"measured": 0, "opd_nm": 0.0, "opd_squared": 0.0, "opd_variance": 0.0}
+        totals = totals | dict.fromkeys(("measured", "opd_nm", "opd_squared", "opd_cubed", "opd_variance"), 0.0)
     left_out, misfit = window.distrusted > 0, None
     if found:
         drift_nm = abs(totals["last_position_nm"] - totals["first_position_nm"]) / totals["strokes"]
@@ -61,7 +62,7 @@ def finish(model: Model, window: Window) -> tuple[dict[str, Any], float]:
         group_delay, group_sigma = _group_delay(model, fit, data.noise_scale)
         misfit_nm = sigma * math.sqrt(misfit.excess)
     flags = [*window.flags, *["not_tracking"] * (not window.locked)]
-    if not totals["moving"] and (moving := _moving_mean(totals, camera.middle_k)):
+    if not totals["moving"] and (moving := _moving_mean(totals, camera.middle_k, opd, window.tolerance_nm)):
         (opd, sigma), misfit_nm = moving, misfit_nm or 0.0
         flags += ["bad_channel"] * bool((left_out & (window.distrusted == 0)).any())  # the strokes' own OPDs hold it
     opd, sigma, group_delay, group_sigma, misfit_nm = map(finite, (opd, sigma, group_delay, group_sigma, misfit_nm))
@@ -158,7 +159,9 @@ def _listed(values: Floats, known: Any) -> list[float | None]:
     ]
 
 
-def _moving_mean(totals: dict[str, float], k: float) -> tuple[float, float] | None:
+def _moving_mean(
+    totals: dict[str, float], k: float, co_added_nm: float | None, tolerance_nm: float
+) -> tuple[float, float] | None:
     """The mean of phasors turned back by each stroke's own OPD, where plain co-adding would be worse.
 
     Co-adding errs by up to (k·motion)³/6, and per-stroke OPDs by about 0.1/SNR², in radians.
@@ -174,7 +177,20 @@ def _moving_mean(totals: dict[str, float], k: float) -> tuple[float, float] | No
     if not twinkles and (k * math.sqrt(motion)) ** 3 / 6 < _STROKE_BIAS * k**2 * noise:
         return None
     unseen = 1 - count / totals["strokes"]
-    return mean, math.sqrt(noise / count + motion * unseen**2)
+    sigma = math.sqrt(noise / count + motion * unseen**2)
+    if co_added_nm is None or k * math.sqrt(motion) > STILL_RAD:
+        return mean, sigma
+    # A tone that the loop follows biases the strokes' phases, and averages out of the counts. A visibility that
+    # varies with the OPD does the reverse. Either estimate may be the right one, so sigma covers both.
+    explained_nm = max(_AGREEING_SIGMAS * sigma + _co_adding_error_nm(totals, k), tolerance_nm)
+    return mean, math.sqrt(sigma**2 + max((mean - co_added_nm) ** 2 - explained_nm**2, 0.0))
+
+
+def _co_adding_error_nm(totals: dict[str, float], k: float) -> float:
+    """At the most: twice the leading term of the motion's skew, and a flux that varies wholly with the OPD."""
+    mean, square, cube = (totals[name] / totals["measured"] for name in ("opd_nm", "opd_squared", "opd_cubed"))
+    third_moment = cube - 3 * mean * square + 2 * mean**3
+    return 2 * k**2 * abs(third_moment) / 6 + math.sqrt(_spread(totals)[0] * (_scintillation(totals) - 1))
 
 
 def _scintillation(totals: dict[str, float]) -> float:

@@ -13,7 +13,7 @@ from tracker.optics.model import Model
 SIGNIFICANT_SIGMAS = 4.5  # for each of three tests: chance then flags about one window in 100,000
 _SMOOTH_ORDERS = (1, 4)  # polynomials across the channels: one holds pickup, and four the modulator or band
 _MOST_SMOOTH = 64  # patterns, since their cost grows as the cube
-_STILL_RAD = 0.7  # rms: with less motion, three derivatives describe the blurred fringe
+STILL_RAD = 0.7  # rms: with less motion, three derivatives describe the blurred fringe
 _MOST_SKEWNESS = 1.0  # of that motion
 _MOST_TRAVEL_NM = 25.0  # during a stroke: more can bias the OPD by over 0.1 nm, and so counts as misfit
 _MOTION_SPAN, _MOTION_POINTS = 3.5, 25  # standard deviations to each side, and OPDs among them, for larger motion
@@ -84,7 +84,7 @@ def _free_patterns(
     Then one over the size that each shared pattern may have.
     """
     response, at = model.response, np.array([fit.opd_nm])
-    if motion_nm * model.camera.middle_k > _STILL_RAD:
+    if motion_nm * model.camera.middle_k > STILL_RAD:
         fringes = response.fringe(at + _MOTION_SPAN * motion_nm * np.linspace(-1, 1, _MOTION_POINTS))
         own, shared, priors = [*fringes.imag, *fringes.real], np.zeros((1, *response.exposure.shape)), np.ones(1)
     else:

@@ -53,6 +53,7 @@ class Sums(Part):
     measured: int
     opd_nm: float
     opd_squared: float
+    opd_cubed: float
     opd_variance: float
     first_opd_nm: float
     last_opd_nm: float
