@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from tracker.acquisition.warnings import SYMPTOMS, merge
-from tracker.averaging.average import finish, motion_rad, order_of
+from tracker.averaging.average import finish, order_of
 from tracker.averaging.closure import closure, triangles
+from tracker.averaging.motion import motion_rad
 from tracker.averaging.sums import Window
 from tracker.config.schema import Config
 from tracker.optics.model import Model

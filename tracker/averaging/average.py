@@ -8,43 +8,35 @@ import numpy as np
 from tracker.arrays import Floats
 from tracker.averaging.colour import recoloured
 from tracker.averaging.fit import Fit, Means, converge, fit_at, fit_fringe, mean_flux, shrink, window_means
-from tracker.averaging.misfit import STILL_RAD, measure_misfit
+from tracker.averaging.misfit import measure_misfit
+from tracker.averaging.motion import followed_nm, motion_nm, moving_mean, only_the_lock_moved, runs_fast, scintillation
 from tracker.averaging.order import better_order
 from tracker.averaging.sums import Window
 from tracker.optics.model import Model
 from tracker.protocol.wire import finite
 
-_MOTION_SIGMAS = 6.0  # of the variance of the strokes' OPDs, before its excess counts as motion
-_MOTION_SHARE = 0.3  # of their noise, which is known no better
-_TWINKLING = 1.01  # mean square flux over squared mean: a tenth, rms
-_STROKE_BIAS = 0.1  # rad × SNR²: how far the mean of single strokes' phases errs
-_AGREEING_SIGMAS = 2.0  # between two estimates from the same strokes, which share most of their noise
 _NOISY_SHARE = 0.5  # of the tolerance: noise in the mean position that would often pass it
-_FAST_RAD = 0.25  # a stroke: in visible light, that biases the OPD by 0.1 nm and V² by 2.5%
-_FAINT_SNR = 5.0  # a stroke: a brighter lock does not slip by itself
-_TWINKLING_SIGMAS = 4.0  # a noisy estimate that was only cut off at 1 would lower V²
 _GROUP_DELAY_ROUNDS = 4
 _STRONG_POWER = 5.0  # times its noise: under this, a phasor's second-order bias is no longer a small correction
 _LIT_SIGMAS = 4.0  # of the window's flux, for V² to have a meaning
 _LEAST_ENVELOPE = 1e-3
 _EXCERPT_RAD = 0.3  # rms: the motion that a few strokes may hold
-_HIDDEN_NM = 100.0  # motion that the strokes' noise may hide: a lock would not survive more
 
 
 def finish(model: Model, window: Window) -> tuple[dict[str, Any], float]:
     """The `average` message, with None for what cannot be measured, and the significance of its misfit."""
     camera, totals, data = model.camera, window.totals, window_means(model, window)
     unturned = fit_at(model, data, 0.0, mean_flux(model, data), np.zeros(len(camera.k)))
-    fit, found = (unturned, False) if totals["moving"] else fit_fringe(model, data, _followed_nm(totals))
+    fit, found = (unturned, False) if totals["moving"] else fit_fringe(model, data, followed_nm(totals))
     if found and (better := recoloured(model, fit)):  # the fluxes are exact only with tables at the fringe
         model, fit = better, converge(better, data, fit.opd_nm, fit.flux)
-    if found and _only_the_lock_moved(model, totals, fit):
+    if found and only_the_lock_moved(model, totals, fit):
         totals = totals | dict.fromkeys(("measured", "opd_nm", "opd_squared", "opd_cubed", "opd_variance"), 0.0)
     left_out, misfit = window.distrusted > 0, None
     if found:
         drift_nm = abs(totals["last_position_nm"] - totals["first_position_nm"]) / totals["strokes"]
         allowances = (
-            _motion_nm(totals),
+            motion_nm(totals),
             window.resolved,
             (drift_nm, math.sqrt(totals["position_steps"] / totals["strokes"])),
         )
@@ -62,12 +54,12 @@ def finish(model: Model, window: Window) -> tuple[dict[str, Any], float]:
         group_delay, group_sigma = _group_delay(model, fit, data.noise_scale)
         misfit_nm = sigma * math.sqrt(misfit.excess)
     flags = [*window.flags, *["not_tracking"] * (not window.locked)]
-    if not totals["moving"] and (moving := _moving_mean(totals, camera.middle_k, opd, window.tolerance_nm)):
+    if not totals["moving"] and (moving := moving_mean(totals, camera.middle_k, opd, window.tolerance_nm)):
         (opd, sigma), misfit_nm = moving, misfit_nm or 0.0
         flags += ["bad_channel"] * bool((left_out & (window.distrusted == 0)).any())  # the strokes' own OPDs hold it
     opd, sigma, group_delay, group_sigma, misfit_nm = map(finite, (opd, sigma, group_delay, group_sigma, misfit_nm))
     flags += ["no_fringe"] * (opd is None) + ["misfit"] * ((misfit_nm or 0.0) > window.tolerance_nm)
-    flags += ["fast_fringe"] * _runs_fast(totals, camera.middle_k)
+    flags += ["fast_fringe"] * runs_fast(totals, camera.middle_k)
     solved, strokes = fit.tables.solvable, int(totals["strokes"])
     v2 = _visibility_squared(model, window, fit, unturned)
     position_sigma = math.sqrt(totals["position_variance"]) / strokes
@@ -98,48 +90,10 @@ def order_of(model: Model, window: Window) -> str | None:
     """Another order in which a doubtful window's counts fit better, in words."""
     data = window_means(model, window._replace(distrusted=0 * window.distrusted))  # a wrong order condemns sound ones
     if window.locked:
-        return better_order(model, data, _motion_nm(window.totals), window.resolved)
+        return better_order(model, data, motion_nm(window.totals), window.resolved)
     electrons, strokes, _ = window.excerpt
     excerpt = Means(electrons / strokes, strokes * np.ones(electrons.shape) * model.camera.usable, 1.0, 1.0)
     return better_order(model, excerpt, _EXCERPT_RAD / model.camera.middle_k, window.resolved)
-
-
-def _followed_nm(totals: dict[str, float]) -> float | None:
-    return totals["opd_nm"] / totals["measured"] if totals["measured"] > totals["strokes"] / 2 else None
-
-
-def _spread(totals: dict[str, float]) -> tuple[float, float]:
-    """The variance of the strokes' own OPDs: the part that is motion, and the part that is noise."""
-    count = max(totals["measured"], 1)
-    noise = totals["opd_variance"] / count
-    return totals["opd_squared"] / count - (totals["opd_nm"] / count) ** 2 - noise, noise
-
-
-def _runs_fast(totals: dict[str, float], k: float) -> bool:
-    """A fringe that moves during a stroke changes the stroke's length, which biases the OPD and V²."""
-    travel_nm, noise_nm = abs(totals["last_opd_nm"] - totals["first_opd_nm"]), math.sqrt(2 * _spread(totals)[1])
-    return totals["measured"] > 1 and k * (travel_nm - _MOTION_SIGMAS * noise_nm) > _FAST_RAD * totals["strokes"]
-
-
-def _only_the_lock_moved(model: Model, totals: dict[str, float], fit: Fit) -> bool:
-    """A faint lock can wander or slip by itself. True motion would have blurred the co-added fringe as well."""
-    k, (motion, noise) = model.camera.middle_k, _spread(totals)
-    blurred = math.exp(-(k**2) * max(motion, 0.0) / 2)
-    co_added, followed = (
-        fit.amplitude.sum() / max(fit.flux.sum(), 1e-30),
-        totals["visibility"] / max(totals["measured"], 1),
-    )
-    return bool(k**2 * noise > _FAINT_SNR**-2 and co_added > (1 + blurred) / 2 * followed)
-
-
-def _motion_nm(totals: dict[str, float]) -> float:
-    """The OPD's rms motion, at the most."""
-    motion, noise = _spread(totals)
-    return math.sqrt(max(motion, 0.0) + min(noise, _HIDDEN_NM**2) * math.sqrt(2 / max(totals["measured"], 1)))
-
-
-def motion_rad(model: Model, window: Window) -> float:
-    return _motion_nm(window.totals) * model.camera.middle_k
 
 
 def band_means(average: dict[str, Any]) -> tuple[float | None, float | None]:
@@ -157,49 +111,6 @@ def _listed(values: Floats, known: Any) -> list[float | None]:
         value if ok and math.isfinite(value) else None
         for value, ok in zip(values.tolist(), known.tolist(), strict=True)
     ]
-
-
-def _moving_mean(
-    totals: dict[str, float], k: float, co_added_nm: float | None, tolerance_nm: float
-) -> tuple[float, float] | None:
-    """The mean of phasors turned back by each stroke's own OPD, where plain co-adding would be worse.
-
-    Co-adding errs by up to (k·motion)³/6, and per-stroke OPDs by about 0.1/SNR², in radians.
-    Co-adding also weights each stroke by its flux, which scintillation makes differ from the mean over time.
-    """
-    count = totals["measured"]
-    if count < max(2.0, totals["strokes"] / 2):
-        return None
-    mean, (motion, noise) = totals["opd_nm"] / count, _spread(totals)
-    if motion < noise * (_MOTION_SHARE + _MOTION_SIGMAS / math.sqrt(count)):
-        return None
-    twinkles = _scintillation(totals) > _TWINKLING
-    if not twinkles and (k * math.sqrt(motion)) ** 3 / 6 < _STROKE_BIAS * k**2 * noise:
-        return None
-    unseen = 1 - count / totals["strokes"]
-    sigma = math.sqrt(noise / count + motion * unseen**2)
-    if co_added_nm is None or k * math.sqrt(motion) > STILL_RAD:
-        return mean, sigma
-    # A tone that the loop follows biases the strokes' phases, and averages out of the counts. A visibility that
-    # varies with the OPD does the reverse. Either estimate may be the right one, so sigma covers both.
-    explained_nm = max(_AGREEING_SIGMAS * sigma + _co_adding_error_nm(totals, k), tolerance_nm)
-    return mean, math.sqrt(sigma**2 + max((mean - co_added_nm) ** 2 - explained_nm**2, 0.0))
-
-
-def _co_adding_error_nm(totals: dict[str, float], k: float) -> float:
-    """At the most: twice the leading term of the motion's skew, and a flux that varies wholly with the OPD."""
-    mean, square, cube = (totals[name] / totals["measured"] for name in ("opd_nm", "opd_squared", "opd_cubed"))
-    third_moment = cube - 3 * mean * square + 2 * mean**3
-    return 2 * k**2 * abs(third_moment) / 6 + math.sqrt(_spread(totals)[0] * (_scintillation(totals) - 1))
-
-
-def _scintillation(totals: dict[str, float]) -> float:
-    """The mean square flux over the squared mean, or 1 if noise could have made the difference."""
-    strokes = totals["strokes"]
-    steady, noise = (totals["flux"] / strokes) ** 2, totals["flux_variance"] / strokes
-    excess = totals["flux_squared"] / strokes - steady - noise * (1 - 1 / strokes)
-    clear = steady > 0 and excess > _TWINKLING_SIGMAS * math.sqrt(2 * totals["flux_variance_squared"]) / strokes
-    return 1 + excess / steady if clear else 1.0
 
 
 def _group_delay(model: Model, fit: Fit, noise_scale: float) -> tuple[float | None, float | None]:
@@ -271,4 +182,4 @@ def _visibility_squared(model: Model, window: Window, fit: Fit, fixed: Fit) -> F
     # Dividing by a noisy square biases by three variances. Photon noise moves the power along with it, by four.
     photon = camera.excess * np.maximum(flux, 0)
     squared = flux**2 + (3 - 4 * photon / (photon + camera.read_variance)) * variance
-    return np.asarray(power / (_scintillation(totals) * np.maximum(squared, variance) + 1e-30))
+    return np.asarray(power / (scintillation(totals) * np.maximum(squared, variance) + 1e-30))
