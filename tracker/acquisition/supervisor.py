@@ -281,7 +281,9 @@ class Supervisor:
             self._assign(state)
 
     def _mark_fringe(self) -> None:
-        self.last_good_nm = self.line.servo.steady_nm + self.line.servo.slewed_offset_nm
+        """A lock that broke in its first stroke marks nothing: a runaway is proven anew on each fringe it passes."""
+        if self.last_good_nm is None or self.line.strokes - self.locked_at > 1:
+            self.last_good_nm = self.line.servo.steady_nm + self.line.servo.slewed_offset_nm
 
     def _fence(self, centre_nm: float) -> None:
         self.line.fence(centre_nm - self.range_nm - _FENCE_MARGIN_NM, centre_nm + self.range_nm + _FENCE_MARGIN_NM)
