@@ -23,6 +23,11 @@ KINDS: dict[str, tuple[float, str]] = {
     "flickering_pixel": (100, "The bias of `channel` flips by this many electrons, about once a stroke"),
     "dead_channel": (0, "`channel` reads only its bias"),
     "counter_wrap": (16, "The stroke counter has this many bits, and wraps at the fault's start"),
+    "counter_wrap_to_one": (16, "The same, but it goes on from 1, as a GigE camera's does"),
+    "counter_glitch": (31, "One frame's counter has this bit flipped"),
+    "camera_restart": (0, "The counter begins again from 0"),
+    "lost_frames": (1, "This share of the frames is never sent"),
+    "lost_corrections": (1, "This share of the corrections reaches no line"),
     "line_gain": (0.98, "The line moves this share of its setpoint; the metrology is true"),
     "wrong_sign": (0, "The line moves against its setpoint, and reports the setpoint"),
     "line_stuck": (0, "The line stands still"),
@@ -33,7 +38,16 @@ KINDS: dict[str, tuple[float, str]] = {
     "metrology_late": (1, "The reading is this many strokes old"),
     "metrology_frozen": (0, "The reading stands still"),
 }
-_COUNTS = {"frozen_picture": (1, 1000), "late_pictures": (1, 64), "metrology_late": (1, 64), "counter_wrap": (8, 62)}
+_COUNTS = {"frozen_picture": (1, 1000), "late_pictures": (1, 64), "metrology_late": (1, 64)}
+_RANGES = _COUNTS | {
+    "counter_wrap": (8, 62),
+    "counter_wrap_to_one": (8, 62),
+    "counter_glitch": (0, 61),
+    "lost_frames": (0, 1),
+    "lost_corrections": (0, 1),
+    "laser_leak": (0, math.inf),
+    "metrology_noise": (0, math.inf),
+}
 _LASER_K, _LASER_VISIBILITY = 2 * math.pi / 632.8, 0.9
 
 
@@ -49,9 +63,7 @@ class Fault(Section):
 
     @model_validator(mode="after")
     def _sized(self) -> Self:
-        low, high = _COUNTS.get(
-            self.kind, (0 if self.kind in ("laser_leak", "metrology_noise") else -math.inf, math.inf)
-        )
+        low, high = _RANGES.get(self.kind, (-math.inf, math.inf))
         if self.size is not None and not low <= self.size <= high:
             raise ValueError(f"the size of {self.kind} must be from {low:g} to {high:g}")
         return self
@@ -150,5 +162,19 @@ class Injector:
                 return counts.T.reshape(counts.shape)
         return counts
 
-    def number(self, stroke: int) -> int:
-        return (stroke - self._first) % 2 ** int(self._size) if self._fault.kind == "counter_wrap" else stroke
+    def loses(self, kind: str) -> bool:
+        """Whether this stroke's frame or correction is lost."""
+        return self._kind == kind and self._rng.random() < self._size
+
+    def number(self, number: int) -> int:
+        since = self._stroke - self._first
+        match self._fault.kind:
+            case "counter_wrap":
+                return int(since % 2 ** int(self._size))
+            case "counter_wrap_to_one":
+                return int(1 + since % (2 ** int(self._size) - 1))
+            case "counter_glitch" if since == 0:
+                return number ^ 1 << int(self._size)
+            case "camera_restart" if since >= 0:
+                return since
+        return number

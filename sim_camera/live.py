@@ -53,7 +53,10 @@ class _Camera:
         return self.testbed.expose(shared_nm)
 
     def send(self, exposure: Exposure) -> None:
-        self.publisher.send(exposure.stroke, exposure.counts, exposure.delay_line_nm, exposure.feedforward_nm)
+        if exposure.lost:
+            self.publisher.skip()
+        else:
+            self.publisher.send(exposure.stroke, exposure.counts, exposure.delay_line_nm, exposure.feedforward_nm)
 
     def close(self) -> None:
         self.publisher.close()

@@ -76,5 +76,10 @@ class Publisher:
             if -early_s > _GIVE_UP_S:
                 self._start_s = None
 
+    def skip(self) -> None:
+        """A lost frame takes its time too."""
+        self.strokes, self._start_s = self.strokes + 1, (self._start_s or time.monotonic()) + self._period_s
+        time.sleep(max(self._start_s - time.monotonic(), 0.0))
+
     def close(self) -> None:
         self.socket.close(linger=1000)

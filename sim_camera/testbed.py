@@ -33,6 +33,7 @@ class Exposure(NamedTuple):
     opd_nm: Any
     feedforward_nm: Any = None
     fluxes: Sequence[float] = ()  # of each arm, relative to the scene's
+    lost: bool = False  # its frame is never sent
 
 
 class Testbed:
@@ -99,7 +100,8 @@ class Testbed:
         )
         fluxes = [beam.flux for beam in beams]
         reading, external, opd, fed = lengths if self._is_array else (values and values[-1] for values in lengths)
-        return Exposure(self._number, counts, reading, external, opd, fed, fluxes)
+        lost = any(fault.loses("lost_frames") for fault in faults)
+        return Exposure(self._number, counts, reading, external, opd, fed, fluxes, lost)
 
     def _light(self, baseline: int, beams: list[Beam], opd_nm: float, backward: bool) -> tuple[Floats, Floats | float]:
         """Mean electrons and interference, in the order of time."""
@@ -147,6 +149,8 @@ class Testbed:
 
     def obey(self, number: int, setpoints_nm: Sequence[float], forecasts_nm: Sequence[Sequence[float]] = ()) -> None:
         """Pass on the answer to the stroke that the camera gave this number, with a value for each line."""
+        if any(fault.loses("lost_corrections") for fault in self._faults):
+            return
         stroke = self.stroke - 2 - strokes_between(number, self._number)
         for index, line in enumerate(self.delay_lines):
             line.command(stroke, setpoints_nm[index], forecasts_nm[index] if forecasts_nm else ())

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from functools import cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,9 @@ _SIZES = {
     "frozen_picture": (1, 16),
     "late_pictures": (1, 5),
     "bin_slip": (1, 5),
+    "counter_glitch": (1, 40),
+    "lost_frames": (0.01, 0.5),
+    "lost_corrections": (0.01, 1),
     "pickup": (0.05, 5),
     "laser_leak": (0.5, 30),
     "flickering_pixel": (5, 1000),
@@ -30,7 +34,7 @@ _SIZES = {
     "metrology_late": (1, 5),
 }
 _GAIN_ERRORS = (0.002, 0.3)
-_WHOLE = ("frozen_picture", "late_pictures", "bin_slip", "metrology_late")
+_WHOLE = ("frozen_picture", "late_pictures", "bin_slip", "counter_glitch", "metrology_late")
 
 
 class Outcome(NamedTuple):
@@ -45,14 +49,25 @@ class Outcome(NamedTuple):
         return self.error_nm > 0 or (self.lying > _LYING_STROKES and not self.warnings)
 
 
+def _spans(run: Run, averages: list[dict[str, Any]]) -> list[tuple[int, int]]:
+    """Where each window lies in the run, whatever the camera's counter did."""
+    firsts = [-1]
+    for average in averages:
+        after = firsts[-1] + 1
+        # A window that begins at a wrap, or at a corrupt number, is named for a number that never came.
+        named = np.flatnonzero(run.number[after:] == average["first_stroke"])
+        firsts.append(after + int(named[0]) if len(named) else firsts[-1] + WINDOW)
+    return [(first, min(first + WINDOW, end)) for first, end in pairwise([*firsts[1:], len(run.state)])]
+
+
 def outcome(run: Run, skew: int = 0) -> Outcome:
     """`skew` is how many strokes old the pictures may be, and with them the path that they measured."""
-    errors, flags = [0.0], set()
-    for average, first in zip(run.averages(), range(0, len(run.state), WINDOW), strict=False):
+    errors, flags, averages = [0.0], set(), run.averages()
+    for average, (first, end) in zip(averages, _spans(run, averages), strict=True):
         flags |= set(average["flags"])
         if average["flags"]:
             continue
-        used = first + np.flatnonzero(run.tracking[first : first + WINDOW])
+        used = first + np.flatnonzero(run.tracking[first:end])
         truths = [run.external_nm[np.maximum(used - age, 0)].mean() for age in range(skew + 1)]
         # Each tracked stroke that was not averaged may have been any of them.
         slack_nm = abs(len(used) - average["strokes"]) / average["strokes"] * np.ptp(run.external_nm[used])

@@ -47,6 +47,7 @@ class Run:
     setpoint_nm: Floats
     state: Array
     states: Array  # [stroke, line]
+    number: Array  # as the camera counts
     warned: set[str]  # by the loop, at any time
 
     @property
@@ -118,7 +119,8 @@ class Bench:
         summer = self.model.pixels and ImageSummer(self.model.pixels, settings.config.shape)
         for _ in range(strokes):
             truth = testbed.expose()
-            if exposure := alter(truth, tracker) if alter else truth:
+            exposure = alter(truth, tracker) if alter else truth
+            if exposure and not exposure.lost:
                 if summer:
                     exposure = exposure._replace(counts=summer.sum(exposure.counts, scale))
                 state = tracker.step(as_stroke(exposure, UNUSABLE_ADU if summer else scale)).state
@@ -126,13 +128,14 @@ class Bench:
                 if not (late and late(len(rows))):
                     testbed.obey(truth.stroke, setpoints_nm, [forecast.tolist() for forecast in tracker.forecasts_nm])
             own = [NAMES[supervisor.state] for supervisor in tracker.supervisors]
-            rows.append((truth.external_nm, truth.opd_nm, setpoints_nm if is_array else setpoints_nm[0], state, own))
+            setpoint_nm = setpoints_nm if is_array else setpoints_nm[0]
+            rows.append((truth.external_nm, truth.opd_nm, setpoint_nm, state, own, truth.stroke))
             warned.update(tracker.warnings() if len(rows) % 50 == 0 else ())
             locked += state == "tracking"
             if locked_for and locked >= locked_for:
                 break
-        external_nm, opd_nm, setpoint_nm, overall, states = map(np.array, zip(*rows, strict=True))
-        return Run(tracker, external_nm, opd_nm, setpoint_nm, overall, states, warned)
+        external_nm, opd_nm, setpoints, overall, states, numbers = map(np.array, zip(*rows, strict=True))
+        return Run(tracker, external_nm, opd_nm, setpoints, overall, states, numbers, warned)
 
     def reduce(self, cube: Iterable[Array], window: int) -> list[dict[str, Any]]:
         """Averages with the loop open."""

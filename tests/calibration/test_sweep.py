@@ -13,7 +13,7 @@ from sim_camera.bench.lockstep import Bench
 from support import PATIENCE_S, SAMPLES, Rig, eventually, invoke
 from tracker.calibration import sweep_report
 from tracker.calibration.sweep import learn
-from tracker.calibration.sweep_data import LONG_DWELL, SweepData, Timing, positions_nm
+from tracker.calibration.sweep_data import LEAST_STROKES, LONG_DWELL, SweepData, Timing, gather, positions_nm
 from tracker.errors import InputError
 from tracker.protocol import wire
 from tracker.protocol.strokes import Stroke
@@ -121,6 +121,12 @@ def test_each_refusal_names_its_cause(sections, scene, message):
 def test_the_released_sweep_format_still_loads():
     bench = Bench(FOUR, {"instrument": {"calibration": str(SAMPLES / "sweep-v2.npz")}})
     assert sweep.error_pm(bench, sweep.true_light(Bench(FOUR), {"stretch": 1.04})) < 200
+
+
+def test_a_corrupt_stroke_number_does_not_end_a_sweep():
+    numbers = [2**31 if n == 70 else n for n in range(LEAST_STROKES + 1)]
+    data = gather(((Stroke(n, np.ones((8, 4))), [float(n % 7)]) for n in numbers), Bench(FOUR).settings)
+    assert data.times.tolist() == [n for n in numbers if n < 2**31]
 
 
 def test_strokes_that_were_queued_before_an_order_do_not_count_toward_it(monkeypatch):

@@ -74,11 +74,43 @@ def test_any_runs_of_bins_in_any_order_make_the_stroke(cuts, random):
 
 def test_lost_partial_repeated_and_restarted_are_told_apart():
     assembler = Assembler(CONFIG, counters := Counters())
-    for data in (frame(10), frame(13), frame(14, COUNTS[:3]), frame(16), frame(2)):
+    for data in (frame(10), frame(13), frame(14, COUNTS[:3]), frame(16), frame(2), frame(3)):
         assembler.add(data)
     with pytest.raises(BadFrame, match="came again"):
-        assembler.add(frame(2))
+        assembler.add(frame(3))
     assert (counters.strokes_lost, counters.strokes_partial, counters.camera_restarts) == (3, 1, 1)
+
+
+@pytest.mark.parametrize(
+    ("numbers", "lost", "restarts"),
+    [
+        ((7, 3 * 10**9, 9, 10), 0, 0),
+        ((700, 5, 702, 703), 0, 0),
+        ((700, 698, 702), 0, 0),
+        ((7, 2**40, 12), 3, 0),
+        ((65_534, 65_535, 1, 2), 0, 0),
+        ((65_535, 2**31, 1), 0, 0),
+        ((7, 5000, 5001), 4992, 0),
+        ((7, 5000, 9000), 8991, 0),
+        ((700, 0), 0, 1),
+    ],
+)
+def test_a_corrupt_number_or_a_wrap_to_one_loses_nothing(numbers, lost, restarts):
+    assembler = Assembler(CONFIG, counters := Counters())
+    for number in numbers:
+        assert assembler.add(frame(number)).number == number
+        assert counters.strokes_lost <= lost  # a metric must never fall
+    assembler.settle()
+    assert (counters.strokes_lost, counters.camera_restarts) == (lost, restarts)
+
+
+@pytest.mark.parametrize("corrupt", [0, 3, 7])
+def test_a_corrupt_number_in_one_bin_spoils_one_stroke(corrupt):
+    assembler = Assembler(CONFIG, counters := Counters())
+    for number in range(5, 9):
+        for index in range(8):
+            assembler.add(frame(2**31 if (number, index) == (6, corrupt) else number, COUNTS[index:][:1], bin=index))
+    assert counters == Counters(strokes_partial=1)
 
 
 def test_a_rejected_frame_changes_nothing():

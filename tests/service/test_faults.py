@@ -230,8 +230,10 @@ def test_frames_that_are_all_rejected_are_not_a_silent_camera():
     assert (status["warnings"], status["camera_silent"], status["healthy"]) == (["frames_rejected"], False, False)
 
 
-def test_a_counter_that_wraps_is_no_restart():
-    with Rig({"simulator": {"faults": [{"kind": "counter_wrap", "start_s": 0.3}]}}) as rig:
-        assert {answer["state"] for answer in rig.run(500)[200:]} == {"tracking"}
-        status = eventually(lambda: (status := rig.commands.status())["stroke"] == 199 and status)
+@pytest.mark.parametrize("kind", ["counter_wrap", "counter_wrap_to_one", "counter_glitch"])
+def test_a_counter_that_wraps_or_is_corrupt_once_is_no_restart(kind):
+    with Rig({"simulator": {"faults": [{"kind": kind, "start_s": 0.3}]}}) as rig:
+        answers = rig.run(500)
+        assert {answer["state"] for answer in answers[200:]} == {"tracking"}
+        status = eventually(lambda: (status := rig.commands.status())["stroke"] == answers[-1]["stroke"] and status)
     assert (status["camera_restarts"], status["strokes_lost"]) == (0, 0)

@@ -1,7 +1,8 @@
 """A sweep's strokes, and what they show before any model is fitted: the loop's timing, and where the fringe is."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from tracker.arrays import Flags, Floats, Integers, Singles
 from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.optics.model import all_detector_arrays
-from tracker.protocol.strokes import Stroke, strokes_between
+from tracker.protocol.strokes import Stroke, strokes_between, was_corrupt
 
 LONG_DWELL = 16  # strokes: longer than any delay and settling
 LEAST_STROKES = 1000
@@ -52,12 +53,23 @@ class Timing(NamedTuple):
         return bool(found) and all(abs(line.gain) > _LEAST_GAIN for line in found)
 
 
+def _well_numbered(strokes: Iterable[tuple[Stroke, list[float]]]) -> Iterator[tuple[Stroke, list[float]]]:
+    """A stroke whose number is corrupt is left out, like a lost one."""
+    before = None
+    for answered, following in pairwise(chain(strokes, [None])):
+        if answered and not (
+            following and before and was_corrupt(before.number, answered[0].number, following[0].number)
+        ):
+            before = answered[0]
+            yield answered
+
+
 def gather(strokes: Iterable[tuple[Stroke, list[float]]], settings: Settings) -> SweepData:
     """From each stroke and the setpoints that answered it. Raises InputError if they saturate, or are too few."""
     config, (bias, gain, _, saturation) = settings.config, all_detector_arrays(settings)
     good = ~np.isin(np.arange(config.instrument.channel_count), config.instrument.bad_channels)
     times, pictures, setpoints, readings, saturated, last = [0], [], [], [], 0, None
-    for stroke, setpoints_nm in strokes:
+    for stroke, setpoints_nm in _well_numbered(strokes):
         if last is not None:
             gap = strokes_between(last, stroke.number)
             if not 0 <= gap < LEAST_STROKES:

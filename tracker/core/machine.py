@@ -66,6 +66,7 @@ class Machine(Part):
     pistons: Pistons
     pooled: Likelihood  # of one telescope after another
     stroke: int
+    doubted: bool  # that number is far out of sequence, and the next will show whether it is true
     window_end: int  # the last stroke of the averaging window
 
     def __init__(self, baselines: list[Baseline], lines: list[Line], beliefs: list[Belief], pistons: Pistons) -> None:

@@ -54,7 +54,8 @@ def absorb(machine: Machine, exchange: Exchange) -> bool:
     baselines, lines = machine.baselines, machine.lines
     _keep_samples(machine, exchange)
     for b in range(len(baselines)):
-        _average(machine, baselines[b])
+        if not machine.doubted:
+            _average(machine, baselines[b])
         sensing.learn(baselines[b].sensor, machine.pistons.misplaced[b])
     updating.advance(machine)
     for t in range(len(lines)):
@@ -66,7 +67,7 @@ def absorb(machine: Machine, exchange: Exchange) -> bool:
         steering.end_stroke(lines[t])
     for b in range(len(baselines)):
         coupling.prepare_tables(machine, b)
-    return _has_reports(machine) or machine.stroke >= machine.window_end
+    return _has_reports(machine) or (machine.stroke >= machine.window_end and not machine.doubted)
 
 
 @long_entry

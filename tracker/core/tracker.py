@@ -8,8 +8,7 @@ import msgpack
 import numpy as np
 
 from tracker.acquisition.director import Director
-from tracker.acquisition.reports import COAST_STROKES
-from tracker.acquisition.states import NAMES, overall
+from tracker.acquisition.states import NAMES, State, overall
 from tracker.acquisition.supervisor import Change
 from tracker.acquisition.sweep import Plan, Sweep
 from tracker.acquisition.ties import Link, Tie
@@ -32,7 +31,7 @@ from tracker.jit.handles import handle
 from tracker.optics.model import Model
 from tracker.protocol import wire
 from tracker.protocol.correction_layout import CorrectionLayout
-from tracker.protocol.strokes import Stroke, Strokes, strokes_between
+from tracker.protocol.strokes import Stroke, Strokes, follows, strokes_between, was_corrupt
 
 _LARGEST_INT = 2**63 - 1  # that a part can hold
 
@@ -47,6 +46,10 @@ class Answer(NamedTuple):
     snr: float
 
 
+def _is_as_expected(line: Line) -> bool:
+    return not line.tracking or not (line.outlier or math.isnan(line.residual_nm))
+
+
 class Tracker:
     """Call `step`, or else `answer` and then `absorb`, once a stroke. Then collect `windows` and `changes`."""
 
@@ -55,6 +58,7 @@ class Tracker:
         self.config, limit_nm = config, config.control.limit_nm
         self.windows: list[Window] = []  # one for each baseline in turn
         self._next: int | None = None  # the stroke that is due
+        self._before: int | None = None  # the number before the last, if the last was out of sequence
         self._first = 0  # of the window
         self._pack = msgpack.Packer().pack
         self._fed = False  # whether anything has ever been fed forward
@@ -126,7 +130,7 @@ class Tracker:
             self.inbox[...] = counts
         if fed_nm == fed_nm or self._fed:
             self._feed(fed_nm, coming_nm)
-        skipped = 0 if number == self._next else self._jump(number)
+        skipped = 0 if number == self._next and self._before is None else self._jump(number)
         self._next = number + 1
         if self._commands.sweep and publish:
             self._stamp()
@@ -136,6 +140,8 @@ class Tracker:
         reported, setpoint, opd, sigma, snr = self._answer(machine, exchange, number, skipped, full_scale_adu, publish)
         if reported:
             self._act()
+        if self._before is not None and self.machine.doubted and not all(map(_is_as_expected, self.lines)):
+            self._interrupt()
         return self.state, setpoint, opd, sigma, snr
 
     def correction(self, number: int, t_ns: int, answer: wire.AnswerFields) -> bytes:
@@ -173,7 +179,7 @@ class Tracker:
 
     def _conclude(self) -> None:
         self._act()
-        if self.machine.stroke >= self.machine.window_end:
+        if self.machine.stroke >= self.machine.window_end and not self.machine.doubted:
             self.flush()
 
     def run(self, strokes: Strokes) -> None:
@@ -206,20 +212,40 @@ class Tracker:
         if self._next is None:
             self._begin_window(number)
             return 0
-        gap = strokes_between(self._next - 1, number)
-        if gap >= 0 and number < self._next:  # the counter has wrapped
-            self.machine.window_end -= self._next + gap - number
-        if gap < 0 or number > self.machine.window_end:
+        before, last, doubted = self._before, self._next - 1, self.machine.doubted
+        self._before, self.machine.doubted = None, False
+        if before is not None and was_corrupt(before, last, number):
+            return self._go_on(before, number) - 1
+        if before is not None and doubted:
+            self._go_on(before, last)
+            self._interrupt()
+        if self.state != NAMES[State.OPEN] and strokes_between(last, number):
+            self._before = last
+        if follows(last, number):
+            return self._go_on(last, number)
+        # A corrupt number must not cost the lock. But a line that follows forecasts may have gone far in a true gap.
+        self.machine.doubted = self._before is not None and not self.config.control.forecast_strokes
+        if not self.machine.doubted:
+            self._go_on(last, number)
+            for line in self.lines:
+                line.skip_long_gap()
+            self._interrupt()
+        return 0
+
+    def _go_on(self, last: int, number: int) -> int:
+        """Keep the window in step with the counter. Returns the gap."""
+        gap = strokes_between(last, number)
+        if gap >= 0 and number <= last:  # the counter has wrapped
+            self.machine.window_end -= last + 1 + gap - number
+        if gap < 0 or not 0 <= self.machine.window_end - number < self.config.average.strokes:
             self.flush()
             self._begin_window(number)
-        if 0 <= gap < COAST_STROKES:
-            return gap
-        for line in self.lines:
-            line.skip_long_gap()
+        return gap
+
+    def _interrupt(self) -> None:
         self._stamp()
         self.director.interrupt()
         self._note_states()
-        return 0
 
     def _begin_window(self, first: int) -> None:
         self._first = first
@@ -345,12 +371,12 @@ class Tracker:
 
     def snapshot(self) -> dict[str, Any]:
         """All that changes from stroke to stroke, in types that msgpack can hold."""
-        logic = {"next": self._next, "first": self._first, "fed": self._fed} | self._commands.save()
+        logic = {"next": self._next, "before": self._before, "first": self._first, "fed": self._fed}
         return {
             "layout": layout_version(),
             "setpoint_nm": self.lines[-1].servo.setpoint_nm,
             "setpoints_nm": [line.servo.setpoint_nm for line in self.lines],
-            "logic": wire.pack(logic | self.director.save()),
+            "logic": wire.pack(logic | self._commands.save() | self.director.save()),
             "memory": self.machine.save(),
         }
 
@@ -360,7 +386,7 @@ class Tracker:
             return False
         self.machine.restore(saved["memory"])
         logic = wire.unpack(saved["logic"]) or {}
-        self._next, self._first, self._fed = logic["next"], logic["first"], logic["fed"]
+        self._next, self._before, self._first, self._fed = (logic[key] for key in ("next", "before", "first", "fed"))
         self.director.restore(logic)
         self._commands.restore(logic)
         self._note_states()

@@ -11,7 +11,7 @@ from tracker.protocol.counters import Counters
 from tracker.protocol.frames import BadFrame, FrameReader
 from tracker.protocol.images import UNUSABLE_ADU, ImageSummer
 from tracker.protocol.pixel_map import PixelMap
-from tracker.protocol.strokes import Stroke, strokes_between
+from tracker.protocol.strokes import Stroke, follows, strokes_between, was_corrupt
 
 
 class Assembler:
@@ -31,6 +31,9 @@ class Assembler:
         self._metrology_nm, self._metrology_rows, self._full_scale = 0.0, 0, math.inf
         self._fed_nm = math.nan
         self._partial = 0  # since the last complete stroke
+        self._left = -1  # the last stroke that was counted as partial
+        self._before: int | None = None  # the number before the last, if the last was out of sequence
+        self._unsettled = 0, 0  # lost strokes and restarts that only the last number speaks for
 
     def add(self, data: bytes) -> Stroke | None:
         """The stroke that this frame completes, if any. Raises BadFrame."""
@@ -49,7 +52,7 @@ class Assembler:
         if self._summer:
             counts, scale = self._summer.sum(counts, scale), UNUSABLE_ADU
             self.counters.saturated_pixels += self._summer.left_out
-        if number - 1 != self.last:
+        if number - 1 != self.last or self._before is not None:
             self._count_gap(number)
         self.last, self._partial = number, 0
         return tuple.__new__(Stroke, (number, counts, metrology_nm, scale, t_ns, fed_nm, ()))  # skips a Python call
@@ -87,14 +90,31 @@ class Assembler:
         """The bins so far give way to this stroke, which may be their own, sent whole."""
         self.abandoned.append(self._parts)
         self._have = 0
-        if number != self._number:
-            self._partial += 1
+        corrupt = self.last is not None and follows(self.last, number) and not follows(self.last, self._number)
+        if self._number not in (number, self._left) and not corrupt:
+            self._partial, self._left = self._partial + 1, self._number
             self.counters.strokes_partial += 1
 
     def _count_gap(self, number: int) -> None:
-        gap = 0 if self.last is None else strokes_between(self.last, number)
-        self.counters.camera_restarts += gap < 0
-        self.counters.strokes_lost += max(gap - self._partial, 0)
+        """A number far out of sequence may be corrupt, so its gap waits for the next one."""
+        before, last, self._before = self._before, self.last, None
+        if last is None:
+            return
+        if before is not None and was_corrupt(before, last, number):
+            self._unsettled = 0, 0
+            self.counters.strokes_lost += max(strokes_between(before, number) - 1 - self._partial, 0)
+            return
+        self.settle()
+        gap = strokes_between(last, number)
+        self._before, self._unsettled = last if gap else None, (max(gap - self._partial, 0), int(gap < 0))
+        if follows(last, number):
+            self.settle()
+
+    def settle(self) -> None:
+        """Believe the last number. Call this when no stroke follows it."""
+        (lost, restarts), self._unsettled = self._unsettled, (0, 0)
+        self.counters.strokes_lost += lost
+        self.counters.camera_restarts += restarts
 
 
 def _repeated(number: int, first: int) -> BadFrame:

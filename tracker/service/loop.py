@@ -31,6 +31,7 @@ _REPORT_STROKES = 128
 _CHECKPOINT_STROKES = 1000
 _MOST_BACKLOG_BYTES = 32 * 2**20
 _STALL_S = 0.02
+_IDLE_STROKES = 3  # without a frame: none is coming to confirm the last one's number
 _LONGEST_CATCH_UP_S = 0.25  # a camera that outruns the loop still gets some answers
 _PAUSE_S = 5e-5  # for a correction to leave this computer; Linux's timers add as much again
 _FASTEST_PAUSED_HZ = 2000.0  # quicker strokes have no time to spare
@@ -202,6 +203,8 @@ class Loop:
             self.link.send(("reply", error))
         if now_s >= self._report_due_s or self._unreported >= _REPORT_STROKES:
             self._report_due_s = now_s + REPORT_S
+            if now_s - self._stroke_s > max(REPORT_S, _IDLE_STROKES / self.tracker.config.modulation.stroke_hz):
+                self.assembler.settle()
             self._report()
             self.notifier.feed(now_s)
             if self.guide and self.guide.problem:
