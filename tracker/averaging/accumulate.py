@@ -35,7 +35,7 @@ def add_stroke(
     sums.flux_variance_squared += flux_variance**2
     sums.noise_scale += sensor.light.noise_scale
     sums.noise_ratio += noise_ratio(sensor.light)
-    if measurement.valid:
+    if measurement.valid and (sensor.locked or not locked):  # with no lock, one stroke may pick the wrong fringe
         sums.measured += 1
         sums.last_opd_nm = measurement.opd_nm
         if sums.measured == 1:
