@@ -60,5 +60,6 @@ def was_corrupt(before: int, last: int, number: int) -> bool:
     >>> was_corrupt(7, 3_000_000_000, 9), was_corrupt(7, 12, 9), was_corrupt(7, 500, 501), was_corrupt(7, 0, 1)
     (True, True, False, False)
     """
-    lost = strokes_between(before, number) - 1
-    return strokes_between(before, last) != 0 and (lost == 0 or (0 < lost < _LONG_GAP and not follows(last, number)))
+    if strokes_between(before, last) == 0 or not follows(before, number):
+        return False
+    return strokes_between(before, number) <= 1 or not follows(last, number)
