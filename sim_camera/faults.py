@@ -28,6 +28,7 @@ KINDS: dict[str, tuple[float, str]] = {
     "camera_restart": (0, "The counter begins again from 0"),
     "lost_frames": (1, "This share of the frames is never sent"),
     "lost_corrections": (1, "This share of the corrections reaches no line"),
+    "modulator_stopped": (0, "The modulator stands in the middle of its stroke"),
     "line_gain": (0.98, "The line moves this share of its setpoint; the metrology is true"),
     "wrong_sign": (0, "The line moves against its setpoint, and reports the setpoint"),
     "line_stuck": (0, "The line stands still"),
@@ -125,6 +126,8 @@ class Injector:
             mean_e[:, self._channel] += self._size * flux_e * (1 + fringe)
         elif self._kind == "dead_channel":
             mean_e[:, self._channel] = 0
+        elif self._kind == "modulator_stopped":
+            mean_e[:] = mean_e[len(mean_e) // 2]
         return mean_e
 
     def interference(self, shape: tuple[int, ...]) -> Floats | float:

@@ -127,7 +127,8 @@ class Bench:
                 setpoints_nm = tracker.exchange.setpoints_nm[-len(tracker.lines) :].tolist()
                 if not (late and late(len(rows))):
                     testbed.obey(truth.stroke, setpoints_nm, [forecast.tolist() for forecast in tracker.forecasts_nm])
-            own = [NAMES[supervisor.state] for supervisor in tracker.supervisors]
+            own = [NAMES[each] for each in tracker.states]
+            state = "" if truth.lost else state  # no correction says anything
             setpoint_nm = setpoints_nm if is_array else setpoints_nm[0]
             rows.append((truth.external_nm, truth.opd_nm, setpoint_nm, state, own, truth.stroke))
             warned.update(tracker.warnings() if len(rows) % 50 == 0 else ())

@@ -40,6 +40,7 @@ EXPECTED = {
     "camera_restart": (None, True),
     "lost_frames": (None, False),
     "lost_corrections": ("line_not_moving", False),
+    "modulator_stopped": ("modulator_stopped", False),
     "line_gain": ("metrology_offset", True),
     "wrong_sign": ("wrong_sign", False),
     "line_stuck": ("line_not_moving", False),
@@ -131,11 +132,10 @@ def test_a_warning_lasts_as_long_as_its_cause():
 
 
 def test_an_event_stays_a_warning_for_its_time():
-    warnings = Warnings(now=700)
-    warnings.note("metrology_jump")
+    warnings = Warnings()
+    warnings.note("metrology_jump", 700)
     for age, expected in ((EVENT_STROKES - 1, ["metrology_jump"]), (EVENT_STROKES, [])):
-        warnings.now = 700 + age
-        assert list(warnings.active()) == expected
+        assert list(warnings.active(700 + age)) == expected
 
 
 @pytest.mark.parametrize(("snr", "modes"), [(1, DRIFT), (10, LAB), (300, LAB)])
@@ -157,7 +157,7 @@ def test_a_tone_whose_phase_runs_away_from_the_lock_never_answers_a_probe(bench,
     scene = {"visibility": 0, "modes": [], "faults": [{"kind": "pickup", "hz": hz, "size": size}], "seed": seed}
     done = bench(80).run(3200, flux_e=bench(80).flux(15), **scene)
     assert not done.tracking.any()
-    assert not done.tracker.supervisors[0].prover.state.first_delay
+    assert not done.tracker.telescopes[0].memory.probes.first_delay
 
 
 @pytest.mark.parametrize(("channels", "hz", "size", "seed"), [(80, 960, 8, 8), (4, 1000, 40, 7)])
@@ -165,7 +165,7 @@ def test_nor_does_a_tone_brighter_than_the_star_with_no_metrology(bench, channel
     scene = {"visibility": 0, "modes": [], "faults": [{"kind": "pickup", "hz": hz, "size": size}], "seed": seed}
     done = bench(channels).run(3200, flux_e=bench(channels).flux(15), metrology=False, **scene)
     assert not done.tracking.any()
-    assert not done.tracker.supervisors[0].prover.state.first_delay
+    assert not done.tracker.telescopes[0].memory.probes.first_delay
 
 
 def test_identical_noise_free_strokes_and_zeros_are_no_fault():

@@ -74,3 +74,9 @@ def test_a_value_that_is_not_finite_is_left_out():
 
 def test_learners_fit_in_different_strokes():
     assert len({learn(smooth_steps(3000), 1.0, Learner(stagger)).folded for stagger in range(4)}) == 4
+
+
+@pytest.mark.parametrize(("memory", "walk_nm"), [(0.9, 10 * (1.9 / 0.1) ** 0.5), (0.95, 10 * (1.95 / 0.05) ** 0.5)])
+def test_the_walk_goes_as_far_as_the_path_and_is_rough_until_it_is_learned(memory, walk_nm):
+    assert Learner().walk_nm == 200
+    assert learn(smooth_steps(30_000, memory), 5.0).walk_nm == pytest.approx(walk_nm, rel=0.35)

@@ -1,1 +1,1 @@
-"""States and the search: reads the parts' reports, and gives them orders."""
+"""States, the search and warnings: reads the beliefs, and gives the other parts their orders."""

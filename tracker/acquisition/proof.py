@@ -17,6 +17,7 @@ _LEAST_UNEXPLAINED = 0.15  # of the power: few rows cannot show less
 _HASTY_ROWS, _HASTY_GAIN = 64, 0.6  # an early verdict must also find the gain of an ordinary line
 _PATIENT_ROWS = 200  # for which anything unexpected is looked into
 _LEAKING_GAIN = 0.35  # of the metrology's: more than pickup can show through the lock, and under a mirror's half
+_LEAKING_SHARE = 1 / (2 - _LEAKING_GAIN)  # of a response, in its peak: a line that slow has more in the next stroke
 _BACKWARD_GAIN = 0.7  # a lock on pickup leaks up to the loop's gain, 0.5, with that sign
 _WANDERING_RAD = 1.6  # a stroke, beyond its noise: a random phase has 1.8
 _SHARP_SHARE = 0.7  # of a step, in one stroke: a line that makes less has a lag too
@@ -75,7 +76,7 @@ class Echo(NamedTuple):
     @property
     def leaks(self) -> bool:
         """A slow line goes on moving after its small first step, where pickup that leaks through the lock stops."""
-        return bool(_SHARP_SHARE * self.response.sum() <= self.response[1] < _LEAKING_GAIN)
+        return bool(_LEAKING_SHARE * self.response.sum() <= self.response[1] < _LEAKING_GAIN)
 
     @property
     def lag_strokes(self) -> float:
@@ -99,7 +100,7 @@ class Finding(NamedTuple):
     news: bool = False  # one of those three differs from what the line assumed
     late: int = 0  # the skew, or with no metrology the delay that has been added since the first probe
     lag_strokes: float = 0.0  # after a pure delay that is one stroke less, if there is no metrology to fit it
-    gain: float = 1.0  # of the OPD, where it clearly is not the metrology's or the setpoints'
+    gain: float | None = None  # of the OPD over the metrology or the setpoints: 1 if it agrees, and None if unclear
 
 
 def is_faint(line: Line) -> bool:
@@ -171,13 +172,14 @@ def _timing(line: Line, opd: Echo, reading: Echo | None, first_delay: int) -> Fi
     )
     if (odd_gain or odd_lag) and opd.rows < _PATIENT_ROWS:
         return None
-    gain = gain if wrong_gain else 1.0
+    right_gain = abs(gain - 1) < _WRONG_GAIN and opd.rows >= _PATIENT_ROWS
     skew = 0 if useless else skew
     blind = useless or not reading  # nothing else will then correct the delay, so the likeliest one is taken
     other_lag = opd.lag != assumed if blind else opd.prefers_to(assumed)
     news = other_lag or skew != metrology.skew or useless != metrology.useless
     late = skew if reading else (opd.lag - first_delay) * (first_delay > 0 and opd.prefers_to(first_delay))
-    return Finding(Verdict.ANSWERS, opd.lag, skew, useless, news, late, opd.lag_strokes if blind else 0.0, gain)
+    known_gain = gain if wrong_gain else 1.0 if right_gain or news else None
+    return Finding(Verdict.ANSWERS, opd.lag, skew, useless, news, late, opd.lag_strokes if blind else 0.0, known_gain)
 
 
 def _is_useless(reading: Echo, opd: Echo, line: Line) -> bool:

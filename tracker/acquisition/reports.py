@@ -1,15 +1,15 @@
-"""Reading a sensor and its lines after each stroke, for what the supervisor must act on."""
+"""Reading a sensor and its lines after each stroke, for what calls for a review."""
 
 import math
 
 from tracker.estimation.presence import SURE_NATS
 from tracker.jit.compiler import kernel
+from tracker.jit.linear import clamp
 from tracker.jit.parts import Part
-from tracker.sensing.look import continue_look
-from tracker.sensing.sensor import TRACK, VERIFY, Sensor, has_light
+from tracker.sensing.sensor import TRACK, VERIFY, Sensor, has_light, take_look
 
 # Events, as bits.
-DARK, LIT, LOOKED, LOST, PROVEN, SLIPPED, DISPLACED, HEALTH, RISEN = (1 << bit for bit in range(9))
+DARK, LIT, LOOKED, LOST, PROVEN, SLIPPED, DISPLACED, HEALTH = (1 << bit for bit in range(8))
 
 COAST_STROKES = 64  # how long a lock outlives its measurements: a fringe drifts about a radian in that time
 # A fringe is proven by these log-odds that it is there, and that it is the central one. After a slip or a gap it has
@@ -17,8 +17,15 @@ COAST_STROKES = 64  # how long a lock outlives its measurements: a fringe drifts
 _FIRST_PROOF_NATS, _LATER_PROOF_NATS = (SURE_NATS, 9.0), (7.0, 7.0)
 _FADE_STROKES = 32  # of darkness that speckle may bring, and that the lock rides through
 _LONGEST_VERIFYING = 3000  # strokes, at SNR 1 or more
-_RISEN, _DIM_MEMORY = 1.5, 2000  # the flux doubles when a telescope that was dark comes back; and strokes
 _DISPLACED_STROKES = 16  # beyond twice the delay: time for any working loop to take out a step
+_OVERDUE_STROKES = 64  # time for even a calmed loop to reach a fringe that it verifies
+
+
+class Role(Part):
+    """What a baseline's fringe is used for."""
+
+    steers: bool  # its OPD goes into the pistons
+    dependent: int  # the telescope that only this baseline holds, or -1
 
 
 class Report(Part):
@@ -27,9 +34,7 @@ class Report(Part):
     health: int  # as last reported
     missed: int  # strokes since the last measurement
     verifying: int  # strokes spent on this candidate
-    displaced: int  # successive strokes that the line has been over half a fringe from where it should be
-    dim: float  # the mean flux while there is no lock
-    unlocked: int  # strokes in it
+    displaced: int  # successive strokes in which the fringe was over half a wavelength from its place
 
     def take(self) -> int:
         events, self.events = self.events, 0
@@ -53,35 +58,37 @@ def report_measurement(report: Report, sensor: Sensor, skipped: int) -> None:
 
 @kernel
 def report_look(report: Report, sensor: Sensor, settled: bool) -> None:
-    if sensor.look.active and has_light(sensor) and settled and continue_look(sensor.look, sensor.matched):
+    report.verifying = 0
+    if sensor.look.active and has_light(sensor) and settled and take_look(sensor):
         report.events |= LOOKED
-    report.unlocked += 1
-    report.dim += (sensor.light.usual - report.dim) / min(report.unlocked, _DIM_MEMORY)
-    if sensor.light.usual > _RISEN * report.dim > 0 and has_light(sensor):
-        report.events, report.unlocked = report.events | RISEN, 0
 
 
 @kernel
-def report_lock(
-    report: Report, sensor: Sensor, opd_nm: float, offset_nm: float, central: float, delay_strokes: float, probing: bool
-) -> None:
+def report_displacement(report: Report, error_rad: float, stray_rad: float, delay_strokes: float, held: bool) -> None:
+    """`stray_rad` is the part of the error that the lines' metrology shows. `held` says that both telescopes track."""
+    report.displaced = report.displaced + 1 if abs(error_rad) > math.pi else 0
+    settling = 0 if abs(stray_rad) > math.pi / 2 else _DISPLACED_STROKES
+    overdue = report.displaced > 0 and report.displaced % _OVERDUE_STROKES == 0
+    if overdue or (held and report.displaced > 2 * delay_strokes + settling):
+        report.events |= DISPLACED
+
+
+@kernel
+def report_lock(report: Report, sensor: Sensor, opd_nm: float, offset_nm: float, central: float, probing: bool) -> None:
     """The fringe is believed to be at `opd_nm`, and `central` with that probability. It should be at `offset_nm`."""
     seen, presence, templates = sensor.measurement, sensor.presence, sensor.matched.templates
-    report.unlocked = 0
     error_rad = abs(opd_nm - offset_nm) * sensor.phasors.k
     out_of_reach = len(templates.energy) > 1 and abs(opd_nm) > templates.reach_nm + templates.step_nm
-    report.displaced = report.displaced + 1 if error_rad > math.pi else 0
     report.verifying = report.verifying + 1 if sensor.duty == VERIFY else 0
     if presence.nats <= -SURE_NATS or report.missed >= COAST_STROKES or out_of_reach:
         report.events |= LOST
-    elif sensor.duty == TRACK and report.displaced > 2 * delay_strokes + _DISPLACED_STROKES:
-        report.events |= DISPLACED
     elif sensor.duty == VERIFY:
         there_nats, central_nats = _LATER_PROOF_NATS if presence.proven else _FIRST_PROOF_NATS
+        snr = presence.contrast * seen.full_snr
         sure = presence.nats >= there_nats and 1 - central < math.exp(-central_nats)
         if sure and seen.likelihood.valid and error_rad < math.pi / 2 and not probing:
             report.events |= PROVEN
-        elif report.verifying * min(presence.contrast * seen.full_snr, 1.0) ** 2 > _LONGEST_VERIFYING:
+        elif report.verifying * clamp(snr, sensor.light.faintest_snr, 1.0) ** 2 > _LONGEST_VERIFYING:
             report.events |= LOST
     if report.events & LOST:
         report.verifying = report.missed = 0

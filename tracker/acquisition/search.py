@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 from tracker.optics.templates import Templates
 
-FIRST_VISIBILITY = 0.55  # the first sweep is quick, and each later one goes deeper
+FIRST_VISIBILITY = 0.55  # the first scan is quick, and each later one goes deeper
 DEEPER = 0.7  # of the visibility: each level of depth takes two to four times as long
-_DEEPEST = 6  # levels, down to a visibility of 0.06
-_STRAIGHT_SWEEPS = 3  # that each go deeper, before quick ones come between
+_DEPTHS = 7  # down to a visibility of 0.06, and then from the top again
+_PRIOR_SIGMAS = 3.0  # within which the fringe has stayed, unless the path jumped
+_WIDENING_STROKES = 1000  # of light with no fringe, after which it may have jumped to anywhere in the range
+_LEAST_TURN, _TURN_RATIO = 250, 2  # strokes between two returns to the prior; and over the time that one takes
 _MOST_KEPT = 200  # sightings
 _FLANK = (2.0, 4.5)  # in reaches of the filter: clear of the fringe itself, and wide enough for two looks
 _FLANK_DEPTH = 0.5  # of a sighting's visibility: what looks on its flanks must be able to detect
@@ -19,6 +21,30 @@ _LEAST_KEPT = 0.4  # of its visibility: what a bright candidate must still show 
 _LEAST_KEPT_FAINT = 0.45  # and one that has only its flanks to vouch for it
 _DRIFT_NM = 500.0  # of the fringe between two looks
 _OVERLAP = 0.95  # of the filter's reach, between looks
+
+
+class Prior(NamedTuple):
+    """Where the fringe should be, and what it should look like."""
+
+    centre_nm: float
+    spread_nm: float  # how far it has wandered from there, rms; infinite if it was never held
+    low_nm: float  # the search's range
+    high_nm: float
+    visibility: float
+    templates: Templates
+
+    @property
+    def packet_nm(self) -> float:
+        """From the peak of the envelope to its first null."""
+        return 4 * self.templates.step_nm
+
+    @property
+    def range_nm(self) -> float:
+        return max(self.high_nm - self.centre_nm, self.centre_nm - self.low_nm)
+
+    @property
+    def radius_nm(self) -> float:
+        return min(_PRIOR_SIGMAS * self.spread_nm + self.packet_nm, self.range_nm)
 
 
 class Sighting(NamedTuple):
@@ -34,31 +60,25 @@ class Candidate(NamedTuple):
     floor: float  # it must show at least this much once it is centred
 
 
-@dataclass
-class Search:
-    """Legs of looks to alternate sides of the centre, each reaching further than the last."""
+def is_no_sidelobe(sighting: Sighting, templates: Templates) -> bool:
+    return sighting.found and sighting.visibility > _NOISE_MARGIN * _SIDELOBE_MARGIN * templates.sidelobe
 
-    centre_nm: float
-    low_nm: float
-    high_nm: float
-    visibility: float = FIRST_VISIBILITY
-    sweeps: int = 0
-    right: int = 0  # looks made to each side in this sweep
+
+@dataclass
+class Scan:
+    """One pass from the centre: legs of looks to alternate sides, each reaching further than the last."""
+
+    radius_nm: float
+    depth: int = 0
+    right: int = 0  # looks made to each side
     left: int = 0
     side: int = 1
-    again: bool = False  # this sweep does not count, since part of it could not have seen the fringe
     sightings: list[Sighting] = field(default_factory=list)
     rejected_nm: list[float] = field(default_factory=list)
 
-    def least_visibility(self, position_nm: float, templates: Templates) -> float:
-        """What a look must be able to detect. Deep sweeps alternate with quick ones after the first few."""
-        depth = (
-            self.sweeps
-            if self.sweeps < _STRAIGHT_SWEEPS
-            else (self.sweeps % 2) * (1 + (self.sweeps // 2 + 1) % _DEEPEST)
-        )
-        least = self.visibility * DEEPER**depth
-        best = self._best()
+    def least_visibility(self, position_nm: float, prior: Prior) -> float:
+        """What a look must be able to detect."""
+        least, best, templates = prior.visibility * DEEPER**self.depth, self._best(), prior.templates
         if best and abs(position_nm - best.fringe_nm) < _FLANK[1] * templates.reach_nm:
             return min(least, _FLANK_DEPTH * max(best.visibility, templates.sidelobe))
         return least
@@ -66,37 +86,35 @@ class Search:
     def _best(self) -> Sighting | None:
         return max((s for s in self.sightings if s.found), key=lambda s: s.visibility, default=None)
 
-    def next_position(self, templates: Templates) -> float:
-        spacing = look_spacing_nm(templates)
-        room = {1: self.high_nm - self.centre_nm, -1: self.centre_nm - self.low_nm}
+    def next_position(self, prior: Prior) -> float | None:
+        """None at the end."""
+        spacing, centre_nm = look_spacing_nm(prior.templates), prior.centre_nm
+        room = {1: min(prior.high_nm - centre_nm, self.radius_nm), -1: min(centre_nm - prior.low_nm, self.radius_nm)}
         done = {1: self.right, -1: self.left}
         can = {side: (done[side] + 0.5) * spacing < room[side] for side in (1, -1)}
         if not any(can.values()):
-            self.sweeps, self.right, self.left, self.again = self.sweeps + (not self.again), 0, 0, False
-            self.sightings, self.rejected_nm = [], []
-            return self.centre_nm
+            return None
         if not can[self.side] or (can[-self.side] and done[self.side] > 2 * done[-self.side]):
             self.side = -self.side
             if self.right + self.left > 1:  # on the way past: the likeliest place, and a look can miss
-                return self.centre_nm
+                return centre_nm
         if self.side > 0:
             self.right += 1
         else:
             self.left += 1
-        return self.centre_nm + self.side * min((done[self.side] + 1) * spacing, room[self.side])
+        return centre_nm + self.side * min((done[self.side] + 1) * spacing, room[self.side])
 
-    def consider(self, sighting: Sighting, templates: Templates) -> Candidate | None:
+    def consider(self, sighting: Sighting, prior: Prior) -> Candidate | None:
         """A fringe too bright to be a sidelobe, or else one that stands well above both its flanks."""
+        templates = prior.templates
         self.sightings.append(sighting)
         if len(self.sightings) > _MOST_KEPT:  # a wide range must not make each look slower
             self.sightings.pop(int(self.sightings[0] is self._best()))
-        floor = _SIDELOBE_MARGIN * templates.sidelobe
-        if self._is_open(sighting, templates) and sighting.visibility > _NOISE_MARGIN * floor:
-            return Candidate(
-                sighting.fringe_nm, sighting.visibility, max(floor, _LEAST_KEPT * min(sighting.visibility, 1))
-            )
+        if is_no_sidelobe(sighting, templates) and self.is_untried(sighting.fringe_nm, prior):
+            floor = max(_SIDELOBE_MARGIN * templates.sidelobe, _LEAST_KEPT * min(sighting.visibility, 1))
+            return Candidate(sighting.fringe_nm, sighting.visibility, floor)
         best = self._best()
-        if best is None or not self._is_open(best, templates):
+        if best is None or not self.is_untried(best.fringe_nm, prior):
             return None
         near, far = (reaches * templates.reach_nm for reaches in _FLANK)
         for side in (1, -1):
@@ -106,21 +124,94 @@ class Search:
                 return None
         return Candidate(best.fringe_nm, best.visibility, _LEAST_KEPT_FAINT * best.visibility)
 
-    def reject(self, candidate: Candidate, for_certain: bool, templates: Templates) -> float:
-        """Returns where to look next. A faint fringe can fail by chance, so it gets a second try."""
-        self.rejected_nm += [candidate.fringe_nm] * (1 + for_certain)
-        if self._is_open(Sighting(0.0, candidate.fringe_nm, 0.0, True), templates):
-            return candidate.fringe_nm
-        return self.next_position(templates)
-
-    def _is_open(self, sighting: Sighting, templates: Templates) -> bool:
-        """Whether it is within the range and has not been tried. The range allows for drift."""
-        margin = 2 * templates.step_nm + _DRIFT_NM
+    def is_untried(self, fringe_nm: float, prior: Prior) -> bool:
+        """Whether it is within the range, and has not failed twice. The range allows for drift."""
+        margin = 2 * prior.templates.step_nm + _DRIFT_NM
         return (
-            sighting.found
-            and self.low_nm - margin <= sighting.fringe_nm <= self.high_nm + margin
-            and sum(abs(sighting.fringe_nm - tried) < margin for tried in self.rejected_nm) < 2
+            prior.low_nm - margin <= fringe_nm <= prior.high_nm + margin
+            and sum(abs(fringe_nm - tried) < margin for tried in self.rejected_nm) < 2
         )
+
+
+@dataclass
+class Search:
+    """Scans that begin within the prior, grow wider with time, and then go deeper.
+
+    They are interrupted now and then for a quick scan of the prior, since the fringe may have come back meanwhile.
+    The clock, `waited`, counts the strokes of light since the last lock.
+    """
+
+    scan: Scan
+    passes: int = 0  # over the whole range
+    revisit: Scan | None = None  # of the prior
+    revisited_at: int = 0  # when that began, and once it is over, when the next is due
+    deferred: Candidate | None = None  # it waits for that, in case there is a nearer one
+    candidate: Candidate | None = None
+    approaches: int = 0  # moves toward it
+    line_nm: tuple[float, float] | None = None  # the setpoint and the metrology's reading, at the last look
+
+    @classmethod
+    def begin(cls, prior: Prior, waited: int, depth: int) -> "Search":
+        return cls(Scan(_radius_nm(prior, waited), depth % _DEPTHS), revisited_at=waited + _LEAST_TURN)
+
+    def least_visibility(self, position_nm: float, prior: Prior) -> float:
+        return (self.revisit or self.scan).least_visibility(position_nm, prior)
+
+    def take(self, sighting: Sighting, prior: Prior, waited: int) -> float:
+        """Returns where to look next, which may be at a new `candidate`."""
+        found = (self.revisit or self.scan).consider(sighting, prior)
+        if found is None:
+            return self._advance(prior, waited)
+        nearer_nm = abs(found.fringe_nm - prior.centre_nm) - prior.packet_nm  # another packet would lie within this
+        if self.deferred:
+            is_other = abs(self.deferred.fringe_nm - prior.centre_nm) - nearer_nm > 2 * prior.packet_nm
+            return self._choose(found) if is_other else self._advance(prior, waited)
+        if nearer_nm < prior.spread_nm or sighting.look_nm == prior.centre_nm:  # a look itself prefers the nearer
+            return self._choose(found)
+        self.deferred = found
+        return self._revisit(min(prior.radius_nm, nearer_nm), prior, waited)
+
+    def reject(self, for_certain: bool, prior: Prior, waited: int) -> float:
+        """Returns where to look next. A faint candidate can fail by chance, so it gets a second try."""
+        scan, candidate, self.candidate = self.revisit or self.scan, self.candidate, None
+        if candidate:
+            scan.rejected_nm += [candidate.fringe_nm] * (1 + for_certain)
+            if scan.is_untried(candidate.fringe_nm, prior):
+                return candidate.fringe_nm
+        return self._advance(prior, waited)
+
+    def _choose(self, candidate: Candidate) -> float:
+        self.candidate, self.deferred, self.approaches = candidate, None, 0
+        return candidate.fringe_nm
+
+    def _revisit(self, radius_nm: float, prior: Prior, waited: int) -> float:
+        self.revisit, self.revisited_at = Scan(radius_nm), waited
+        return prior.centre_nm
+
+    def _advance(self, prior: Prior, waited: int) -> float:
+        wider = min(self.scan.radius_nm, prior.range_nm) > prior.radius_nm
+        if self.revisit:
+            if (position_nm := self.revisit.next_position(prior)) is not None:
+                return position_nm
+            turn = max(_TURN_RATIO * (waited - self.revisited_at), _LEAST_TURN)
+            self.revisit, self.revisited_at = None, waited + turn
+            if self.deferred:
+                return self._choose(self.deferred)
+        elif waited >= self.revisited_at and (self.scan.depth or wider):
+            return self._revisit(prior.radius_nm, prior, waited)
+        if (position_nm := self.scan.next_position(prior)) is not None:
+            return position_nm
+        whole = self.scan.radius_nm >= prior.range_nm
+        self.passes += whole
+        self.scan = Scan(_radius_nm(prior, waited), (self.scan.depth + whole) % _DEPTHS)
+        self.revisited_at = max(self.revisited_at, waited + _LEAST_TURN)  # a new scan begins with the prior anyway
+        return prior.centre_nm
+
+
+def _radius_nm(prior: Prior, waited: int) -> float:
+    """It is infinite once it covers the range, which a limit or a reload may yet change."""
+    radius_nm = prior.radius_nm + prior.range_nm * (waited / _WIDENING_STROKES) ** 2
+    return radius_nm if radius_nm < prior.range_nm else float("inf")
 
 
 def look_spacing_nm(templates: Templates) -> float:

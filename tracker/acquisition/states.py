@@ -1,4 +1,4 @@
-"""The states, and every transition between them."""
+"""The states, how each is read, and the names of the changes between them."""
 
 from collections.abc import Iterable
 from enum import IntEnum, StrEnum
@@ -59,10 +59,38 @@ TRANSITIONS: dict[Reason, tuple[tuple[State, ...], State]] = {
 }
 
 
-def next_state(state: State, reason: Reason) -> State:
-    """The same state, where the reason does not apply to it."""
-    sources, target = TRANSITIONS[reason]
-    return target if state in sources else state
+# What a change is put down to when no other cause is known.
+_USUAL = (
+    *(Reason.OPENED, Reason.CLOSED, Reason.FOUND, Reason.PROVEN),
+    *(Reason.DARK, Reason.LIT, Reason.RESUMED, Reason.CUT_OFF),
+)
+# These are noticed only afterwards, so they put the window in doubt.
+SPOILING = (Reason.SLIPPED, Reason.LOST, Reason.DISPLACED, Reason.UNSTABLE, Reason.PARTED, Reason.CUT_OFF)
+
+
+def read_state(closed: bool, cophased: bool, lit: bool, has_fringe: bool) -> State:
+    if not closed:
+        return State.OPEN
+    if cophased:
+        return State.TRACKING
+    if not lit:
+        return State.HOLDING
+    return State.VERIFYING if has_fringe else State.SEARCHING
+
+
+def route(before: State, after: State, cause: Reason | None) -> list[tuple[Reason, State]]:
+    """The transitions that account for a change of state.
+
+    >>> [reason.value for reason, _ in route(State.TRACKING, State.VERIFYING, None)]
+    ['cut_off', 'fringe_found']
+    """
+    if before == after:
+        return []
+    for reason in (cause, *_USUAL) if cause else _USUAL:
+        if before in TRANSITIONS[reason][0] and after == TRANSITIONS[reason][1]:
+            return [(reason, after)]
+    between = State.VERIFYING if before == State.SEARCHING else State.SEARCHING
+    return route(before, between, cause) + route(between, after, None)
 
 
 def overall(states: Iterable[State]) -> State:

@@ -1,5 +1,6 @@
 """What can be wrong with the instrument: each warning's name, cause and remedy, and how long it lasts."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,27 +13,73 @@ class Symptom(NamedTuple):
     doubts_delay: bool = True  # it also flags the averages that it touches
 
 
+# A cause comes before the warnings that it can bring with it.
 SYMPTOMS = {
-    "frozen_picture": Symptom("The camera sends old pictures again", "Restart the camera, or its driver"),
-    "fringe_ignores_line": Symptom(
-        "What looks like a fringe does not answer the delay line: electrical pickup, stray light or old pictures",
-        "Block the beams: if it stays, shield the camera. Otherwise check that the controller runs",
+    "frames_rejected": Symptom(
+        "Frames arrive, and make no valid stroke",
+        "The log says why: make the camera's adapter and the configuration agree",
     ),
-    "wrong_sign": Symptom(
-        "The fringe moves the wrong way when the line does",
-        "Negate the setpoint in the controller and delay_line_nm in the camera's adapter, or run calibrate sweep",
+    "frozen_picture": Symptom("The camera sends old pictures again", "Restart the camera, or its driver"),
+    "camera_saturated": Symptom(
+        "Most samples are saturated, so no fringe can be seen",
+        "Dim the light, shorten the exposure, or check detector.saturation_adu",
+        doubts_delay=False,
+    ),
+    "modulator_stopped": Symptom(
+        "The beams interfere across the channels, but the bins of a stroke are all alike",
+        "Check the modulator's driver and its trigger",
+        doubts_delay=False,
+    ),
+    "line_at_limit": Symptom(
+        "The fringe needs a setpoint beyond control.limit_nm",
+        "Offload the line to a coarser one, or raise the limit if it has the travel",
+        doubts_delay=False,
     ),
     "line_not_moving": Symptom(
         "Neither the fringe nor the metrology answers the setpoints",
         "Check that the controller runs, and that the line is not at the end of its travel",
     ),
+    "wrong_sign": Symptom(
+        "The fringe moves the wrong way when the line does",
+        "Negate the setpoint in the controller and delay_line_nm in the camera's adapter, or run calibrate sweep",
+    ),
+    "sample_order": Symptom(
+        "The counts fit better with their channels or bins in another order",
+        "Correct the camera's adapter, or trigger the camera and the modulator again",
+    ),
+    "picture_skew": Symptom(
+        "Pictures are older than their frames say. The loop allows for it, but each average is for an earlier time",
+        "Drain the camera's queue of buffers",
+    ),
     "line_gain": Symptom(
         "The OPD moves by another amount than the line is said to",
         "Give setpoints and delay_line_nm as optical path: a mirror's move counts twice",
     ),
-    "fringe_unproven": Symptom(
-        "Fringes are seen, and none can be held",
-        "Widen search.range_nm if the fringe is beyond it. Otherwise run calibrate sweep",
+    "metrology_useless": Symptom(
+        "delay_line_nm is frozen, late, reversed or very noisy. The tracker goes on without it",
+        "Check the metrology and its link to the camera's adapter",
+    ),
+    "metrology_jump": Symptom("delay_line_nm leapt, and stayed there", "Reset the metrology, and check its beam"),
+    "metrology_offset": Symptom(
+        "delay_line_nm and the setpoints differ in gain or zero, and either may be the wrong one",
+        "Reset the metrology, or correct the scale. If the line itself creeps, raise control.metrology_tolerance_nm",
+    ),
+    "bad_channel": Symptom(
+        "A channel flickers or holds stray light, and is left out",
+        "Find the source, or list the channel in instrument.bad_channels",
+        doubts_delay=False,
+    ),
+    "fringe_ignores_line": Symptom(
+        "What looks like a fringe does not answer the delay line: electrical pickup, stray light or old pictures",
+        "Block the beams: if it stays, shield the camera. Otherwise check that the controller runs",
+    ),
+    "misfit": Symptom(
+        "The counts do not fit the model: pickup, or a modulator, band or dispersion that is not as configured",
+        "Run calibrate dark and calibrate sweep. For a resolved star, set source.resolved",
+    ),
+    "guide_lost": Symptom(
+        "The guide tracker is silent or out of lock, so nothing is fed forward",
+        "Check the guide, feedforward.corrections, and that both cameras count the same strokes",
         doubts_delay=False,
     ),
     "unstable_loop": Symptom(
@@ -40,40 +87,19 @@ SYMPTOMS = {
         "Send delay_line_nm, and check control.delay_strokes and the line's own servo",
         doubts_delay=False,
     ),
-    "picture_skew": Symptom(
-        "Pictures are older than their frames say. The loop allows for it, but each average is for an earlier time",
-        "Drain the camera's queue of buffers",
-    ),
-    "metrology_useless": Symptom(
-        "delay_line_nm is frozen, late, reversed or very noisy. The tracker goes on without it",
-        "Check the metrology and its link to the camera's adapter",
-    ),
-    "metrology_offset": Symptom(
-        "delay_line_nm and the setpoints differ in gain or zero, and either may be the wrong one",
-        "Reset the metrology, or correct the scale. If the line itself creeps, raise control.metrology_tolerance_nm",
-    ),
-    "metrology_jump": Symptom("delay_line_nm leapt, and stayed there", "Reset the metrology, and check its beam"),
-    "bad_channel": Symptom(
-        "A channel flickers or holds stray light, and is left out",
-        "Find the source, or list the channel in instrument.bad_channels",
+    "fringe_unproven": Symptom(
+        "Fringes are seen, and none can be held",
+        "Widen search.range_nm if the fringe is beyond it. Otherwise run calibrate sweep",
         doubts_delay=False,
     ),
-    "misfit": Symptom(
-        "The counts do not fit the model: pickup, or a modulator, band or dispersion that is not as configured",
-        "Run calibrate dark and calibrate sweep. For a resolved star, set source.resolved",
-    ),
-    "sample_order": Symptom(
-        "The counts fit better with their channels or bins in another order",
-        "Correct the camera's adapter, or trigger the camera and the modulator again",
-    ),
-    "guide_lost": Symptom(
-        "The guide tracker is silent or out of lock, so nothing is fed forward",
-        "Check the guide, feedforward.corrections, and that both cameras count the same strokes",
+    "fringe_not_found": Symptom(
+        "There is light, and the whole search has found no fringe",
+        "Check that both beams arrive and that the modulator runs. Then widen search.range_nm, or search elsewhere",
         doubts_delay=False,
     ),
-    "frames_rejected": Symptom(
-        "Frames arrive, and make no valid stroke",
-        "The log says why: make the camera's adapter and the configuration agree",
+    "other_packet": Symptom(
+        "The fringe came back further from its last place than the disturbance explains: it may be another star's",
+        "If the path did not jump, search from the old position",
     ),
 }
 
@@ -85,6 +111,7 @@ LINE_FAULTS = (
     "metrology_useless",
     "metrology_offset",
     "metrology_jump",
+    "other_packet",
 )
 
 
@@ -92,7 +119,6 @@ LINE_FAULTS = (
 class Warnings:
     """Those of one line or baseline. Times are counts of strokes."""
 
-    now: int = 0
     held: dict[str, str] = field(default_factory=dict)  # name: detail
     events: dict[str, tuple[int, str]] = field(default_factory=dict)  # name: when, and detail
     touched: list[str] = field(default_factory=list)  # reasons to doubt the present window
@@ -105,9 +131,9 @@ class Warnings:
         else:
             self.held.pop(name, None)
 
-    def note(self, name: str, detail: str = "") -> None:
+    def note(self, name: str, now: int, detail: str = "") -> None:
         """A single event."""
-        self.events[name] = self.now, detail
+        self.events[name] = now, detail
         self._touch(name)
 
     def _touch(self, name: str) -> None:
@@ -118,12 +144,16 @@ class Warnings:
         if flag not in self.touched:
             self.touched.append(flag)
 
-    def active(self) -> dict[str, str]:
-        return {name: detail for name, (at, detail) in self.events.items() if self.now - at < EVENT_STROKES} | self.held
+    def active(self, now: int) -> dict[str, str]:
+        return {name: detail for name, (at, detail) in self.events.items() if now - at < EVENT_STROKES} | self.held
 
     def take_flags(self) -> list[str]:
         flags, self.touched = self.touched, [name for name in self.held if SYMPTOMS[name].doubts_delay]
         return flags
+
+
+def causes_first(names: Iterable[str]) -> list[str]:
+    return sorted(names, key=list(SYMPTOMS).index)
 
 
 def explain(name: str, detail: str) -> str:

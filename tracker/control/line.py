@@ -21,7 +21,7 @@ from tracker.jit.compiler import call, entry, kernel
 from tracker.jit.parts import Part
 
 # What a line reports, as bits.
-PROBED, SHAKING, SUSPECT, ASTRAY, CHECKED, STEPPED = (1 << bit for bit in range(6))
+PROBED, SHAKING, SUSPECT, ASTRAY, CHECKED, STEPPED, JUMPED, CAUGHT_UP = (1 << bit for bit in range(8))
 # What its metrology's checks have found, as bits.
 USELESS, APART = 1, 2
 
@@ -61,6 +61,8 @@ class Line(Part):
     events: int
     findings: int
     reframed_nm: float  # how far its positions have been redefined, until the belief has followed
+    pinned: int  # recent strokes in which limit_nm cut the setpoint, less the others
+    at_limit: bool  # there have been many
     settled: bool  # at its target
     settling: int  # strokes that it is still given to get there
     overtime: int  # and those that it has taken beyond them
@@ -133,6 +135,7 @@ class Line(Part):
     def let_go(self) -> None:
         """Stop following the fringe."""
         self.following = self.stuck = False
+        self.servo.slewed_offset_nm = 0.0
         self.probe.stop()
         self.stay()
 

@@ -16,6 +16,7 @@ from tracker.jit.parts import Part
 
 _GLITCH_STROKES = 3  # a leap that lasts longer is a new offset
 _LEAP_SIGMAS, _LEAST_LEAP_NM = 8.0, 20.0  # beyond any noise; and a smaller leap does the loop no harm
+_REJOINED_SHARE = 0.1  # of the offset: a reading this near the setpoints has none
 _SCATTER_MEMORY = 64  # strokes
 _OFFSET_MEMORY = 200  # strokes: far slower than the loop, so that the two do not interact
 _MOTION_MEMORY = 32  # strokes: motion is what a mean over this long leaves
@@ -38,6 +39,7 @@ class Metrology(Part):
     present: bool
     reading_nm: float  # that belongs to the picture
     moved_nm: float
+    caught_up_nm: float  # how far it has leapt toward the setpoints, or 0
     glitches: int  # successive readings that were not believed
     stray_nm: float  # the believed reading, less the offset and the position that the setpoints imply
     # Running values.
@@ -56,6 +58,7 @@ class Metrology(Part):
     below: int
     apart_nm: float  # summed over the window
     compared: int
+    rejoined: int  # successive strokes in which the reading was with the setpoints, as if there were no offset
     jumps: int  # ever
 
     def __init__(self) -> None:
@@ -101,7 +104,7 @@ def take_reading(metrology: Metrology, newest_nm: float, expected_nm: float, lee
     reading_nm, was_present = metrology.readings_nm[metrology.skew], metrology.present
     metrology.present = not math.isnan(reading_nm)
     if not metrology.present:
-        metrology.glitches = 0
+        metrology.glitches, metrology.caught_up_nm = 0, 0.0
         return
     metrology.moved_nm, metrology.reading_nm = reading_nm - metrology.reading_nm, reading_nm
     stray_nm = reading_nm - metrology.offset_nm - expected_nm
@@ -109,6 +112,8 @@ def take_reading(metrology: Metrology, newest_nm: float, expected_nm: float, lee
         stray_nm - metrology.stray_nm,
         max(_LEAP_SIGMAS * math.sqrt(metrology.scatter), _LEAST_LEAP_NM),
     )
+    nearer_nm = abs(metrology.offset_nm + metrology.stray_nm) - abs(reading_nm - expected_nm)
+    metrology.caught_up_nm = nearer_nm if min(nearer_nm, abs(metrology.moved_nm)) > least_nm + leeway_nm else 0.0
     # A line that stalls, or catches up, strays too. A leap is the reading's own move away.
     leaps = abs(stray_nm) - abs(metrology.stray_nm) > least_nm + leeway_nm
     leaps &= metrology.glitches > 0 or abs(metrology.moved_nm) > abs(change_nm) / 2
@@ -117,9 +122,25 @@ def take_reading(metrology: Metrology, newest_nm: float, expected_nm: float, lee
         metrology.scatter += (min(change_nm**2, least_nm**2) - metrology.scatter) / _SCATTER_MEMORY
     elif metrology.glitches < _GLITCH_STROKES:
         metrology.glitches += 1
+    elif nearer_nm > 0:
+        # It is back with the setpoints, as when a line that stood still has caught up.
+        metrology.glitches, metrology.offset_nm, metrology.stray_nm = 0, reading_nm - expected_nm, 0.0
     else:
         metrology.glitches, metrology.jumps = 0, metrology.jumps + 1
         metrology.offset_nm += change_nm
+
+
+@kernel
+def drop_false_offset(metrology: Metrology) -> float:
+    """A line that stood still was given an offset, which is gone once it has caught up. Returns what was dropped."""
+    offset_nm = metrology.offset_nm
+    gone = abs(offset_nm) > _LEAST_LEAP_NM and abs(offset_nm + metrology.stray_nm) < _REJOINED_SHARE * abs(offset_nm)
+    metrology.rejoined = metrology.rejoined + 1 if gone and is_trusted(metrology) else 0
+    if metrology.rejoined <= _GLITCH_STROKES:
+        return 0.0
+    metrology.offset_nm, metrology.stray_nm = 0.0, metrology.stray_nm + offset_nm
+    metrology.mean_stray_nm += offset_nm
+    return offset_nm
 
 
 @kernel

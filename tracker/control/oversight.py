@@ -8,6 +8,7 @@ from tracker.control.guard import stand_down, watch
 from tracker.control.line import (
     APART,
     ASTRAY,
+    CAUGHT_UP,
     CHECKED,
     LONGEST_SETTLING,
     PROBED,
@@ -24,6 +25,7 @@ from tracker.control.stability import is_running, is_shaking, note_error
 from tracker.jit.compiler import kernel
 
 _SETTLED_NM = 30.0  # a stroke: a twentieth of a fringe does not blur a look
+_PINNED_STROKES = 64  # longer than a vibration or an overshoot touches a limit
 
 
 @kernel
@@ -34,6 +36,7 @@ def review(line: Line, step_nm: float, modelled: bool) -> None:
     line.limited += servo.limited and line.following
     line.excused = max(line.excused - 1, 0) if line.sent and servo.slewed_offset_nm == servo.offset_nm else TAPS
     guard.modelled = modelled
+    _watch_limit(line)
     if not line.following:
         _settle(line)
     elif is_trusted(line.metrology):
@@ -47,8 +50,18 @@ def review(line: Line, step_nm: float, modelled: bool) -> None:
 
 
 @kernel
+def _watch_limit(line: Line) -> None:
+    line.pinned = min(line.pinned + 1, _PINNED_STROKES) if _is_at_limit(line) else max(line.pinned - 1, 0)
+    if line.pinned == (0 if line.at_limit else _PINNED_STROKES):
+        line.at_limit = not line.at_limit
+        line.events |= CHECKED
+    if line.at_limit:  # a learned rate would only wind up
+        line.feed.cruise_nm, line.feed.learned = 0.0, 0
+
+
+@kernel
 def _settle(line: Line) -> None:
-    if line.settled or (line.closed and not line.servo.arrived):
+    if line.settled or (line.closed and not (line.servo.arrived or line.at_limit)):
         return
     if line.settling:
         line.settling -= 1
@@ -86,6 +99,7 @@ def _watch_loop(line: Line) -> None:
             line.sent and not _is_at_limit(line),
         )
         line.events |= PROBED * (probe.strokes >= probe.due)
+        line.events |= CAUGHT_UP * (line.metrology.caught_up_nm > math.pi * line.radian_nm)
     if math.isnan(line.residual_nm):
         return
     error_nm = line.residual_nm - servo.slewed_offset_nm

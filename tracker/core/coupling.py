@@ -76,7 +76,7 @@ def follow(machine: Machine, t: int, residual_nm: float, radian_nm: float) -> No
 @kernel
 def take_up(machine: Machine, b: int, opd_nm: float) -> None:
     """A lock begins at this OPD."""
-    baseline, dependent = machine.baselines[b], machine.baselines[b].tie.dependent
+    baseline, dependent = machine.baselines[b], machine.baselines[b].role.dependent
     baseline.free = False
     if dependent < 0:
         machine.pistons.closures_nm[b] = opd_nm - shared_opd_nm(machine, baseline)
@@ -92,7 +92,7 @@ def take_up(machine: Machine, b: int, opd_nm: float) -> None:
 def deciding_belief(machine: Machine, b: int) -> Belief:
     """The one that chooses this baseline's fringe, while that is not proven."""
     baseline = machine.baselines[b]
-    return machine.beliefs[baseline.tie.dependent] if baseline.tie.dependent >= 0 else baseline.belief
+    return machine.beliefs[baseline.role.dependent] if baseline.role.dependent >= 0 else baseline.belief
 
 
 @kernel

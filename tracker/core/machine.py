@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from tracker.acquisition.reports import Report
-from tracker.acquisition.ties import Tie
+from tracker.acquisition.reports import Report, Role
 from tracker.arrays import Array, Floats, Integers
 from tracker.averaging.sums import Averager
 from tracker.control.line import Line
@@ -26,14 +25,14 @@ class Baseline(Part):
     sensor: Sensor
     averager: Averager
     report: Report
-    tie: Tie
+    role: Role
     belief: Belief  # of its own closure, while it follows a fringe and steers no line
     free: bool  # that belief is in use
     saturated: int  # running totals
     hits: int
 
-    def __init__(self, first: int, second: int, model: Model, tie: Tie) -> None:
-        self.first, self.second, self.tie, self.belief = first, second, tie, Belief()
+    def __init__(self, first: int, second: int, model: Model, role: Role) -> None:
+        self.first, self.second, self.role, self.belief = first, second, role, Belief()
         self.sensor, self.averager, self.report = Sensor(model), Averager(*model.camera.exposure.shape), Report()
 
 
@@ -68,6 +67,7 @@ class Machine(Part):
     stroke: int
     doubted: bool  # that number is far out of sequence, and the next will show whether it is true
     window_end: int  # the last stroke of the averaging window
+    next_review: int  # the count of strokes at which acquisition is due, even with no report
 
     def __init__(self, baselines: list[Baseline], lines: list[Line], beliefs: list[Belief], pistons: Pistons) -> None:
         self.baselines, self.lines, self.beliefs = baselines, lines, beliefs

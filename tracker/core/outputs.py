@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from tracker.acquisition.director import Director
+from tracker.acquisition.array import Acquisition
 from tracker.acquisition.states import NAMES
-from tracker.acquisition.supervisor import Supervisor
-from tracker.acquisition.warnings import merge
+from tracker.acquisition.telescope import Telescope
+from tracker.acquisition.warnings import causes_first, merge
 from tracker.arrays import Floats
 from tracker.config.schema import Config
 from tracker.core.machine import Exchange
@@ -43,25 +43,25 @@ def _nils(values: list[float]) -> list[float | None]:
     return [value if value == value else None for value in values]
 
 
-def status(config: Config, director: Director) -> dict[str, Any]:
+def status(config: Config, acquisition: Acquisition) -> dict[str, Any]:
     """For an array, the keys of one line are those of the line that is furthest out."""
-    lines = [_line_status(supervisor) for supervisor in director.supervisors.values()]
-    noise_scales = [link.sensor.light.noise_scale for link in director.links]
+    lines = [_line_status(telescope) for telescope in acquisition.telescopes]
+    noise_scales = [link.sensor.light.noise_scale for link in acquisition.links]
     whole = {key: value for key, value in max(lines, key=lambda own: abs(own["setpoint_nm"])).items() if key != "state"}
     whole["noise_scale"] = max(noise_scales)
     if config.is_array:
         whole["telescopes"] = {
-            name: own | {"warnings": sorted(supervisor.warnings.active())}
-            for name, own, supervisor in zip(config.telescope_names, lines, director.supervisors.values(), strict=True)
+            name: own | {"warnings": causes_first(telescope.memory.warnings.active(acquisition.now))}
+            for name, own, telescope in zip(config.telescope_names, lines, acquisition.telescopes, strict=True)
         }
-        whole["steering"] = [link.tie.steers for link in director.links]
+        whole["steering"] = [link.role.steers for link in acquisition.links]
     return whole
 
 
-def _line_status(supervisor: Supervisor) -> dict[str, Any]:
-    line, servo = supervisor.line, supervisor.line.servo
+def _line_status(telescope: Telescope) -> dict[str, Any]:
+    line, servo = telescope.line, telescope.line.servo
     return {
-        "state": NAMES[supervisor.state],
+        "state": NAMES[telescope.memory.state],
         "setpoint_nm": servo.setpoint_nm,
         "offset_nm": servo.offset_nm,
         "controller": "predictive" if servo.predictive and line.following and line.guard.modelled else "integrator",
@@ -69,9 +69,9 @@ def _line_status(supervisor: Supervisor) -> dict[str, Any]:
     }
 
 
-def warnings(config: Config, director: Director) -> dict[str, str]:
-    names = config.telescope_names
+def warnings(config: Config, acquisition: Acquisition) -> dict[str, str]:
+    names, now, baselines = config.telescope_names, acquisition.now, acquisition.memory.baselines
     return merge(
-        [(names[t], supervisor.warnings.active()) for t, supervisor in director.supervisors.items()]
-        + [(name, own.active()) for name, own in zip(config.baseline_names, director.warnings, strict=True)]
+        [(names[each.number], each.memory.warnings.active(now)) for each in acquisition.telescopes]
+        + [(name, own.warnings.active(now)) for name, own in zip(config.baseline_names, baselines, strict=True)]
     )

@@ -2,7 +2,7 @@
 
 import math
 
-from tracker.acquisition.reports import LOST, report_lock, report_look, report_measurement
+from tracker.acquisition.reports import LOST, report_displacement, report_lock, report_look, report_measurement
 from tracker.acquisition.states import State
 from tracker.averaging.accumulate import add_stroke, add_to_excerpt
 from tracker.control import line as control
@@ -50,7 +50,7 @@ def answer(
 
 @entry
 def absorb(machine: Machine, exchange: Exchange) -> bool:
-    """Averaging, learning, and the tables for the next stroke. Returns whether there are reports, or a window ended."""
+    """Averaging, learning, and the tables for the next stroke. Returns whether a review is due, or a window ended."""
     baselines, lines = machine.baselines, machine.lines
     _keep_samples(machine, exchange)
     for b in range(len(baselines)):
@@ -67,7 +67,8 @@ def absorb(machine: Machine, exchange: Exchange) -> bool:
         steering.end_stroke(lines[t])
     for b in range(len(baselines)):
         coupling.prepare_tables(machine, b)
-    return _has_reports(machine) or (machine.stroke >= machine.window_end and not machine.doubted)
+    ended = machine.stroke >= machine.window_end and not machine.doubted
+    return ended or _has_reports(machine) or lines[len(lines) - 1].strokes >= machine.next_review
 
 
 @long_entry
@@ -177,19 +178,23 @@ def _is_held(line: control.Line) -> bool:
 def _report(machine: Machine, b: int) -> None:
     baseline = machine.baselines[b]
     sensor, first, second = baseline.sensor, machine.lines[baseline.first], machine.lines[baseline.second]
+    offset_nm, k = second.servo.slewed_offset_nm - first.servo.slewed_offset_nm, sensor.phasors.camera.middle_k
+    held, steered = (first.tracking or first.fixed) and second.tracking, baseline.role.steers and second.closed
+    error_nm = coupling.shared_opd_nm(machine, baseline) - offset_nm if held or steered else 0.0
+    stray_nm = second.position_nm - second.expected_nm - (first.position_nm - first.expected_nm)
+    delay = max(first.response.delay, second.response.delay)
+    report_displacement(baseline.report, k * error_nm, k * stray_nm, delay, held)
     if not sensor.locked:
         settled = (first.settled or first.tracking) and (second.settled or second.tracking)
         report_look(baseline.report, sensor, settled)
         return
-    offset_nm = second.servo.slewed_offset_nm - first.servo.slewed_offset_nm + machine.pistons.closures_nm[b]
     report_lock(
         baseline.report,
         sensor,
         coupling.expected_opd_nm(machine, b),
-        offset_nm,
+        offset_nm + machine.pistons.closures_nm[b],
         believing.central_probability(coupling.deciding_belief(machine, b)),
-        max(first.response.delay, second.response.delay),
-        baseline.tie.dependent >= 0 and machine.lines[baseline.tie.dependent].probe.calming,
+        baseline.role.dependent >= 0 and machine.lines[baseline.role.dependent].probe.calming,
     )
-    if baseline.report.events & LOST and sensing.has_light(sensor) and baseline.tie.dependent >= 0:
-        oversight.blame_the_model(machine.lines[baseline.tie.dependent])
+    if baseline.report.events & LOST and sensing.has_light(sensor) and baseline.role.dependent >= 0:
+        oversight.blame_the_model(machine.lines[baseline.role.dependent])

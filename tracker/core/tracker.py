@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import msgpack
 import numpy as np
 
-from tracker.acquisition.director import Director
+from tracker.acquisition.array import Acquisition, Change
+from tracker.acquisition.baseline import Link
+from tracker.acquisition.reports import Role
 from tracker.acquisition.states import NAMES, State, overall
-from tracker.acquisition.supervisor import Change
 from tracker.acquisition.sweep import Plan, Sweep
-from tracker.acquisition.ties import Link, Tie
 from tracker.acquisition.warnings import LINE_FAULTS
 from tracker.arrays import Array, Floats
 from tracker.averaging.sums import Window
@@ -66,23 +67,21 @@ class Tracker:
         self.lines = [Line(min(max(start, -limit_nm), limit_nm), seed=n + 1) for n, (_, start) in enumerate(starts)]
         lines = [Line(fixed=True)] * (not config.is_array) + self.lines
         self.beliefs = [Belief(None if line.fixed else Learner(stagger=t)) for t, line in enumerate(lines)]
-        links = self._wire(models, lines, Pistons(config.pairs, len(lines)), [Tie() for _ in models])
-        self.director = Director(lines, links, self._begin_lock, self._begin_following)
-        self.supervisors = list(self.director.supervisors.values())
-        self._commands = Commands(self.director)
+        links = self._wire(models, lines, Pistons(config.pairs, len(lines)), [Role() for _ in models])
+        learners = [belief.model.learner for belief in self.beliefs]
+        self.acquisition = Acquisition(lines, learners, links, self._begin_following)
+        self.telescopes, self._commands = self.acquisition.telescopes, Commands(self.acquisition)
         self._apply(config)
-        for supervisor in self.supervisors:
-            supervisor.start(config.control.closed)
-        self.director.regroup()
+        self.acquisition.start(config.control.closed)
         self._note_states()
         self.lines[0].compile_orders()
         if was_compiled(kernels.answer):  # it takes seconds now, and all that time again in another process
             self.bind_follow_on()
 
-    def _wire(self, models: Sequence[Model], lines: list[Line], pistons: Pistons, ties: list[Tie]) -> list[Link]:
+    def _wire(self, models: Sequence[Model], lines: list[Line], pistons: Pistons, roles: list[Role]) -> list[Link]:
         (bins, channels), pairs = models[0].camera.exposure.shape, self.config.pairs
         self.models = models
-        self.baselines = [Baseline(*pair, model, tie) for pair, model, tie in zip(pairs, models, ties, strict=True)]
+        self.baselines = [Baseline(*pair, model, role) for pair, model, role in zip(pairs, models, roles, strict=True)]
         self.machine = Machine(self.baselines, lines, self.beliefs, pistons)
         self.exchange = exchange = Exchange(bins, len(pairs), channels, len(lines))
         self.inbox = exchange.counts if self.config.is_array else exchange.counts[:, 0]  # counts here need no copy
@@ -93,7 +92,10 @@ class Tracker:
         self._absorb = bind(kernels.absorb, *self._handles)
         bind(kernels.begin_lock, self._handles[0], 0, 0.0, 0.0, 0.0)  # now, and not at the first fringe
         bind(kernels.begin_following, self._handles[0], 0)
-        return [Link(n, b.first, b.second, b.sensor, b.report, b.tie) for n, b in enumerate(self.baselines)]
+        return [
+            Link(n, b.first, b.second, b.sensor, b.report, b.role, partial(self._begin_lock, n))
+            for n, b in enumerate(self.baselines)
+        ]
 
     def _begin_lock(self, baseline: int, opd_nm: float, contrast: float, floor: float) -> None:
         call(kernels.begin_lock, self.machine, baseline, opd_nm, contrast, floor)
@@ -106,16 +108,22 @@ class Tracker:
         coherence_strokes = config.feedforward.coherence_strokes if self._fed else 0
         for baseline in self.baselines:
             baseline.sensor.configure(config.search.false_alarm, coherence_strokes)
-        for supervisor in self.supervisors:
-            supervisor.line.configure(config.control)
-            self.beliefs[supervisor.telescope].model.configure(config.control.gain, coherence_strokes)
-            supervisor.range_nm = config.search.range_nm
+        for telescope in self.telescopes:
+            telescope.line.configure(config.control)
+            self.beliefs[telescope.number].model.configure(config.control.gain, coherence_strokes)
+            telescope.range_nm = config.search.range_nm
+        self.acquisition.modulated = config.modulation.kind != "static"
         self.forecasts_nm = [line.forecast_nm[: config.control.forecast_strokes] for line in self.lines]
         self._layout = CorrectionLayout(self.forecasts_nm[0])
 
     @property
     def sweep(self) -> Sweep | None:
         return self._commands.sweep
+
+    @property
+    def states(self) -> list[State]:
+        """Of each telescope that has a line."""
+        return [telescope.memory.state for telescope in self.telescopes]
 
     def step(self, stroke: Stroke, publish: bool = True) -> Answer:
         """With `publish` false the stroke is learned from, and the setpoint stays."""
@@ -165,16 +173,15 @@ class Tracker:
             self._conclude()
 
     def _stamp(self) -> None:
-        for supervisor in self.supervisors:
-            supervisor.stroke, supervisor.warnings.now = self.machine.stroke, supervisor.line.strokes
+        self.acquisition.stroke = self.machine.stroke
 
     def _act(self) -> None:
         self._stamp()
-        self.director.handle()
+        self.acquisition.review()
         self._note_states()
 
     def _note_states(self) -> None:
-        states = [supervisor.state for supervisor in self.supervisors]
+        states, self.machine.next_review = self.states, self.acquisition.next_review
         self.exchange.states[-len(states) :], self.state = states, NAMES[overall(states)]
 
     def _conclude(self) -> None:
@@ -215,10 +222,9 @@ class Tracker:
         before, last, doubted = self._before, self._next - 1, self.machine.doubted
         self._before, self.machine.doubted = None, False
         if before is not None and was_corrupt(before, last, number):
-            return self._go_on(before, number) - 1
+            return max(self._go_on(before, number) - 1, 0)
         if before is not None and doubted:
-            self._go_on(before, last)
-            self._interrupt()
+            self._interrupt(self._go_on(before, last))
         if self.state != NAMES[State.OPEN] and strokes_between(last, number):
             self._before = last
         if follows(last, number):
@@ -226,10 +232,9 @@ class Tracker:
         # A corrupt number must not cost the lock. But a line that follows forecasts may have gone far in a true gap.
         self.machine.doubted = self._before is not None and not self.config.control.forecast_strokes
         if not self.machine.doubted:
-            self._go_on(last, number)
             for line in self.lines:
                 line.skip_long_gap()
-            self._interrupt()
+            self._interrupt(self._go_on(last, number))
         return 0
 
     def _go_on(self, last: int, number: int) -> int:
@@ -242,9 +247,9 @@ class Tracker:
             self._begin_window(number)
         return gap
 
-    def _interrupt(self) -> None:
+    def _interrupt(self, gap: int = 0) -> None:
         self._stamp()
-        self.director.interrupt()
+        self.acquisition.interrupt(gap if gap >= 0 else math.inf)
         self._note_states()
 
     def _begin_window(self, first: int) -> None:
@@ -254,43 +259,33 @@ class Tracker:
     def flush(self) -> None:
         """End the averaging window here."""
         if not self.baselines[0].averager.empty:
-            config, flags = self.config, {}
-            for supervisor in self.supervisors:
-                if supervisor.telescope in self.director.trials:
-                    supervisor.prover.check_window()
-                else:
-                    supervisor.prover.end_window()
-                flags[supervisor.telescope] = supervisor.warnings.take_flags()
-            for index, (baseline, own) in enumerate(zip(self.baselines, self.director.warnings, strict=True)):
-                doubts = [*own.take_flags(), *flags.get(baseline.first, ()), *flags[baseline.second]]
+            config, flags = self.config, self.acquisition.take_flags()
+            for index, (baseline, doubts) in enumerate(zip(self.baselines, flags, strict=True)):
                 window = baseline.averager.take(self._first, doubts)
                 self.windows.append(
                     window._replace(
                         tolerance_nm=config.average.tolerance_nm, resolved=config.is_resolved, baseline=index
                     )
                 )
-        for supervisor in self.supervisors:
-            supervisor.prover.relax()
         self._begin_window(self._next or 0)
 
     def status(self) -> dict[str, Any]:
         homes_nm = self._commands.sweep_homes_nm()
         stroke = None if self._next is None else self._next - 1
         return {"state": self.state, "stroke": stroke, "sweep_homes_nm": homes_nm} | outputs.status(
-            self.config, self.director
+            self.config, self.acquisition
         )
 
     def warnings(self) -> dict[str, str]:
         """Each name, with its detail."""
-        self._stamp()
-        return outputs.warnings(self.config, self.director)
+        return outputs.warnings(self.config, self.acquisition)
 
     def line_doubts(self) -> list[list[str]]:
         """For each line, the present window's flags that only a closed loop can see, for a recording to keep."""
-        return [[flag for flag in s.warnings.touched if flag in LINE_FAULTS] for s in self.supervisors]
+        return [[flag for flag in t.memory.warnings.touched if flag in LINE_FAULTS] for t in self.telescopes]
 
     def doubt(self, flag: str, line: int = 0) -> None:
-        self.supervisors[line].warnings.doubt(flag)
+        self.telescopes[line].memory.warnings.doubt(flag)
 
     def totals(self) -> tuple[int, int, int, int]:
         """Saturated samples, cosmic-ray samples, metrology glitches and limited setpoints, so far."""
@@ -302,10 +297,8 @@ class Tracker:
         )
 
     def take_changes(self) -> list[Change]:
-        changes = [change for supervisor in self.supervisors for change in supervisor.changes]
-        for supervisor in self.supervisors:
-            supervisor.changes = []
-        return sorted(changes, key=lambda change: change.stroke) if len(self.supervisors) > 1 else changes
+        changes, self.acquisition.changes = self.acquisition.changes, []
+        return changes
 
     def take_windows(self) -> list[Window]:
         windows, self.windows = self.windows, []
@@ -358,7 +351,7 @@ class Tracker:
     def _replace_models(self, models: Sequence[Model]) -> None:
         """The lines, and all that they have learned, stay."""
         machine, olds, same_camera = self.machine, self.baselines, True
-        links = self._wire(models, machine.lines, machine.pistons, [old.tie for old in olds])
+        links = self._wire(models, machine.lines, machine.pistons, [old.role for old in olds])
         self.machine.copy_scalars(machine)
         for baseline, old in zip(self.baselines, olds, strict=True):
             baseline.copy_scalars(old)
@@ -366,7 +359,7 @@ class Tracker:
             if same_camera := baseline.sensor.inherit(old.sensor):
                 baseline.report.copy_scalars(old.report)
         self._stamp()
-        self.director.change_links(links, same_camera)
+        self.acquisition.change_links(links, same_camera)
         self._note_states()
 
     def snapshot(self) -> dict[str, Any]:
@@ -376,7 +369,7 @@ class Tracker:
             "layout": layout_version(),
             "setpoint_nm": self.lines[-1].servo.setpoint_nm,
             "setpoints_nm": [line.servo.setpoint_nm for line in self.lines],
-            "logic": wire.pack(logic | self._commands.save() | self.director.save()),
+            "logic": wire.pack(logic | self._commands.save() | {"acquisition": self.acquisition.memory.save()}),
             "memory": self.machine.save(),
         }
 
@@ -387,7 +380,7 @@ class Tracker:
         self.machine.restore(saved["memory"])
         logic = wire.unpack(saved["logic"]) or {}
         self._next, self._before, self._first, self._fed = (logic[key] for key in ("next", "before", "first", "fed"))
-        self.director.restore(logic)
+        self.acquisition.restore(logic["acquisition"])
         self._commands.restore(logic)
         self._note_states()
         return True

@@ -57,7 +57,7 @@ def _solve_pistons(machine: Machine) -> None:
     pistons = machine.pistons
     for b in range(len(machine.baselines)):
         sensor, seen = machine.baselines[b].sensor, machine.baselines[b].sensor.measurement.likelihood
-        steers = machine.baselines[b].tie.steers and sensor.locked and seen.valid
+        steers = machine.baselines[b].role.steers and sensor.locked and seen.valid
         pistons.weights[b] = 1 / seen.sigma_nm**2 if steers else 0.0
         pistons.surprises_nm[b] = seen.opd_nm - coupling.expected_opd_nm(machine, b)
         pistons.radians_nm[b] = 1 / sensor.phasors.k
@@ -80,7 +80,7 @@ def _update_telescope(machine: Machine, t: int, may_leap: bool) -> None:
     for b in range(len(machine.baselines)):
         if pistons.weights[b] and (pistons.ends[b, 0] == t or pistons.ends[b, 1] == t):
             baseline = machine.baselines[b]
-            votes = baseline.tie.dependent < 0 or baseline.tie.dependent == t
+            votes = baseline.role.dependent < 0 or baseline.role.dependent == t
             own, share = baseline.sensor.measurement.likelihood, pistons.weights[b] / pistons.totals[t]
             pooling.add(pooled, own, coupling.sign_of(baseline, t), share, votes)
             voters += votes
@@ -95,7 +95,7 @@ def _update_closure(machine: Machine, b: int) -> None:
     """A fringe that steers no line is followed by the baseline's own belief."""
     baseline = machine.baselines[b]
     sensor, belief, was_free = baseline.sensor, baseline.belief, baseline.free
-    baseline.free = sensor.locked and not baseline.tie.steers
+    baseline.free = sensor.locked and not baseline.role.steers
     if not baseline.free:
         return
     held = machine.lines[baseline.first].tracking and machine.lines[baseline.second].tracking

@@ -25,6 +25,8 @@ _BAND_SHARE = 0.2  # of the threshold, for their mean: it scatters less, and the
 _HIDDEN_SHARE, _HIDDEN_WALK = 0.02, 0.2
 RATE_MEMORY = LENGTH  # strokes: a rate that lasts this long lies within the spectrum's lowest frequency
 _HANN_WIDTH = 1.5  # frequencies over which the window spreads a line's power
+_SLOW_BAND = 4  # frequencies: they hold the motion that matters over a second, and their mean is good to a third
+_ROUGH_NM, _ROUGH_STROKES = 200.0, 100  # a stroke, as in poor seeing; and for how many strokes that prior counts
 _RIDGE = 1e-10  # of the steps' power: keeps a noise-free fit solvable
 
 
@@ -55,6 +57,12 @@ class Learner(Part):
         self.stagger, self.due = stagger, _FIRST_FIT + stagger
         self.steps_nm, self.noises = np.zeros((2, length))
         self.spectrum, self.scratch = np.zeros(length // 2 + 1), np.zeros((2, length), complex)
+
+    @property
+    def walk_nm(self) -> float:
+        """The step of a random walk that goes as far as the path does, over many strokes."""
+        learned = max(float(self.spectrum[:_SLOW_BAND].sum()) / _SLOW_BAND, 0.0)
+        return math.sqrt((self.folded * learned + _ROUGH_STROKES * _ROUGH_NM**2) / (self.folded + _ROUGH_STROKES))
 
 
 @kernel

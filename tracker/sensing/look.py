@@ -6,7 +6,7 @@ import numpy as np
 
 from tracker.arrays import Floats, Singles
 from tracker.jit.compiler import kernel
-from tracker.jit.linear import TINY
+from tracker.jit.linear import TINY, dot
 from tracker.jit.parts import Part
 from tracker.optics.templates import Templates
 from tracker.sensing.group_delay import MatchedFilter, best_crest, central_snr_squared, credible, power
@@ -18,11 +18,17 @@ _SLACK_SIGMAS = 4.0  # what noise can add to the power of full visibility
 _CLEAR_THRESHOLDS = 3.0  # a peak this high gives its visibility to about a tenth
 _OVER_SIDELOBE = 2.5  # in visibility: beyond all the margins that the search allows a sidelobe
 
+_LEAST_PRIOR = 0.1  # of a packet far from where it is expected: the path may have jumped
+_SEPARATE_RATIO = 4.0  # in power, over what a brighter packet leaks to a trial: it has a packet of its own
+
 
 class Look(Part):
     longest_block: int  # strokes over which a fringe is taken to stand still
     active: bool
+    done: bool  # and its result is not yet used
     least_visibility: float  # the look lasts until this would have shown
+    expected_nm: float  # the prior of the OPD
+    spread_nm: float
     strokes: int
     block: int  # strokes in the coherent block so far
     blocks: int
@@ -42,11 +48,12 @@ class Look(Part):
         self.coherent = np.zeros(features, np.float32)
         self.power, self.shown_power = np.zeros((2, trials))
 
-    def start(self, least_visibility: float) -> None:
-        self.active, self.strokes, self.least_visibility = True, 0, least_visibility
+    def start(self, least_visibility: float, expected_nm: float = 0.0, spread_nm: float = math.inf) -> None:
+        self.active, self.done, self.strokes = True, False, 0
+        self.least_visibility, self.expected_nm, self.spread_nm = least_visibility, expected_nm, spread_nm
 
     def stop(self) -> None:
-        self.active = False
+        self.active = self.done = False
 
     def take_shown(self) -> Floats | None:
         """The mean power at each trial OPD since the last call."""
@@ -126,8 +133,41 @@ def continue_look(look: Look, matched: MatchedFilter) -> bool:
         nats > matched.threshold
         and least_power > (_OVER_SIDELOBE * matched.templates.sidelobe) ** 2 * full * energy[best]
     )
-    if not (deep_enough or central or nats > _CLEAR_THRESHOLDS * matched.threshold):
+    # A packet in an unlikely place does not end the look, since a fainter one may yet show in a likely one.
+    clear = (central or nats > _CLEAR_THRESHOLDS * matched.threshold) and _prior(look, matched, best) > 0.5
+    if not (deep_enough or clear):
         return False
-    look.found, look.active, look.opd_nm = nats > matched.threshold, False, best_crest(matched, best)
-    look.visibility = math.sqrt(max(excess, 0.0) / (full * energy[best] + TINY))
+    best = _likeliest(look, matched, best)
+    look.active, look.done, look.found, look.opd_nm = False, True, nats > matched.threshold, best_crest(matched, best)
+    look.visibility = math.sqrt(max(look.power[best] - blocks, 0.0) / (full * energy[best] + TINY))
     return True
+
+
+@kernel
+def _prior(look: Look, matched: MatchedFilter, trial: int) -> float:
+    """Relative to its peak."""
+    opd_nm = (trial - len(look.power) // 2) * matched.templates.step_nm
+    return max(math.exp(-(((opd_nm - look.expected_nm) / look.spread_nm) ** 2) / 2), _LEAST_PRIOR)
+
+
+@kernel
+def _likeliest(look: Look, matched: MatchedFilter, brightest: int) -> int:
+    """Each star of a wide pair has a packet. Of those in view, the one with the most power times prior."""
+    powers, most = look.power, look.power[brightest] - look.blocks
+    chosen, highest = brightest, most * _prior(look, matched, brightest)
+    for trial in range(1, len(powers) - 1):
+        own = powers[trial] - look.blocks
+        if own > highest and powers[trial] >= max(powers[trial - 1], powers[trial + 1]):
+            merit, real = own * _prior(look, matched, trial), significance(powers[trial], look.blocks)
+            separate = merit > highest and own > _SEPARATE_RATIO * _overlap(matched.templates, trial, brightest) * most
+            if separate and real > matched.threshold:
+                chosen, highest = trial, merit
+    return chosen
+
+
+@kernel
+def _overlap(templates: Templates, one: int, other: int) -> float:
+    """The share of a fringe's power that shows at another trial, as a sidelobe or a repeat."""
+    a, b = templates.bank[one], templates.bank[other]
+    real, imag = dot(a[0], b[0]) + dot(a[1], b[1]), dot(a[0], b[1]) - dot(a[1], b[0])
+    return float((real**2 + imag**2) / (templates.energy[one] * templates.energy[other]))

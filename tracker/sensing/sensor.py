@@ -33,7 +33,7 @@ from tracker.sensing.light import (
     learn_profile,
     noise_ratio,
 )
-from tracker.sensing.look import Look, add_to_block, show
+from tracker.sensing.look import Look, add_to_block, continue_look, show
 from tracker.sensing.measurement import Measurement
 from tracker.sensing.phasors import (
     FLUX,
@@ -45,6 +45,7 @@ from tracker.sensing.phasors import (
     make_tables,
     refit,
 )
+from tracker.sensing.ripple import Ripple, add_spectrum, compare_spectra
 
 # What a sensor is asked to do.
 WATCH, SEEK, VERIFY, TRACK = range(4)  # WATCH: the loop is open, so the fringe may be anywhere in any stroke
@@ -78,6 +79,7 @@ class Sensor(Part):
     presence: Presence
     freshness: Freshness
     channels: Channels
+    ripple: Ripple
     strokes: int  # ever taken
     locked: bool  # it is told where to expect a fringe
     locked_strokes: int
@@ -90,6 +92,7 @@ class Sensor(Part):
         self.measurement, self.presence = Measurement(), Presence()
         self.matched, self.look = MatchedFilter(model.templates), Look(model.templates)
         self.freshness, self.channels = Freshness(*model.camera.exposure.shape), Channels(len(model.camera.k))
+        self.ripple = Ripple(len(model.camera.k))
 
     def configure(self, false_alarm: float, coherence_strokes: int) -> None:
         """`coherence_strokes` is 0 unless something else holds the path."""
@@ -113,6 +116,11 @@ class Sensor(Part):
         return self.matched.scale * math.sqrt(energy[len(energy) // 2] / 2)
 
     @property
+    def is_saturated(self) -> bool:
+        """In most of its samples."""
+        return 2 * self.phasors.saturated > self.phasors.electrons.size
+
+    @property
     def left_out(self) -> list[int]:
         return np.flatnonzero(self.phasors.camera.usable > self.phasors.trusted).tolist()
 
@@ -132,8 +140,6 @@ class Sensor(Part):
         self.light.copy_scalars(old.light)
         self.light.forget_noise()
         self.phasors.visibility = old.phasors.visibility
-        if old.look.active:
-            self.look.start(old.look.least_visibility)
         if np.array_equal(old.phasors.camera.usable, self.phasors.camera.usable):
             self.light.profile[:] = old.light.profile
         return True
@@ -214,7 +220,7 @@ def _find_elsewhere(sensor: Sensor) -> None:
 def begin_lock(sensor: Sensor, contrast: float, floor: float) -> None:
     judging.begin(sensor.presence, contrast, floor)
     sensor.locked, sensor.locked_strokes, sensor.phasors.visibility = True, 0, min(sensor.presence.contrast, 1.0)
-    sensor.look.active, sensor.look.block = False, 0
+    sensor.look.active, sensor.look.done, sensor.look.block = False, False, 0
 
 
 @kernel
@@ -265,6 +271,17 @@ def _learn_noise(sensor: Sensor) -> None:
     note_noise(sensor.channels, phasors, light, sensor.matched.unexplained, bins - 1 - features)
     if sensor.strokes % _REVIEW_EVERY == 0 and review_channels(sensor.channels, phasors, light):
         phasors.stale, sensor.changes = True, sensor.changes + 1
+
+
+@kernel
+def take_look(sensor: Sensor) -> bool:
+    """Add this stroke to the look, and say whether that is over."""
+    look, phasors = sensor.look, sensor.phasors
+    add_spectrum(sensor.ripple, phasors.fit[FLUX], phasors.covariance[FLUX_FLUX], look.strokes == 0)
+    if continue_look(look, sensor.matched):
+        visibility = look.visibility if look.found else 0.0
+        compare_spectra(sensor.ripple, phasors.trusted, sensor.light.noise_scale, visibility)
+    return look.done
 
 
 @kernel

@@ -258,8 +258,7 @@ class Loop:
         if self.link.backlog_bytes > _MOST_BACKLOG_BYTES:  # the helper is stuck: keep only what is small
             counters.averages_dropped += len(tracker.windows)
             self._journal = shed(self._journal, "the helper process fell behind")
-            for supervisor in tracker.supervisors:
-                del supervisor.changes[:-1000]
+            del tracker.acquisition.changes[:-1000]
         else:
             self.link.send(
                 Batch(

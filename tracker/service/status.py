@@ -11,7 +11,7 @@ import numpy as np
 
 from tracker import __version__
 from tracker.acquisition.states import NAMES, URGENCY, Reason, State
-from tracker.acquisition.warnings import explain
+from tracker.acquisition.warnings import causes_first, explain
 from tracker.arrays import Array
 from tracker.averaging.average import band_means
 from tracker.config.schema import Config
@@ -151,8 +151,8 @@ class Status:
             "loop_stalled": self.ready and self.stalled,
             "frame_age_s": wire.finite(age_s),
             **loop,
-            "warnings": sorted(warnings),
-            "advice": [explain(name, detail) for name, detail in sorted(warnings.items())],
+            "warnings": causes_first(warnings),
+            "advice": [explain(name, warnings[name]) for name in causes_first(warnings)],
             "stroke_rate_hz": len(samples) / max(recent[-1][0] - recent[0][0], 1e-3) if len(samples) else 0.0,
             **self._measures(loop, samples, steering),
             "lock_losses": self.lock_losses,

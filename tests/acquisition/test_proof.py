@@ -21,6 +21,8 @@ def echo_of(response, memory):
         (0.15 * 0.85 ** np.arange(20), False),
         ([0.1], True),
         ([0.3, 0.05], True),
+        ([0.09, 0.04], True),
+        (0.3 * 0.7 ** np.arange(20), False),
     ],
 )
 def test_only_a_small_step_with_nothing_after_it_is_a_leak(response, leaks, memory):
