@@ -60,9 +60,17 @@ class Arm:
         paths = disturbance(scene, settings, motion) if self.line else repeat(0.0)
         dark = (any(start <= n / self._rate_hz < start + span for start, span in scene.dropouts) for n in count())
         fluxes = (flux * (not hidden) for flux, hidden in zip(coupling(scene, self._rate_hz, light), dark, strict=True))
+        self._dark_strokes, self._jumped_nm = 0, 0.0
         self._stream = zip(paths, fluxes, strict=True)
         first, second = islice(self._stream, 2)
         self._window = deque([first, first, second], 3)
+
+    def block(self, strokes: int) -> None:
+        """From now on, as one of the scene's dropouts would."""
+        self._dark_strokes = max(self._dark_strokes, strokes)
+
+    def jump(self, by_nm: float) -> None:
+        self._jumped_nm += by_nm
 
     def known_nm(self, stroke: int) -> float:
         """The part of the path that a model foretells."""
@@ -72,4 +80,8 @@ class Arm:
         (path_before, flux_before), (path_nm, flux), (path_after, flux_after) = self._window
         self._window.append(next(self._stream))
         change_nm = slope(path_before, path_nm, path_after) + self.known_nm(1)
-        return Beam(path_nm + self.known_nm(stroke), change_nm, flux, slope(flux_before, flux, flux_after))
+        path_nm += self.known_nm(stroke) + self._jumped_nm
+        if self._dark_strokes:
+            self._dark_strokes -= 1
+            return Beam(path_nm, change_nm, 0.0, 0.0)
+        return Beam(path_nm, change_nm, flux, slope(flux_before, flux, flux_after))

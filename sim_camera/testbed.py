@@ -11,7 +11,7 @@ import numpy as np
 from sim_camera.arm import Arm, Beam, scintillation
 from sim_camera.ccd import Ccd
 from sim_camera.delay_line import slope
-from sim_camera.faults import Injector
+from sim_camera.faults import Fault, Injector
 from sim_camera.imager import Imager
 from sim_camera.light import Light
 from sim_camera.scene import Scene
@@ -52,8 +52,8 @@ class Testbed:
         self._lights = light_of_each_baseline(settings, scene, light)
         self.light = self._lights[0]
         motion, noise, self._rng, speckle = np.random.default_rng(scene.seed).spawn(4)
-        self._arms = [Arm(scene, settings, index, motion, speckle) for index in range(config.telescope_count)]
-        self.delay_lines = [arm.line for arm in self._arms if arm.line]
+        self.arms = [Arm(scene, settings, index, motion, speckle) for index in range(config.telescope_count)]
+        self.delay_lines = [arm.line for arm in self.arms if arm.line]
         self._ccd, self._pairs, self._is_array = (
             Ccd(config, scene.dtype, noise),
             config.pairs,
@@ -65,18 +65,23 @@ class Testbed:
         self._twinkle = deque([first, first, second], 3)
         self._faults = [Injector(fault, config, self._rng) for fault in scene.faults]
 
+    def inject(self, fault: Fault) -> None:
+        """Add a fault to the scene's. Its start is counted from now."""
+        start_s = fault.start_s + self.stroke / self._config.modulation.stroke_hz
+        self._faults.append(Injector(fault.model_copy(update={"start_s": start_s}), self._config, self._rng))
+
     def expose(self, shared_nm: float = 0.0) -> Exposure:
         """`shared_nm` is a path that this baseline has in common with another."""
         scene, stroke, faults = self.scene, self.stroke, self._faults
         self.stroke += 1
-        beams = [arm.advance(stroke) for arm in self._arms]
+        beams = [arm.advance(stroke) for arm in self.arms]
         if shared_nm:
             beams[-1] = beams[-1]._replace(
                 external_nm=beams[-1].external_nm + shared_nm,
                 external_change_nm=beams[-1].external_change_nm + shared_nm - (self._shared_nm or shared_nm),
             )
         self._shared_nm = shared_nm
-        positions_nm = [arm.line.advance(stroke) if arm.line else 0.0 for arm in self._arms]
+        positions_nm = [arm.line.advance(stroke) if arm.line else 0.0 for arm in self.arms]
         for fault in faults:
             fault.begin(stroke)
             positions_nm[fault.telescope] = fault.position(positions_nm[fault.telescope])
@@ -91,7 +96,7 @@ class Testbed:
                 fault.number(self._number),
                 fault.reading(positions_nm[fault.telescope]),
             )
-        fed_nm = [arm.known_nm(stroke + self._config.control.delay_strokes) for arm in self._arms]
+        fed_nm = [arm.known_nm(stroke + self._config.control.delay_strokes) for arm in self.arms]
         lengths = (
             positions_nm if scene.metrology else None,
             [beam.external_nm for beam in beams],
@@ -118,7 +123,7 @@ class Testbed:
         travel_nm = rise = 0.0
         if scene.within_stroke and share:
             first_nm, second_nm = (
-                beams[t].external_change_nm - getattr(self._arms[t].line, "moving_nm", 0.0) for t in (first, second)
+                beams[t].external_change_nm - getattr(self.arms[t].line, "moving_nm", 0.0) for t in (first, second)
             )
             travel_nm = second_nm - first_nm
             rise = slope(*self._twinkle) / self._twinkle[1] + (one.flux_change + other.flux_change) / (2 * share)

@@ -1,6 +1,7 @@
 """`fringe-sim bench`."""
 
 from collections.abc import Callable
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -8,6 +9,7 @@ import typer
 
 from sim_camera.bench.report import report
 from tracker.cli.common import JsonOption, new_app
+from tracker.errors import InputError
 
 app = new_app("Measure the tracker against its targets. The status is 1 if one is missed.")
 QuickOption = Annotated[bool, typer.Option("--quick", help="Short runs, which resolve less.")]
@@ -50,6 +52,18 @@ def faults(quick: QuickOption = False, seed: SeedOption = 0, as_json: JsonOption
     report(
         chain(bench.rows(100 if quick else 1000, seed), bench.false_alarms(20_000 if quick else 600_000, seed)), as_json
     )
+
+
+@app.command()
+def comeback(
+    sequences: Annotated[int, typer.Option(min=1)] = 2000, seed: SeedOption = 0, as_json: JsonOption = False
+) -> None:
+    """Random sequences of outages, commands and restarts: the lock must come back, and the warnings must clear."""
+    if not find_spec("hypothesis"):
+        raise InputError("this needs Hypothesis: pip install 'fringe-tracker[bench]'")
+    from sim_camera.bench import comeback as bench
+
+    report(bench.rows(sequences, seed), as_json)
 
 
 @app.command()

@@ -1,0 +1,93 @@
+"""Whatever has happened, the lock comes back, on the same star."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+from sim_camera.bench import comeback
+from sim_camera.bench.lockstep import Bench
+from sim_camera.bench.mishaps import INSTRUMENTS, Mishaps, Setup
+from sim_camera.scene import SKY
+from tracker.protocol import wire
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_after_any_sequence_of_mishaps_the_lock_comes_back_and_the_warnings_clear(seed):
+    def judge(sequence):
+        judged.append(sequence)
+        assert sequence.verdict.holds, sequence
+
+    judged = []
+    comeback.explore(6, seed, judge)
+    assert len(judged) >= 6
+
+
+def test_a_sequence_that_does_not_end_well_is_found_out():
+    mishaps = Mishaps(Setup(1, "K band", "laboratory", 15, True, 1))
+    mishaps.testbed.arms[1].block(10**6)
+    verdict = mishaps.recover()
+    assert (verdict.holds, verdict.back, verdict.left) == (False, None, ["fringe_not_found"])
+
+
+@pytest.mark.parametrize("telescopes", [1, 2, 4])
+@pytest.mark.parametrize(
+    ("mishap", "warnings"),
+    [
+        (("darken", None, 3), set()),
+        (("darken", None, 700), set()),
+        (("fail", "lost_frames", 100), set()),
+        (("fail", "lost_corrections", 100), set()),
+        (("fail", "lost_corrections", 700), {"line_not_moving"}),
+    ],
+)
+def test_after_an_outage_of_all_at_once_it_is_back_soon_and_has_named_only_the_cause(telescopes, mishap, warnings):
+    verdict = comeback.replay(Setup(telescopes, "K band", "sky", 10, True, 1), [("wait", 400), mishap])
+    assert verdict.holds
+    assert verdict.back < 300
+    assert verdict.raised - {"metrology_offset"} == warnings
+
+
+@pytest.mark.parametrize("strokes", [2, 40, 100, 330])
+def test_a_checkpoint_holds_all_that_acquisition_remembers(strokes):
+    setpoints_nm = []
+    for restored in (False, True):
+        mishaps = Mishaps(Setup(3, "visible", "laboratory", 15, True, 1))
+        mishaps.wait(300)
+        mishaps.darken(None, 70)
+        mishaps.jump(2, 1.0)
+        mishaps.fail("line_stuck", 300, 1)
+        mishaps.wait(strokes)
+        if restored:
+            saved, mishaps.tracker = mishaps.tracker.snapshot(), Bench(mishaps.sections).tracker()
+            assert mishaps.tracker.restore(wire.unpack(wire.pack(saved)))
+        setpoints_nm.append([mishaps.wait(1) or mishaps.tracker.exchange.setpoints_nm.tolist() for _ in range(300)])
+    assert setpoints_nm[0] == setpoints_nm[1]
+
+
+@cache
+def pair_of_telescopes():
+    site = {"site": {"stations_m": {"A": [0, 0, 0], "B": [100, 0, 0]}}, "array": {"telescopes": ["A", "B"]}}
+    return Bench(INSTRUMENTS["K band"], site, {"average": {"strokes": 250}})
+
+
+def wide_pair(strokes, apart_nm, ratio, seed, **own):
+    """The star at zero is found first."""
+    bench, star = pair_of_telescopes(), {"companion": ratio, "companion_mas": [apart_nm / 1e11 * 648e6 / np.pi, 0]}
+    return bench.run(strokes, flux_e=bench.flux(20), modes=SKY, star=star, telescopes={"B": own}, seed=seed)
+
+
+@pytest.mark.parametrize("dark_s", [0.1, 0.7, 1.3, 2.1])
+def test_after_a_dropout_the_lock_returns_to_the_same_star_of_a_wide_pair(dark_s):
+    done = wide_pair(round(1000 * dark_s) + 1300, 45_000, 0.8, round(10 * dark_s), dropouts=[[0.8, dark_s]])
+    assert done.tracking[[790, -1]].all()
+    assert np.abs(done.opd_nm[done.tracking]).max() < 1100
+    assert not done.ever_warned()
+
+
+def test_a_lock_on_another_packet_is_reported_and_its_window_flagged():
+    done = wide_pair(2750, 45_000, 0.8, 1, dropouts=[[2.0, 0.15]], steps=[[2.1, 90_000.0]])
+    assert done.tracking[-1]
+    assert abs(done.opd_nm[-1, 0]) == pytest.approx(45_000, abs=1100)
+    assert list(done.warnings()) == ["other_packet"]
+    assert sum("other_packet" in average["flags"] for average in done.averages()) == 1
