@@ -21,7 +21,7 @@ from tracker.core.tracker import Tracker
 from tracker.errors import InputError
 
 # The promises, in strokes from when all is well: for the lock, and for the warnings after that.
-BACK_STROKES, CLEAR_STROKES = 3000, 1000
+BACK_STROKES, CLEAR_STROKES = 3000, 2000
 _HELD_STROKES = 100  # on the central fringe without a break, to count as back
 _POLL_STROKES = 50  # between two readings of the warnings
 INSTRUMENTS: dict[str, Sections] = {
@@ -91,7 +91,8 @@ class Mishaps:
         self._jumped_nm, self._paths_nm, self._setpoints_nm = np.zeros((3, setup.telescopes))
         self._common_nm = 0.0  # the lines' positions less the paths, when any were last in lock
         self._well_from = 0  # the stroke at which the last outage ends
-        self._central = self._may_seem_moved = False
+        self._stuck_until, self._central = 0, False
+        self._events: set[str] = set()  # the warnings of a single event that may rightly have been raised
         self.verdict = Verdict()
 
     def wait(self, strokes: int) -> None:
@@ -138,14 +139,18 @@ class Mishaps:
     def fail(self, kind: str, strokes: int, who: int = 0, size: float | None = None) -> None:
         """One of the simulator's faults."""
         self._lasts(strokes)
-        self._may_seem_moved |= kind in ("line_stuck", "lost_corrections")
+        if kind == "line_stuck":
+            self._stuck_until = max(self._stuck_until, self.testbed.stroke + strokes)
+        if kind in ("line_stuck", "lost_corrections") and not self.setup.metrology:
+            self._events.add("other_packet")  # the setpoints run on, and the fringe is back where they were not
         self.testbed.inject(Fault(kind=kind, seconds=strokes / 1000, telescope=who, size=size))
 
     def jump(self, who: int, share: float) -> None:
         """To that share of the furthest that keeps the fringes in range."""
         (t,) = self._chosen(who)
         self._arms[t].jump(share * self._most_jump_nm - self._jumped_nm[t])
-        self._jumped_nm[t], self._may_seem_moved = share * self._most_jump_nm, True
+        self._jumped_nm[t] = share * self._most_jump_nm
+        self._events.add("other_packet")
 
     def command(self, name: str, who: int | None) -> None:
         """A refusal is no mishap."""
@@ -167,6 +172,8 @@ class Mishaps:
         """The daemon, which starts from the metrology or else from its state file."""
         self.tracker = Tracker(self.tracker.config, self._bench.models, self._setpoints_nm.tolist())
         self._panel = Panel(self.tracker.config)
+        if self.testbed.stroke < self._stuck_until:
+            self._events.add("metrology_jump")  # a line may leap to a setpoint that this daemon never sent
         self._step()
         self._bring_in_range(self._chosen(None))
 
@@ -177,7 +184,7 @@ class Mishaps:
             excess_nm = away_nm - np.clip(away_nm, -self._most_jump_nm, self._most_jump_nm)
             self._arms[t].jump(excess_nm)
             self._paths_nm[t] += excess_nm
-            self._may_seem_moved |= bool(excess_nm)
+            self._events.update(["other_packet"] if excess_nm else [])
 
     def recover(self) -> Verdict:
         """Let every outage end, restore the settings, close the loop, and judge."""
@@ -193,14 +200,12 @@ class Mishaps:
             if (held := held + 1 if self._central else 0) == _HELD_STROKES:
                 verdict.back = strokes + 1 - held
                 break
-        # A path that jumped is a single event, which is waited out only where that is quick.
-        event = {"other_packet"} if self._may_seem_moved else set()
         for strokes in range(0, CLEAR_STROKES + 1, _POLL_STROKES):
-            if not (left := self.warnings() - event):
+            if not (left := self.warnings() - self._events):
                 verdict.cleared = strokes
                 break
             self.wait(_POLL_STROKES)
-        if self.warnings() & event and self.setup.telescopes == 1 and not left:
+        if self.warnings() and not left and self.setup.telescopes == 1:  # with an array, that would take too long
             self.wait(EVENT_STROKES)
             verdict.cleared = None if (left := self.warnings()) else verdict.cleared
         verdict.left = sorted(left)

@@ -69,7 +69,7 @@ def test_false_candidates_at_every_look_do_not_halt_it(prior):
     for waited in range(5000, 15_000, STROKES_A_LOOK):
         places_nm.append(here_nm)
         here_nm = search.take(Sighting(here_nm, here_nm + 100, 0.8, True), prior, waited)
-        if search.candidate:
+        while search.candidate:
             here_nm = search.reject(True, prior, waited)
     assert search.passes
     assert np.ptp(places_nm) > 97_000

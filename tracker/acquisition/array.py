@@ -66,7 +66,10 @@ class Acquisition:
     @property
     def next_review(self) -> int:
         """At the latest."""
-        resting = all(each.memory.state in (State.TRACKING, State.OPEN) for each in self.telescopes)
+        resting = all(
+            each.memory.state in (State.TRACKING, State.OPEN) and not each.memory.probes.relapses
+            for each in self.telescopes
+        )
         return self.memory.reviewed_at + (_IDLE_REVIEW if resting else _BUSY_REVIEW)
 
     def review(self) -> None:

@@ -8,11 +8,16 @@ from tracker.acquisition.warnings import EVENT_STROKES
 from tracker.control import line as control
 from tracker.control.line import Line
 
-MANY_REJECTIONS = 8  # candidates in a row: a faint fringe fails by chance once or twice
+_MANY_REJECTIONS = 8  # candidates in a row: a faint fringe fails by chance once or twice
 _GRACE_STROKES = 250  # of light with no lock: a probe that erred has been overruled by then
 _PATIENT_STROKES = 3000  # before a search that has covered its range is worth a warning: a beam may be blocked briefly
 _WINDOW_SHARE = 0.8  # of the metrology's tolerance, for a window's mean: the rest is for the OPD's own noise
 _LASTING = ("line_at_limit", "fringe_not_found")  # setbacks that only a lock can disprove
+
+
+def candidates_keep_failing(memory: TelescopeMemory) -> bool:
+    """Until the whole range is covered, they may all be sidelobes of a sound fringe."""
+    return memory.rejections >= _MANY_REJECTIONS and "fringe_not_found" in memory.setbacks
 
 
 def explain_waiting(line: Line, memory: TelescopeMemory, saturated: bool) -> None:
@@ -29,7 +34,7 @@ def explain_waiting(line: Line, memory: TelescopeMemory, saturated: bool) -> Non
     causes = {name: overdue and name in setbacks for name in SETBACKS.values()}
     causes["camera_saturated"] = overdue and saturated
     causes["line_at_limit"] = line.at_limit or (memory.state != State.TRACKING and "line_at_limit" in setbacks)
-    causes["fringe_unproven"] = trying and memory.rejections >= MANY_REJECTIONS and not any(causes.values())
+    causes["fringe_unproven"] = trying and candidates_keep_failing(memory) and not any(causes.values())
     in_vain = waited > (_PATIENT_STROKES if "fringe_not_found" in setbacks else EVENT_STROKES)
     causes["fringe_not_found"] = trying and in_vain and not any(causes.values())
     for name, active in causes.items():

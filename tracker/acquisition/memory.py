@@ -33,8 +33,9 @@ class Probes:
     at: int = 0  # the last one's end
     first_delay: int = 0  # strokes, as the first one found
     shaken_at: float = -math.inf  # the last oscillation that no probe explained
-    relapses: int = 0
-    restrained_at: int = 0  # when that count last changed
+    relapses: int = 0  # each of which has lowered the gain
+    restraints: int = 0  # how often that was needed, with no calm between
+    restrained_at: int = 0  # when the gain last changed
 
 
 @dataclass

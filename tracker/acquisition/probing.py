@@ -2,7 +2,7 @@
 
 import math
 
-from tracker.acquisition.memory import TelescopeMemory
+from tracker.acquisition.memory import Probes, TelescopeMemory
 from tracker.acquisition.proof import Finding, Verdict, is_faint, read_probe
 from tracker.control.line import Line
 
@@ -16,10 +16,12 @@ _RECHECKED = ("picture_skew", "line_gain")  # nothing else would show that these
 _LEAST_GAINS = (0.4, 0.2, 0.1)  # each failure makes the next probe more patient, for a slow line with no metrology
 _RELAPSE_STROKES = 5000  # a second oscillation within these is no chance
 _RESTRAINTS = (1.0, 0.3, 0.1)  # of each step, by relapse
-_RESTRAINED_STROKES = 60_000
+# Strokes until the full gain is tried again. A first restraint may have had a passing cause, so it is short.
+_RESTRAINED_STROKES = (1500, 6000, 24_000, 60_000)
+_LEAST_SWINGS = 2  # of the error's sign: a line that stood still leaves an error too, and that is no oscillation
 FAINT_FAILURES = 3  # a faint lock can lose its phase during a probe, but not so often in a row
 _BRIGHT_RAD = 0.2  # a stroke: a lock with less noise never does
-_LEAST_REVERSALS = 2  # under strong vibration, a short probe of a sound line seems reversed once in twenty
+_LEAST_REVERSALS = 2  # under strong vibration, a short probe of a sound line now and then seems reversed
 _MOST_AUDITS = 6  # so a runaway is questioned within 32 fringes at the latest
 SETBACKS = {Verdict.STUCK: "line_not_moving", Verdict.BACKWARD: "wrong_sign", Verdict.IGNORES: "fringe_ignores_line"}
 
@@ -72,12 +74,14 @@ def read_witness(line: Line, memory: TelescopeMemory) -> bool | None:
     return finding.verdict == Verdict.ANSWERS and not finding.news if finding else None
 
 
-def read_line(line: Line, memory: TelescopeMemory) -> Verdict | None:
-    """Whether the fringe that the line follows answers it, if that is known yet."""
+def read_line(line: Line, memory: TelescopeMemory, alone: bool) -> Verdict | None:
+    """Whether the fringe that the line follows answers it, if that is known yet. `alone` says that no other moves."""
     probes, audited = memory.probes, not line.probe.calming
     patience = 0 if line.stuck else min(probes.failures, len(_LEAST_GAINS) - 1)  # short probes see it freed sooner
     if (finding := _finding(line, _LEAST_GAINS[patience], probes.first_delay)) is None:
         return None
+    if audited and finding.news and not alone:  # the other lines may have answered in its place
+        return Verdict.IGNORES
     if audited:
         line.stability.audits = min(line.stability.audits + 1, _MOST_AUDITS)
     probes.answered, probes.at = finding.verdict == Verdict.ANSWERS, line.strokes
@@ -103,22 +107,25 @@ def _note(finding: Finding, line: Line, memory: TelescopeMemory) -> None:
         warnings.hold("picture_skew", finding.late > 0, f"by {finding.late} strokes")
         if finding.gain is not None:
             warnings.hold("line_gain", finding.gain != 1, f"the OPD moves {finding.gain:.2f} times as far")
-    elif verdict == Verdict.BACKWARD and memory.probes.reversals < _LEAST_REVERSALS:
-        return
-    elif verdict == Verdict.STUCK or memory.probes.failures >= _failures_needed(line):
+    elif _is_certain(verdict, line, memory.probes):
         memory.setbacks[SETBACKS[verdict]] = memory.waited
 
 
-def _failures_needed(line: Line) -> int:
-    if is_faint(line):
-        return FAINT_FAILURES
-    return 1 if line.sigma_nm < _BRIGHT_RAD * line.radian_nm else 2
+def _is_certain(verdict: Verdict, line: Line, probes: Probes) -> bool:
+    if verdict == Verdict.STUCK:
+        return True
+    bright = line.sigma_nm < _BRIGHT_RAD * line.radian_nm
+    enough = probes.failures >= (FAINT_FAILURES if is_faint(line) else 1 if bright else 2)
+    return enough and (verdict != Verdict.BACKWARD or probes.reversals >= _LEAST_REVERSALS)
 
 
 def note_shaking(line: Line, memory: TelescopeMemory) -> None:
     """An oscillation that comes back after a probe found no cause is restrained."""
     probes = memory.probes
+    if line.stability.swings < _LEAST_SWINGS:
+        return
     if line.strokes - probes.shaken_at < _RELAPSE_STROKES:
+        probes.restraints = min(probes.restraints + 1, len(_RESTRAINED_STROKES))
         _restrain(line, memory, min(probes.relapses + 1, len(_RESTRAINTS) - 1))
     probes.shaken_at = line.strokes
 
@@ -126,9 +133,12 @@ def note_shaking(line: Line, memory: TelescopeMemory) -> None:
 def relax(line: Line, memory: TelescopeMemory) -> None:
     """A restrained loop gets another chance."""
     probes = memory.probes
-    if probes.relapses and line.strokes - probes.restrained_at > _RESTRAINED_STROKES:
+    rested = line.strokes - probes.restrained_at
+    if probes.relapses and rested > _RESTRAINED_STROKES[probes.restraints - 1]:
         _restrain(line, memory, probes.relapses - 1)
         probes.shaken_at = line.strokes
+    elif not probes.relapses and rested > _RELAPSE_STROKES:
+        probes.restraints = 0
 
 
 def _restrain(line: Line, memory: TelescopeMemory, relapses: int) -> None:

@@ -145,7 +145,8 @@ def read_probe(line: Line, least_gain: float, first_delay: int) -> Finding | Non
     if opd.rows > _PATIENT_ROWS and opd.noise_nm > wandering_nm:
         return Finding(Verdict.IGNORES)
     backward = -opd.gains.min()
-    if opd.opposes and backward > _BACKWARD_GAIN:
+    # In a few rows, a sound line's step can be lost in the vibration while its ghost stands out.
+    if backward > _BACKWARD_GAIN and (opd.opposes if opd.rows > _HASTY_ROWS else opd.opposes_by(_assumed_lag(line))):
         return Finding(Verdict.BACKWARD)
     doubt = _CLEAR_SIGMAS * opd.sigma
     if backward + doubt < _BACKWARD_GAIN and (opd.peak + doubt < least_gain or opd.opposes):
@@ -153,8 +154,12 @@ def read_probe(line: Line, least_gain: float, first_delay: int) -> Finding | Non
     return None
 
 
+def _assumed_lag(line: Line) -> int:
+    return int(np.argmax(-np.diff(line.response.lag, prepend=1.0))) + 1
+
+
 def _timing(line: Line, opd: Echo, reading: Echo | None, first_delay: int) -> Finding | None:
-    metrology, assumed = line.metrology, int(np.argmax(-np.diff(line.response.lag, prepend=1.0))) + 1
+    metrology, assumed = line.metrology, _assumed_lag(line)
     skew, useless, gain = metrology.skew, False, max(opd.peak, 1.0)
     if reading and _is_useless(reading, opd, line):
         useless = True

@@ -1,5 +1,6 @@
 """Where to look next, and which of the things seen could be the central fringe."""
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ _SIDELOBE_MARGIN = 1.3  # over the modelled sidelobes, since real passbands have
 _NOISE_MARGIN = 1.2  # over that floor, for the noise in one look's visibility
 _LEAST_KEPT = 0.4  # of its visibility: what a bright candidate must still show once it is centred
 _LEAST_KEPT_FAINT = 0.45  # and one that has only its flanks to vouch for it
+_RIVAL_SHARE = 0.5  # of a far packet's visibility: a near one with less may be only its sidelobe
 _DRIFT_NM = 500.0  # of the fringe between two looks
 _OVERLAP = 0.95  # of the filter's reach, between looks
 
@@ -165,7 +167,8 @@ class Search:
         nearer_nm = abs(found.fringe_nm - prior.centre_nm) - prior.packet_nm  # another packet would lie within this
         if self.deferred:
             is_other = abs(self.deferred.fringe_nm - prior.centre_nm) - nearer_nm > 2 * prior.packet_nm
-            return self._choose(found) if is_other else self._advance(prior, waited)
+            is_bright = found.visibility > min(prior.visibility, _RIVAL_SHARE * self.deferred.visibility)
+            return self._choose(found) if is_other and is_bright else self._advance(prior, waited)
         if nearer_nm < prior.spread_nm or sighting.look_nm == prior.centre_nm:  # a look itself prefers the nearer
             return self._choose(found)
         self.deferred = found
@@ -174,6 +177,8 @@ class Search:
     def reject(self, for_certain: bool, prior: Prior, waited: int) -> float:
         """Returns where to look next. A faint candidate can fail by chance, so it gets a second try."""
         scan, candidate, self.candidate = self.revisit or self.scan, self.candidate, None
+        if for_certain:  # a sidelobe: the fringe is there, and elsewhere
+            self.scan.radius_nm = math.inf
         if candidate:
             scan.rejected_nm += [candidate.fringe_nm] * (1 + for_certain)
             if scan.is_untried(candidate.fringe_nm, prior):
@@ -181,7 +186,7 @@ class Search:
         return self._advance(prior, waited)
 
     def _choose(self, candidate: Candidate) -> float:
-        self.candidate, self.deferred, self.approaches = candidate, None, 0
+        self.candidate, self.approaches = candidate, 0
         return candidate.fringe_nm
 
     def _revisit(self, radius_nm: float, prior: Prior, waited: int) -> float:
@@ -195,15 +200,16 @@ class Search:
                 return position_nm
             turn = max(_TURN_RATIO * (waited - self.revisited_at), _LEAST_TURN)
             self.revisit, self.revisited_at = None, waited + turn
-            if self.deferred:
-                return self._choose(self.deferred)
+            if deferred := self.deferred:
+                self.deferred = None
+                return self._choose(deferred)
         elif waited >= self.revisited_at and (self.scan.depth or wider):
             return self._revisit(prior.radius_nm, prior, waited)
         if (position_nm := self.scan.next_position(prior)) is not None:
             return position_nm
         whole = self.scan.radius_nm >= prior.range_nm
         self.passes += whole
-        self.scan = Scan(_radius_nm(prior, waited), (self.scan.depth + whole) % _DEPTHS)
+        self.scan = Scan(max(_radius_nm(prior, waited), self.scan.radius_nm), (self.scan.depth + whole) % _DEPTHS)
         self.revisited_at = max(self.revisited_at, waited + _LEAST_TURN)  # a new scan begins with the prior anyway
         return prior.centre_nm
 
@@ -211,9 +217,9 @@ class Search:
 def _radius_nm(prior: Prior, waited: int) -> float:
     """It is infinite once it covers the range, which a limit or a reload may yet change."""
     radius_nm = prior.radius_nm + prior.range_nm * (waited / _WIDENING_STROKES) ** 2
-    return radius_nm if radius_nm < prior.range_nm else float("inf")
+    return radius_nm if radius_nm < prior.range_nm else math.inf
 
 
 def look_spacing_nm(templates: Templates) -> float:
     """Close enough that any fringe is well inside some look. A laser's is everywhere."""
-    return _OVERLAP * templates.reach_nm if len(templates.energy) > 1 else float("inf")
+    return _OVERLAP * templates.reach_nm if len(templates.energy) > 1 else math.inf

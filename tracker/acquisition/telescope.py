@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 from tracker.acquisition import probing
 from tracker.acquisition.baseline import Link
-from tracker.acquisition.diagnosis import MANY_REJECTIONS
+from tracker.acquisition.diagnosis import candidates_keep_failing
 from tracker.acquisition.memory import LastFringe, TelescopeMemory
 from tracker.acquisition.probing import is_probing
 from tracker.acquisition.proof import Verdict
@@ -131,7 +131,7 @@ class Telescope:
 
     def _read_probe(self) -> None:
         line, link, was_audit = self.line, self.witness, not self.line.probe.calming
-        if (verdict := probing.read_line(line, self.memory)) is None:
+        if (verdict := probing.read_line(line, self.memory, alone=len(self._learners) == 1)) is None:
             return
         if verdict == Verdict.ANSWERS:
             link.memory.answered = True
@@ -272,7 +272,7 @@ class Telescope:
     def _review_look(self, depth: int) -> None:
         line, memory, look, prior = self.line, self.memory, self.witness.sensor.look, self._prior()
         # Fringes that keep running away may be behind a line of the wrong sign, which only a probe can name.
-        mirror = -1 if memory.rejections >= MANY_REJECTIONS and memory.rejections % 2 else 1
+        mirror = -1 if candidates_keep_failing(memory) and memory.rejections % 2 else 1
         fringe_nm = line.position_nm + mirror * self.witness.sign(self.number) * look.opd_nm
         sighting = Sighting(line.servo.target_nm, fringe_nm, look.visibility, look.found)
         if memory.last.position_nm is None:

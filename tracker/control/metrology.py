@@ -16,6 +16,7 @@ from tracker.jit.parts import Part
 
 _GLITCH_STROKES = 3  # a leap that lasts longer is a new offset
 _LEAP_SIGMAS, _LEAST_LEAP_NM = 8.0, 20.0  # beyond any noise; and a smaller leap does the loop no harm
+_STALLED_SHARE, _STALLED_MOVES = 0.1, 8  # a line that makes less of so many moves in a row stands still
 _REJOINED_SHARE = 0.1  # of the offset: a reading this near the setpoints has none
 _SCATTER_MEMORY = 64  # strokes
 _OFFSET_MEMORY = 200  # strokes: far slower than the loop, so that the two do not interact
@@ -58,6 +59,7 @@ class Metrology(Part):
     below: int
     apart_nm: float  # summed over the window
     compared: int
+    stalled: int  # successive moves of the setpoints that the reading did not make
     rejoined: int  # successive strokes in which the reading was with the setpoints, as if there were no offset
     jumps: int  # ever
 
@@ -117,6 +119,12 @@ def take_reading(metrology: Metrology, newest_nm: float, expected_nm: float, lee
     # A line that stalls, or catches up, strays too. A leap is the reading's own move away.
     leaps = abs(stray_nm) - abs(metrology.stray_nm) > least_nm + leeway_nm
     leaps &= metrology.glitches > 0 or abs(metrology.moved_nm) > abs(change_nm) / 2
+    leaps &= metrology.stalled < _STALLED_MOVES  # and one that stood still may go to any setpoint that it missed
+    asked_nm = abs(metrology.moved_nm - change_nm)
+    if abs(metrology.moved_nm) > _STALLED_SHARE * asked_nm:
+        metrology.stalled = 0
+    elif asked_nm > _LEAST_STRAY_NM:
+        metrology.stalled += 1
     if not (leaps and was_present and not metrology.useless):
         metrology.glitches, metrology.stray_nm = 0, stray_nm
         metrology.scatter += (min(change_nm**2, least_nm**2) - metrology.scatter) / _SCATTER_MEMORY

@@ -21,6 +21,8 @@ class Stability(Part):
     recent: float  # the mean square error
     usual: float  # the same in quiet times
     shaken: float
+    wild_nm: float  # the last error that counted toward that
+    swings: int  # changes of its sign
     smooth_nm: float  # the error
     anchor_nm: float  # the line's position when that last changed sign
     since: int  # strokes
@@ -50,6 +52,9 @@ def is_shaking(stability: Stability, error_nm: float, sigma_nm: float, radian_nm
     least, most = (_SHAKING_RAD[0] * radian_nm) ** 2, (_SHAKING_RAD[1] * radian_nm) ** 2
     wild = error_nm**2 > max(clamp(_SHAKING_RATIO * stability.usual, least, most), _SHAKING_RATIO * sigma_nm**2)
     stability.usual = min(stability.recent, _FASTEST_RISE * max(stability.usual, sigma_nm**2))
+    if wild:
+        stability.swings = stability.swings + (error_nm * stability.wild_nm < 0) if stability.shaken else 0
+        stability.wild_nm = error_nm
     stability.shaken = max(stability.shaken + (1.0 if wild else -_SHAKING_DRAIN), 0.0)
     return stability.shaken > _SHAKING_ALARM
 
