@@ -249,7 +249,10 @@ class Acquisition:
 
     def start(self, closed: bool) -> None:
         for each in self.telescopes:
-            each.begin_search(Reason.CLOSED, None) if closed else each.open(Reason.OPENED)
+            if closed:
+                each.begin_search(Reason.CLOSED, None)
+            else:
+                each.open(Reason.OPENED)
         self.review()
         self.changes = []
 

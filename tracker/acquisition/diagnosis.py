@@ -25,6 +25,8 @@ def explain_waiting(line: Line, memory: TelescopeMemory, saturated: bool) -> Non
     setbacks, waited, hold = memory.setbacks, memory.waited, memory.warnings.hold
     for name in [name for name, at in setbacks.items() if waited - at > EVENT_STROKES and name not in _LASTING]:
         del setbacks[name]
+    if line.metrology.stalled:
+        setbacks["line_not_moving"] = waited
     if "fringe_unproven" not in setbacks or "line_not_moving" in setbacks or line.at_limit:
         memory.rejections = 0  # they are old, or the line explains them
     if line.at_limit:

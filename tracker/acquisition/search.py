@@ -150,7 +150,6 @@ class Search:
     deferred: Candidate | None = None  # it waits for that, in case there is a nearer one
     candidate: Candidate | None = None
     approaches: int = 0  # moves toward it
-    line_nm: tuple[float, float] | None = None  # the setpoint and the metrology's reading, at the last look
 
     @classmethod
     def begin(cls, prior: Prior, waited: int, depth: int) -> "Search":

@@ -21,7 +21,7 @@ from tracker.jit.compiler import call, entry, kernel
 from tracker.jit.parts import Part
 
 # What a line reports, as bits.
-PROBED, SHAKING, SUSPECT, ASTRAY, CHECKED, STEPPED, JUMPED, CAUGHT_UP = (1 << bit for bit in range(8))
+PROBED, SHAKING, SUSPECT, ASTRAY, CHECKED, STEPPED, JUMPED, FREED = (1 << bit for bit in range(8))
 # What its metrology's checks have found, as bits.
 USELESS, APART = 1, 2
 

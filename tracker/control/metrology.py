@@ -16,7 +16,8 @@ from tracker.jit.parts import Part
 
 _GLITCH_STROKES = 3  # a leap that lasts longer is a new offset
 _LEAP_SIGMAS, _LEAST_LEAP_NM = 8.0, 20.0  # beyond any noise; and a smaller leap does the loop no harm
-_STALLED_SHARE, _STALLED_MOVES = 0.1, 8  # a line that makes less of so many moves in a row stands still
+_MISSED_SHARE, _MISSED_MOVES = 0.1, 8  # a line that makes less of so many moves in a row has missed setpoints
+_STALLED_MOVES = 32  # and after so many it stands still: that is longer than a burst of late setpoints
 _REJOINED_SHARE = 0.1  # of the offset: a reading this near the setpoints has none
 _SCATTER_MEMORY = 64  # strokes
 _OFFSET_MEMORY = 200  # strokes: far slower than the loop, so that the two do not interact
@@ -40,7 +41,6 @@ class Metrology(Part):
     present: bool
     reading_nm: float  # that belongs to the picture
     moved_nm: float
-    caught_up_nm: float  # how far it has leapt toward the setpoints, or 0
     glitches: int  # successive readings that were not believed
     stray_nm: float  # the believed reading, less the offset and the position that the setpoints imply
     # Running values.
@@ -59,7 +59,8 @@ class Metrology(Part):
     below: int
     apart_nm: float  # summed over the window
     compared: int
-    stalled: int  # successive moves of the setpoints that the reading did not make
+    missed: int  # successive moves of the setpoints that the reading did not make
+    stalled: bool  # there have been many
     rejoined: int  # successive strokes in which the reading was with the setpoints, as if there were no offset
     jumps: int  # ever
 
@@ -106,7 +107,7 @@ def take_reading(metrology: Metrology, newest_nm: float, expected_nm: float, lee
     reading_nm, was_present = metrology.readings_nm[metrology.skew], metrology.present
     metrology.present = not math.isnan(reading_nm)
     if not metrology.present:
-        metrology.glitches, metrology.caught_up_nm = 0, 0.0
+        metrology.glitches = 0
         return
     metrology.moved_nm, metrology.reading_nm = reading_nm - metrology.reading_nm, reading_nm
     stray_nm = reading_nm - metrology.offset_nm - expected_nm
@@ -114,28 +115,32 @@ def take_reading(metrology: Metrology, newest_nm: float, expected_nm: float, lee
         stray_nm - metrology.stray_nm,
         max(_LEAP_SIGMAS * math.sqrt(metrology.scatter), _LEAST_LEAP_NM),
     )
-    nearer_nm = abs(metrology.offset_nm + metrology.stray_nm) - abs(reading_nm - expected_nm)
-    metrology.caught_up_nm = nearer_nm if min(nearer_nm, abs(metrology.moved_nm)) > least_nm + leeway_nm else 0.0
     # A line that stalls, or catches up, strays too. A leap is the reading's own move away.
     leaps = abs(stray_nm) - abs(metrology.stray_nm) > least_nm + leeway_nm
     leaps &= metrology.glitches > 0 or abs(metrology.moved_nm) > abs(change_nm) / 2
-    leaps &= metrology.stalled < _STALLED_MOVES  # and one that stood still may go to any setpoint that it missed
-    asked_nm = abs(metrology.moved_nm - change_nm)
-    if abs(metrology.moved_nm) > _STALLED_SHARE * asked_nm:
-        metrology.stalled = 0
-    elif asked_nm > _LEAST_STRAY_NM:
-        metrology.stalled += 1
+    leaps &= metrology.missed < _MISSED_MOVES  # after those, it may go to any setpoint that it missed
+    _count_missed(metrology, abs(metrology.moved_nm - change_nm))
     if not (leaps and was_present and not metrology.useless):
         metrology.glitches, metrology.stray_nm = 0, stray_nm
         metrology.scatter += (min(change_nm**2, least_nm**2) - metrology.scatter) / _SCATTER_MEMORY
     elif metrology.glitches < _GLITCH_STROKES:
         metrology.glitches += 1
-    elif nearer_nm > 0:
+    elif abs(reading_nm - expected_nm) < abs(metrology.offset_nm + metrology.stray_nm):
         # It is back with the setpoints, as when a line that stood still has caught up.
         metrology.glitches, metrology.offset_nm, metrology.stray_nm = 0, reading_nm - expected_nm, 0.0
     else:
         metrology.glitches, metrology.jumps = 0, metrology.jumps + 1
         metrology.offset_nm += change_nm
+
+
+@kernel
+def _count_missed(metrology: Metrology, asked_nm: float) -> None:
+    moved_nm = abs(metrology.moved_nm)
+    if asked_nm > _LEAST_STRAY_NM:
+        metrology.missed = metrology.missed + 1 if moved_nm < _MISSED_SHARE * asked_nm else 0
+    elif moved_nm > _LEAST_LEAP_NM:
+        metrology.missed = 0
+    metrology.stalled = metrology.missed >= _STALLED_MOVES and not metrology.useless
 
 
 @kernel

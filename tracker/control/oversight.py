@@ -8,7 +8,6 @@ from tracker.control.guard import stand_down, watch
 from tracker.control.line import (
     APART,
     ASTRAY,
-    CAUGHT_UP,
     CHECKED,
     LONGEST_SETTLING,
     PROBED,
@@ -99,7 +98,6 @@ def _watch_loop(line: Line) -> None:
             line.sent and not _is_at_limit(line),
         )
         line.events |= PROBED * (probe.strokes >= probe.due)
-        line.events |= CAUGHT_UP * (line.metrology.caught_up_nm > math.pi * line.radian_nm)
     if math.isnan(line.residual_nm):
         return
     error_nm = line.residual_nm - servo.slewed_offset_nm

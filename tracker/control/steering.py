@@ -4,7 +4,7 @@ import math
 
 from tracker.arrays import Floats
 from tracker.control import feed as feeding
-from tracker.control.line import JUMPED, Line, known_nm
+from tracker.control.line import FREED, JUMPED, Line, known_nm
 from tracker.control.metrology import drop_false_offset, is_trusted, rebase, take_reading
 from tracker.control.probe import arrived_nm, dither_nm, record
 from tracker.control.response import TAPS, expected_nm, unevenness_nm
@@ -35,13 +35,13 @@ def locate(line: Line, reading_nm: float, fed_nm: float, skipped: int) -> None:
         line.guard.deaf = max(line.guard.deaf, servo.delay_strokes + 1)
     line.strokes += 1
     feeding.advance(line.feed, fed_nm, False, line.closed)
-    line.expected_nm, jumps = expected_nm(response), metrology.jumps
+    line.expected_nm, jumps, stalled = expected_nm(response), metrology.jumps, metrology.stalled
     # With the loop open, anyone may move the line.
     leeway_nm = unevenness_nm(response) if line.closed and line.strokes > TAPS else math.inf
     take_reading(metrology, reading_nm, line.expected_nm + known_nm(line, 0), leeway_nm)
     line.reframed_nm += drop_false_offset(metrology)
     line.position_nm = line.expected_nm + metrology.stray_nm * is_trusted(metrology)
-    line.events |= JUMPED * (metrology.jumps != jumps)
+    line.events |= JUMPED * (metrology.jumps != jumps) + FREED * (stalled and not metrology.stalled)
 
 
 @kernel
