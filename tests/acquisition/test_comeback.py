@@ -48,6 +48,27 @@ def test_after_an_outage_of_all_at_once_it_is_back_soon_and_has_named_only_the_c
     assert verdict.raised - {"metrology_offset"} == warnings
 
 
+def test_a_line_that_sticks_again_and_again_is_no_unstable_loop_even_with_no_metrology():
+    script = [("wait", 500), *[("fail", "line_stuck", 100, 0), ("wait", 400)] * 4]
+    for seed in range(3):
+        verdict = comeback.replay(Setup(1, "visible", "speckle", 15, False, seed), script)
+        assert verdict.holds
+        assert "unstable_loop" not in verdict.raised
+
+
+def test_a_sound_line_does_not_answer_an_audit_for_a_stuck_one():
+    script = [("wait", 500), ("fail", "lost_corrections", 3, 0, 0.5), ("wait", 60), ("fail", "line_stuck", 2000, 1)]
+    verdict = comeback.replay(Setup(2, "visible", "speckle", 50, False, 225), script)
+    assert verdict.holds
+    assert "picture_skew" not in verdict.raised
+
+
+def test_the_sidelobes_of_a_fringe_that_has_jumped_do_not_hold_the_search():
+    verdict = comeback.replay(Setup(1, "visible", "sky", 50, True, 335), [("wait", 500), ("jump", 0, 0.57)])
+    assert verdict.back < 500
+    assert verdict.raised <= {"other_packet"}
+
+
 @pytest.mark.parametrize("strokes", [2, 40, 100, 330])
 def test_a_checkpoint_holds_all_that_acquisition_remembers(strokes):
     setpoints_nm = []

@@ -44,9 +44,16 @@ def test_a_stopped_modulator_is_named_until_it_runs_again(bench, channels, start
     assert not warnings[-1]
 
 
+def test_it_is_named_with_the_loop_open_too_and_a_sound_one_is_not(bench):
+    fault, changes = {"kind": "modulator_stopped", "start_s": 0.5}, {"control": {"closed": False}}
+    _, warnings = watched(bench(8), 1500, changes, modes=LAB, faults=[fault])
+    assert not any(warnings[:500])
+    assert warnings[-1][0] == "modulator_stopped"
+
+
 def test_light_with_no_fringe_is_reported_after_a_whole_search_and_not_in_the_dark(bench):
     _, warnings = watched(bench(8), 3600, visibility=0.0, speckle=0.3, dropouts=[[3.4, 1.0]])
-    assert not any(warnings[:2900])
+    assert not any(warnings[:2400])
     assert (warnings[3399], warnings[-1]) == (["fringe_not_found"], [])
 
 

@@ -1,12 +1,16 @@
 import numpy as np
 import pytest
 
+from kernels import run as run_kernel
 from sim_camera.bench import accuracy, grid, measured
 from sim_camera.bench.bounds import MIDDLE_K, cramer_rao_nm
 from sim_camera.bench.lockstep import Bench, rms
 from sim_camera.ccd import Ccd
 from sim_camera.scene import SKY
 from support import SAMPLES
+from tracker.averaging.accumulate import add_stroke
+from tracker.averaging.sums import Averager
+from tracker.protocol.strokes import Stroke
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -197,3 +201,13 @@ def test_a_photon_counters_v2_is_right_from_the_first_window(channels, flux_e, w
 
 def test_a_faint_lock_that_slips_does_not_spoil_the_average(bench):
     assert (row := grid.cell(bench(16), 1.0, 0.3, 10**5, 400, 0)).met, row
+
+
+def test_a_held_baseline_with_no_lock_of_its_own_gives_the_window_no_single_strokes_opd(bench):
+    tracker = bench(4).tracker()
+    tracker.step(Stroke(0, bench(4).light.mean(100.0, 1e4, 0.9)))
+    sensor, averager = tracker.baselines[0].sensor, Averager(8, 4)
+    assert sensor.measurement.likelihood.valid
+    for sensor.locked in (False, True):
+        run_kernel(add_stroke, averager, sensor, True, 0.0, 0.0, False)
+    assert (averager.locked.strokes, averager.locked.measured) == (2, 1)

@@ -10,7 +10,7 @@ from tracker.control.line import Line
 
 _MANY_REJECTIONS = 8  # candidates in a row: a faint fringe fails by chance once or twice
 _GRACE_STROKES = 250  # of light with no lock: a probe that erred has been overruled by then
-_PATIENT_STROKES = 3000  # before a search that has covered its range is worth a warning: a beam may be blocked briefly
+_PATIENT_STROKES = 2500  # before a search that has covered its range is worth a warning: a beam may be blocked briefly
 _WINDOW_SHARE = 0.8  # of the metrology's tolerance, for a window's mean: the rest is for the OPD's own noise
 _LASTING = ("line_at_limit", "fringe_not_found")  # setbacks that only a lock can disprove
 
@@ -25,7 +25,7 @@ def explain_waiting(line: Line, memory: TelescopeMemory, saturated: bool) -> Non
     setbacks, waited, hold = memory.setbacks, memory.waited, memory.warnings.hold
     for name in [name for name, at in setbacks.items() if waited - at > EVENT_STROKES and name not in _LASTING]:
         del setbacks[name]
-    if line.metrology.stalled:
+    if line.metrology.stalled and line.metrology.present:
         setbacks["line_not_moving"] = waited
     if "fringe_unproven" not in setbacks or "line_not_moving" in setbacks or line.at_limit:
         memory.rejections = 0  # they are old, or the line explains them

@@ -94,7 +94,7 @@ SYMPTOMS = {
     ),
     "fringe_not_found": Symptom(
         "There is light, and the whole search has found no fringe",
-        "Check that both beams arrive and that the modulator runs. Then widen search.range_nm, or search elsewhere",
+        "Check both beams, their alignment and the modulator. Then widen search.range_nm, or search from elsewhere",
         doubts_delay=False,
     ),
     "other_packet": Symptom(
