@@ -63,6 +63,19 @@ def test_a_sound_line_does_not_answer_an_audit_for_a_stuck_one():
     assert "picture_skew" not in verdict.raised
 
 
+def test_a_doubt_about_one_lines_metrology_is_not_put_down_to_its_baselines():
+    mishaps = Mishaps(Setup(3, "K band", "laboratory", 15, True, 1))
+    mishaps.wait(300)
+    for link in mishaps.tracker.acquisition.links:
+        link.memory.answered = link.number < 2
+    for line in mishaps.tracker.lines:
+        line.metrology.useless = True
+    mishaps.tracker.acquisition.review()
+    mishaps.wait(300)
+    assert mishaps.tracker.status()["steering"] == [True] * 3
+    assert "fringe_ignores_line" not in mishaps.verdict.raised
+
+
 def test_the_sidelobes_of_a_fringe_that_has_jumped_do_not_hold_the_search():
     verdict = comeback.replay(Setup(1, "visible", "sky", 50, True, 335), [("wait", 500), ("jump", 0, 0.57)])
     assert verdict.back < 500

@@ -45,6 +45,12 @@ def test_only_what_comes_with_the_lines_own_step_shows_a_reversed_reading(respon
     assert echo_of(response, memory).opposes_by(2) == is_reversed
 
 
+def test_a_negative_gain_that_the_opd_shares_is_no_reversed_reading():
+    opd = echo_of([-0.42, 0.95, -0.42], 0.0)
+    assert not echo_of([-0.48, 0.92, -0.42], 0.0).mirrors(opd)
+    assert echo_of([0.2, -0.92, 0.2], 0.0).mirrors(opd)
+
+
 @pytest.mark.parametrize("seed", [40, 56])
 def test_sound_metrology_is_not_called_useless_when_the_line_follows_a_vibration(bench, seed):
     assert not bench(4).run(1000, flux_e=bench(4).flux(100), seed=seed).warned

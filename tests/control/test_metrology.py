@@ -30,6 +30,11 @@ def test_a_line_that_stalls_and_catches_up_leaves_no_jump_and_no_offset(rests_at
     assert (metrology.jumps, metrology.offset_nm, metrology.stray_nm) == (0, 0, 0)
 
 
+def test_the_moves_that_a_stalled_line_misses_are_not_taken_for_noise():
+    short, long = (read(SETPOINTS_NM[np.minimum(np.arange(120), last)])[0].scatter for last in (110, 20))
+    assert long == pytest.approx(short)
+
+
 def test_a_reading_that_leaps_from_a_moving_line_is_a_jump():
     metrology, stalled = read(SETPOINTS_NM + 316 * (np.arange(120) >= 50))
     assert (metrology.jumps, metrology.offset_nm, stalled) == (1, 316, [])

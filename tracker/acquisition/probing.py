@@ -71,7 +71,7 @@ def _finding(line: Line, least_gain: float, first_delay: int) -> Finding | None:
 def read_witness(line: Line, memory: TelescopeMemory) -> bool | None:
     """Whether a further baseline answers this line as the others do, if that is known yet."""
     finding = _finding(line, _LEAST_GAINS[0], memory.probes.first_delay)
-    return finding.verdict == Verdict.ANSWERS and not finding.news if finding else None
+    return finding.verdict == Verdict.ANSWERS and not finding.retimed if finding else None
 
 
 def read_line(line: Line, memory: TelescopeMemory, alone: bool) -> Verdict | None:

@@ -66,6 +66,11 @@ class Echo(NamedTuple):
         """What comes after the line's own step may be a ghost, or the loop taking that step out again."""
         return self._replace(gains=self.gains[:lag]).opposes
 
+    def mirrors(self, other: "Echo") -> bool:
+        """In a few rows the dither's own correlation gives both signals a negative gain, which is no reversal."""
+        lowest = int(self.gains[: other.lag].argmin())
+        return self.opposes_by(other.lag) and bool(other.gains[lowest] > self.gains[lowest] / 2)
+
     @property
     def response(self) -> Floats:
         """Before the peak, at it and after it, with the memory put back."""
@@ -98,6 +103,7 @@ class Finding(NamedTuple):
     skew: int = 0
     useless: bool = False  # the metrology
     news: bool = False  # one of those three differs from what the line assumed
+    retimed: bool = False  # the delay or the skew does
     late: int = 0  # the skew, or with no metrology the delay that has been added since the first probe
     lag_strokes: float = 0.0  # after a pure delay that is one stroke less, if there is no metrology to fit it
     gain: float | None = None  # of the OPD over the metrology or the setpoints: 1 if it agrees, and None if unclear
@@ -181,14 +187,16 @@ def _timing(line: Line, opd: Echo, reading: Echo | None, first_delay: int) -> Fi
     skew = 0 if useless else skew
     blind = useless or not reading  # nothing else will then correct the delay, so the likeliest one is taken
     other_lag = opd.lag != assumed if blind else opd.prefers_to(assumed)
-    news = other_lag or skew != metrology.skew or useless != metrology.useless
+    retimed = other_lag or skew != metrology.skew
+    news = retimed or useless != metrology.useless
     late = skew if reading else (opd.lag - first_delay) * (first_delay > 0 and opd.prefers_to(first_delay))
     known_gain = gain if wrong_gain else 1.0 if right_gain or news else None
-    return Finding(Verdict.ANSWERS, opd.lag, skew, useless, news, late, opd.lag_strokes if blind else 0.0, known_gain)
+    lag_strokes = opd.lag_strokes if blind else 0.0
+    return Finding(Verdict.ANSWERS, opd.lag, skew, useless, news, retimed, late, lag_strokes, known_gain)
 
 
 def _is_useless(reading: Echo, opd: Echo, line: Line) -> bool:
     still = reading.peak + _CLEAR_SIGMAS * reading.sigma < opd.peak / 2
     # What the dither leaves unexplained is mostly the line following a vibration, which the setpoints do explain.
     noise_nm = min(reading.noise_nm, math.sqrt(line.metrology.scatter))
-    return still or reading.opposes_by(opd.lag) or noise_nm > _NOISY_RATIO * max(opd.noise_nm, line.probe.amplitude_nm)
+    return still or reading.mirrors(opd) or noise_nm > _NOISY_RATIO * max(opd.noise_nm, line.probe.amplitude_nm)

@@ -122,7 +122,8 @@ def take_reading(metrology: Metrology, newest_nm: float, expected_nm: float, lee
     _count_missed(metrology, abs(metrology.moved_nm - change_nm))
     if not (leaps and was_present and not metrology.useless):
         metrology.glitches, metrology.stray_nm = 0, stray_nm
-        metrology.scatter += (min(change_nm**2, least_nm**2) - metrology.scatter) / _SCATTER_MEMORY
+        if metrology.missed < _MISSED_MOVES:  # the moves that a line misses are no noise of its reading
+            metrology.scatter += (min(change_nm**2, least_nm**2) - metrology.scatter) / _SCATTER_MEMORY
     elif metrology.glitches < _GLITCH_STROKES:
         metrology.glitches += 1
     elif abs(reading_nm - expected_nm) < abs(metrology.offset_nm + metrology.stray_nm):
