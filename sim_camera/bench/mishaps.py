@@ -91,7 +91,9 @@ class Mishaps:
         self._jumped_nm, self._paths_nm, self._setpoints_nm = np.zeros((3, setup.telescopes))
         self._common_nm = 0.0  # the lines' positions less the paths, when any were last in lock
         self._well_from = 0  # the stroke at which the last outage ends
-        self._stuck_until, self._central = 0, False
+        self._stuck_until = self._deaf_until = 0  # likewise for a stuck line; and for that or lost corrections
+        self._starts_nm: dict[int, float] = {}  # of new searches, by telescope, until their fringes are in range
+        self._central = False
         self._events: set[str] = set()  # the warnings of a single event that may rightly have been raised
         self.verdict = Verdict()
 
@@ -113,6 +115,8 @@ class Mishaps:
             self._panel.finish(tracker.models, window)
         if self.testbed.stroke % _POLL_STROKES == 0:
             self.verdict.raised.update(self.warnings())
+        if self._starts_nm:
+            self._bring_in_range()
         tracking = np.array(tracker.states) == State.TRACKING
         if tracking.sum() > 1:
             self._common_nm = float((self._setpoints_nm - self._paths_nm)[tracking].mean())
@@ -142,6 +146,7 @@ class Mishaps:
         if kind == "line_stuck":
             self._stuck_until = max(self._stuck_until, self.testbed.stroke + strokes)
         if kind in ("line_stuck", "lost_corrections") and not self.setup.metrology:
+            self._deaf_until = max(self._deaf_until, self.testbed.stroke + strokes)
             self._events.add("other_packet")  # the setpoints run on, and the fringe is back where they were not
         self.testbed.inject(Fault(kind=kind, seconds=strokes / 1000, telescope=who, size=size))
 
@@ -161,7 +166,7 @@ class Mishaps:
             self.tracker.command(
                 name, 400.0 if name == "offset" else None, plan | {"dwell": 4, "onward": False}, telescope
             )
-            self._bring_in_range([t for t in chosen if name == "search" or (name == "close" and was_open[t])])
+            self._note_starts([t for t in chosen if name == "search" or (name == "close" and was_open[t])])
 
     def reload(self, changes: str, optics: bool) -> None:
         config = from_dict(merged(self.sections, RELOADS[changes])).config
@@ -175,12 +180,24 @@ class Mishaps:
         if self.testbed.stroke < self._stuck_until:
             self._events.add("metrology_jump")  # a line may leap to a setpoint that this daemon never sent
         self._step()
-        self._bring_in_range(self._chosen(None))
+        self._note_starts(self._chosen(None))
 
-    def _bring_in_range(self, telescopes: list[int]) -> None:
-        """A search begins anew from where these lines are, so their paths move as an offload would move them."""
-        for t in telescopes:
-            away_nm = self.tracker.lines[t].servo.target_nm - self._paths_nm[t] - self._common_nm
+    def _note_starts(self, telescopes: list[int]) -> None:
+        self._starts_nm |= {t: self.tracker.lines[t].servo.target_nm for t in telescopes}
+        self._bring_in_range()
+
+    def _bring_in_range(self) -> None:
+        """Searches have begun anew from where their lines were sent, so the paths move as an offload would move them.
+
+        With no metrology, a line that does not obey may be anywhere. So this waits until all of them do.
+        """
+        while self._starts_nm and self.testbed.stroke >= self._deaf_until:
+            t, start_nm = self._starts_nm.popitem()
+            last, state = self.tracker.telescopes[t].memory.last, self.tracker.states[t]
+            if state == State.TRACKING:
+                continue
+            start_nm = start_nm if last.position_nm is None else last.position_nm  # it may have locked meanwhile
+            away_nm = start_nm - self._paths_nm[t] - self._common_nm
             excess_nm = away_nm - np.clip(away_nm, -self._most_jump_nm, self._most_jump_nm)
             self._arms[t].jump(excess_nm)
             self._paths_nm[t] += excess_nm

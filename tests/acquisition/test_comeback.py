@@ -76,6 +76,11 @@ def test_a_doubt_about_one_lines_metrology_is_not_put_down_to_its_baselines():
     assert "fringe_ignores_line" not in mishaps.verdict.raised
 
 
+def test_a_restart_while_a_line_with_no_metrology_is_stuck_far_from_its_setpoint():
+    script = [("wait", 500), ("fail", "line_stuck", 800, 0), ("wait", 400), ("restart",), ("wait", 300)]
+    assert comeback.replay(Setup(3, "K band", "sky", 50, False, 1), script).holds
+
+
 def test_the_sidelobes_of_a_fringe_that_has_jumped_do_not_hold_the_search():
     verdict = comeback.replay(Setup(1, "visible", "sky", 50, True, 335), [("wait", 500), ("jump", 0, 0.57)])
     assert verdict.back < 500
