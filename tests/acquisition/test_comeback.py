@@ -124,6 +124,20 @@ def test_after_a_dropout_the_lock_returns_to_the_same_star_of_a_wide_pair(dark_s
     assert not done.ever_warned()
 
 
+def test_a_fringe_that_is_never_centred_by_the_moves_toward_it_is_locked_on_all_the_same():
+    bench = Bench(INSTRUMENTS["K band"])
+
+    def flee(exposure, tracker):
+        """Until the lock begins, the fringe is always two wavelengths ahead of the line."""
+        if tracker.lines[0].following:
+            return exposure
+        return exposure._replace(counts=bench.light.mean(4400.0, bench.flux(20), 0.9))
+
+    tracker = bench.run(60, flux_e=bench.flux(20), modes=[], start_nm=13_200.0, alter=flee).tracker
+    assert tracker.lines[0].following
+    assert "fringe_rejected" not in [change.reason for change in tracker.take_changes()]
+
+
 def test_a_lock_on_another_packet_is_reported_and_its_window_flagged():
     done = wide_pair(2750, 45_000, 0.8, 1, dropouts=[[2.0, 0.15]], steps=[[2.1, 90_000.0]])
     assert done.tracking[-1]

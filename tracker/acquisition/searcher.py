@@ -15,7 +15,10 @@ from tracker.control.line import Line
 from tracker.estimation.learner import Learner
 
 _APPROACHES = 3  # moves toward a candidate, before it counts as running away
-_LONG_LOOK, _DRIFTED_FRINGES = 32, 4.0  # strokes; and how far off a lock may begin after a longer one
+_LONG_LOOK, _DRIFTED_FRINGES = (
+    32,
+    4.0,
+)  # strokes; and how far off a lock may begin after a longer one, or at the last move
 _NEAR_SHARE = 0.7  # of the filter's reach, within which a lock may begin
 _EXPECTED_SHARE = 0.6  # of a visibility that was seen before: what a look must be able to detect
 _FIRST_LOOK_SHARE = 0.8  # the first look is the likeliest, so it goes deeper
@@ -129,7 +132,8 @@ class Searcher:
             self.cause = Reason.REJECTED
             self._give_up()
             return
-        if search.candidate and target_nm == fringe_nm and abs(look.opd_nm) < _near_nm(prior, look.strokes):
+        drifts = look.strokes > _LONG_LOOK or search.approaches == _APPROACHES - 1
+        if search.candidate and target_nm == fringe_nm and abs(look.opd_nm) < _near_nm(prior, drifts):
             self._lock(search.candidate.floor, abs(fringe_nm - prior.centre_nm) * prior.templates.carrier_k)
         else:
             search.approaches += 1
@@ -147,8 +151,8 @@ def _promise(link: Link) -> tuple[bool, float]:
     return look.found, look.visibility * link.sensor.full_snr
 
 
-def _near_nm(prior: Prior, strokes: int) -> float:
-    """How far off a lock may begin. A long look leaves the fringe time to drift, and another would do no better."""
+def _near_nm(prior: Prior, drifts: bool) -> float:
+    """How far off a lock may begin. If the fringe drifts between looks, another look would do no better."""
     fringe_nm = 2 * math.pi / prior.templates.carrier_k
-    fringes = _DRIFTED_FRINGES if strokes > _LONG_LOOK else 1.0
+    fringes = _DRIFTED_FRINGES if drifts else 1.0
     return min(fringes * fringe_nm, max(_NEAR_SHARE * prior.templates.reach_nm, fringe_nm))
