@@ -71,13 +71,19 @@ class Searcher:
             if abs(away_nm) > max(_OTHER_SIGMAS * prior.spread_nm, _OTHER_PACKETS * prior.packet_nm):
                 self.memory.warnings.note("other_packet", self.line.strokes, f"{away_nm:+.0f} nm from the last")
 
+    def _go_back(self) -> None:
+        """To where the fringe was last held. Any search begins anew from there."""
+        self.line.let_go()
+        self.memory.search = None
+        self._move(self.memory.last.position_nm)
+
     def _give_up(self) -> None:
         """The lock or the candidate."""
         memory, was_locked = self.memory, self.line.following
-        self.line.let_go()
         if memory.search is None:
-            self._move(memory.last.position_nm)
+            self._go_back()
             return
+        self.line.let_go()
         rejected, candidate, prior = self.cause == Reason.REJECTED, memory.search.candidate, self._prior()
         if rejected and candidate and candidate.visibility > _PLAUSIBLE_SHARE * prior.visibility:
             memory.rejections, memory.setbacks["fringe_unproven"] = memory.rejections + 1, memory.waited

@@ -50,12 +50,10 @@ class Telescope(Searcher):
             memory.waited = 0
 
     def start_over(self) -> None:
-        """Go back to where the fringe was last held."""
+        """With no lock on any of its baselines."""
         for link in self.links.values():
             link.drop()
-        self.line.let_go()
-        self.memory.search = None
-        self._move(self.memory.last.position_nm)
+        self._go_back()
 
     # What its line reports.
 
@@ -149,9 +147,7 @@ class Telescope(Searcher):
     def stand_still(self) -> None:
         """As the reference, until another telescope has locked on it."""
         if self.line.following or self.memory.search:
-            self.line.let_go()
-            self.memory.search = None
-            self._move(self.memory.last.position_nm)
+            self._go_back()
 
     def acquire(self, links: list[Link], depth: int) -> list[Link]:
         """`links` lead to the group, and a new search begins at that depth. Returns the ones that it now uses."""
