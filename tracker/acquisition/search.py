@@ -146,14 +146,15 @@ class Search:
     scan: Scan
     passes: int = 0  # over the whole range
     revisit: Scan | None = None  # of the prior
-    revisited_at: int = 0  # when that began, and once it is over, when the next is due
+    revisit_began: int = 0
+    revisit_due: int = 0  # the next one
     deferred: Candidate | None = None  # it waits for that, in case there is a nearer one
     candidate: Candidate | None = None
     approaches: int = 0  # moves toward it
 
     @classmethod
     def begin(cls, prior: Prior, waited: int, depth: int) -> "Search":
-        return cls(Scan(_radius_nm(prior, waited), depth % _DEPTHS), revisited_at=waited + _LEAST_TURN)
+        return cls(Scan(_radius_nm(prior, waited), depth % _DEPTHS), revisit_due=waited + _LEAST_TURN)
 
     def least_visibility(self, position_nm: float, prior: Prior) -> float:
         return (self.revisit or self.scan).least_visibility(position_nm, prior)
@@ -189,7 +190,7 @@ class Search:
         return candidate.fringe_nm
 
     def _revisit(self, radius_nm: float, prior: Prior, waited: int) -> float:
-        self.revisit, self.revisited_at = Scan(radius_nm), waited
+        self.revisit, self.revisit_began = Scan(radius_nm), waited
         return prior.centre_nm
 
     def _advance(self, prior: Prior, waited: int) -> float:
@@ -197,19 +198,19 @@ class Search:
         if self.revisit:
             if (position_nm := self.revisit.next_position(prior)) is not None:
                 return position_nm
-            turn = max(_TURN_RATIO * (waited - self.revisited_at), _LEAST_TURN)
-            self.revisit, self.revisited_at = None, waited + turn
+            turn = max(_TURN_RATIO * (waited - self.revisit_began), _LEAST_TURN)
+            self.revisit, self.revisit_due = None, waited + turn
             if deferred := self.deferred:
                 self.deferred = None
                 return self._choose(deferred)
-        elif waited >= self.revisited_at and (self.scan.depth or wider):
+        elif waited >= self.revisit_due and (self.scan.depth or wider):
             return self._revisit(prior.radius_nm, prior, waited)
         if (position_nm := self.scan.next_position(prior)) is not None:
             return position_nm
         whole = self.scan.radius_nm >= prior.range_nm
         self.passes += whole
         self.scan = Scan(max(_radius_nm(prior, waited), self.scan.radius_nm), (self.scan.depth + whole) % _DEPTHS)
-        self.revisited_at = max(self.revisited_at, waited + _LEAST_TURN)  # a new scan begins with the prior anyway
+        self.revisit_due = max(self.revisit_due, waited + _LEAST_TURN)  # a new scan begins with the prior anyway
         return prior.centre_nm
 
 
