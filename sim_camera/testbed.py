@@ -19,7 +19,7 @@ from sim_camera.star import light_of_each_baseline
 from tracker.arrays import Array, Floats
 from tracker.config.settings import Settings
 from tracker.errors import InputError
-from tracker.protocol.strokes import strokes_between
+from tracker.protocol.numbering import strokes_between
 from tracker.protocol.wire import by_line
 
 

@@ -11,7 +11,8 @@ from tracker.arrays import Flags, Floats, Integers, Singles
 from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.optics.model import all_detector_arrays
-from tracker.protocol.strokes import Stroke, strokes_between, was_corrupt
+from tracker.protocol.numbering import strokes_between, was_corrupt
+from tracker.protocol.strokes import Stroke
 
 LONG_DWELL = 16  # strokes: longer than any delay and settling
 LEAST_STROKES = 1000

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import astuple
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -32,7 +33,8 @@ from tracker.jit.handles import handle
 from tracker.optics.model import Model
 from tracker.protocol import wire
 from tracker.protocol.correction_layout import CorrectionLayout
-from tracker.protocol.strokes import Stroke, Strokes, follows, strokes_between, was_corrupt
+from tracker.protocol.numbering import Leap, Numbering
+from tracker.protocol.strokes import Stroke, Strokes
 
 _LARGEST_INT = 2**63 - 1  # that a part can hold
 
@@ -58,8 +60,7 @@ class Tracker:
         """There is a model for each baseline, and a start for each delay line."""
         self.config, limit_nm = config, config.control.limit_nm
         self.windows: list[Window] = []  # one for each baseline in turn
-        self._next: int | None = None  # the stroke that is due
-        self._before: int | None = None  # the number before the last, if the last was out of sequence
+        self._numbering = Numbering()
         self._first = 0  # of the window
         self._pack = msgpack.Packer().pack
         self._fed = False  # whether anything has ever been fed forward
@@ -138,8 +139,9 @@ class Tracker:
             self.inbox[...] = counts
         if fed_nm == fed_nm or self._fed:
             self._feed(fed_nm, coming_nm)
-        skipped = 0 if number == self._next and self._before is None else self._jump(number)
-        self._next = number + 1
+        numbering = self._numbering
+        skipped = 0 if number - 1 == numbering.last and numbering.before is None else self._jump(number)
+        numbering.last = number
         if self._commands.sweep and publish:
             self._stamp()
             self._commands.advance_sweep()
@@ -148,7 +150,7 @@ class Tracker:
         reported, setpoint, opd, sigma, snr = self._answer(machine, exchange, number, skipped, full_scale_adu, publish)
         if reported:
             self._act()
-        if self._before is not None and self.machine.doubted and not all(map(_is_as_expected, self.lines)):
+        if numbering.before is not None and self.machine.doubted and not all(map(_is_as_expected, self.lines)):
             self._interrupt()
         return self.state, setpoint, opd, sigma, snr
 
@@ -202,7 +204,7 @@ class Tracker:
         while row < count:
             self.step(strokes.at(row))
             row, absorbed = follow_on(*self._handles, shared, row)
-            self._next = int(strokes.numbers[row]) + 1
+            self._numbering.last = int(strokes.numbers[row])
             if absorbed:
                 self._conclude()
             else:
@@ -216,41 +218,41 @@ class Tracker:
 
     def _jump(self, number: int) -> int:
         """Deal with a first stroke, a gap or a restarted camera. Returns how many strokes to coast over."""
-        if self._next is None:
+        numbering, machine = self._numbering, self.machine
+        if numbering.last is None:
             self._begin_window(number)
-            return 0
-        before, last, doubted = self._before, self._next - 1, self.machine.doubted
-        self._before, self.machine.doubted = None, False
-        if before is not None and was_corrupt(before, last, number):
-            return max(self._go_on(before, number) - 1, 0)
-        if before is not None and doubted:
-            self._interrupt(self._go_on(before, last))
-        if self.state != NAMES[State.OPEN] and strokes_between(last, number):
-            self._before = last
-        if follows(last, number):
-            return self._go_on(last, number)
+        borne_out, leap = numbering.take(number)
+        if borne_out and machine.doubted:
+            machine.doubted = False
+            self._interrupt(self._go_on(borne_out))
+        if self.state == NAMES[State.OPEN]:  # there is no lock to keep
+            numbering.before = None
         # A corrupt number must not cost the lock. But a line that follows forecasts may have gone far in a true gap.
-        self.machine.doubted = self._before is not None and not self.config.control.forecast_strokes
-        if not self.machine.doubted:
+        machine.doubted = leap.is_far and numbering.before is not None and not self.config.control.forecast_strokes
+        if not leap.is_far:
+            return self._go_on(leap)
+        if not machine.doubted:
             for line in self.lines:
                 line.skip_long_gap()
-            self._interrupt(self._go_on(last, number))
+            self._interrupt(self._go_on(leap))
         return 0
 
-    def _go_on(self, last: int, number: int) -> int:
-        """Keep the window in step with the counter. Returns the gap."""
-        gap = strokes_between(last, number)
-        if gap >= 0 and number <= last:  # the counter has wrapped
-            self.machine.window_end -= last + 1 + gap - number
-        if gap < 0 or not 0 <= self.machine.window_end - number < self.config.average.strokes:
+    def _go_on(self, leap: Leap) -> int:
+        """Keep the window in step with the counter. Returns how many strokes were lost."""
+        self.machine.window_end -= leap.wrapped
+        if leap.lost < 0 or not 0 <= self.machine.window_end - leap.number < self.config.average.strokes:
             self.flush()
-            self._begin_window(number)
-        return gap
+            self._begin_window(leap.number)
+        return leap.lost
 
     def _interrupt(self, gap: int = 0) -> None:
         self._stamp()
         self.acquisition.interrupt(gap if gap >= 0 else math.inf)
         self._note_states()
+
+    @property
+    def _due(self) -> int:
+        return 0 if self._numbering.last is None else self._numbering.last + 1
 
     def _begin_window(self, first: int) -> None:
         self._first = first
@@ -267,12 +269,11 @@ class Tracker:
                         tolerance_nm=config.average.tolerance_nm, resolved=config.is_resolved, baseline=index
                     )
                 )
-        self._begin_window(self._next or 0)
+        self._begin_window(self._due)
 
     def status(self) -> dict[str, Any]:
         homes_nm = self._commands.sweep_homes_nm()
-        stroke = None if self._next is None else self._next - 1
-        return {"state": self.state, "stroke": stroke, "sweep_homes_nm": homes_nm} | outputs.status(
+        return {"state": self.state, "stroke": self._numbering.last, "sweep_homes_nm": homes_nm} | outputs.status(
             self.config, self.acquisition
         )
 
@@ -324,7 +325,7 @@ class Tracker:
         chosen = self._commands.choose(self.config, name, value_nm, telescope)
         self._stamp()
         if name == "sweep":
-            self._commands.plan_sweep(Plan(**plan) if plan else None, located=self._next is not None)
+            self._commands.plan_sweep(Plan(**plan) if plan else None, located=self._numbering.last is not None)
         else:
             self._commands.order(chosen, name, value_nm, self.models)
         self._note_states()
@@ -346,7 +347,7 @@ class Tracker:
             self._replace_models(models)
         self._apply(config)
         if self.baselines[0].averager.empty:
-            self._begin_window(self._next or 0)
+            self._begin_window(self._due)
 
     def _replace_models(self, models: Sequence[Model]) -> None:
         """The lines, and all that they have learned, stay."""
@@ -364,7 +365,7 @@ class Tracker:
 
     def snapshot(self) -> dict[str, Any]:
         """All that changes from stroke to stroke, in types that msgpack can hold."""
-        logic = {"next": self._next, "before": self._before, "first": self._first, "fed": self._fed}
+        logic = {"numbering": astuple(self._numbering), "first": self._first, "fed": self._fed}
         return {
             "layout": layout_version(),
             "setpoint_nm": self.lines[-1].servo.setpoint_nm,
@@ -379,7 +380,7 @@ class Tracker:
             return False
         self.machine.restore(saved["memory"])
         logic = wire.unpack(saved["logic"]) or {}
-        self._next, self._before, self._first, self._fed = (logic[key] for key in ("next", "before", "first", "fed"))
+        self._numbering, self._first, self._fed = Numbering(*logic["numbering"]), logic["first"], logic["fed"]
         self.acquisition.restore(logic["acquisition"])
         self._commands.restore(logic)
         self._note_states()

@@ -10,8 +10,9 @@ from tracker.config.schema import Config
 from tracker.protocol.counters import Counters
 from tracker.protocol.frames import BadFrame, FrameReader
 from tracker.protocol.images import UNUSABLE_ADU, ImageSummer
+from tracker.protocol.numbering import Numbering, follows
 from tracker.protocol.pixel_map import PixelMap
-from tracker.protocol.strokes import Stroke, follows, strokes_between, was_corrupt
+from tracker.protocol.strokes import Stroke
 
 
 class Assembler:
@@ -24,7 +25,7 @@ class Assembler:
         self._summer = ImageSummer(pixels, config.shape) if pixels and not raw else None
         self.frames: list[bytes] = []  # of the stroke that was completed last
         self.abandoned: list[list[bytes]] = []  # the frames of strokes that never were
-        self.last: int | None = None
+        self.numbering = Numbering()
         self._buffer = np.zeros(self.reader.shape)
         self._all = (1 << self.bins) - 1
         self._number, self._have, self._parts = -1, 0, list[bytes]()
@@ -32,13 +33,13 @@ class Assembler:
         self._fed_nm = math.nan
         self._partial = 0  # since the last complete stroke
         self._left = -1  # the last stroke that was counted as partial
-        self._before: int | None = None  # the number before the last, if the last was out of sequence
         self._unsettled = 0, 0  # lost strokes and restarts that only the last number speaks for
 
     def add(self, data: bytes) -> Stroke | None:
         """The stroke that this frame completes, if any. Raises BadFrame."""
         number, first, t_ns, counts, metrology_nm, scale, fed_nm = self.reader.read(data)
-        if number == self.last:
+        numbering = self.numbering
+        if number == numbering.last:
             raise _repeated(number, first)
         if len(counts) == self.bins:
             if self._have:
@@ -52,9 +53,9 @@ class Assembler:
         if self._summer:
             counts, scale = self._summer.sum(counts, scale), UNUSABLE_ADU
             self.counters.saturated_pixels += self._summer.left_out
-        if number - 1 != self.last or self._before is not None:
+        if number - 1 != numbering.last or numbering.before is not None:
             self._count_gap(number)
-        self.last, self._partial = number, 0
+        numbering.last, self._partial = number, 0
         return tuple.__new__(Stroke, (number, counts, metrology_nm, scale, t_ns, fed_nm, ()))  # skips a Python call
 
     def _join(
@@ -90,24 +91,19 @@ class Assembler:
         """The bins so far give way to this stroke, which may be their own, sent whole."""
         self.abandoned.append(self._parts)
         self._have = 0
-        corrupt = self.last is not None and follows(self.last, number) and not follows(self.last, self._number)
+        last = self.numbering.last
+        corrupt = last is not None and follows(last, number) and not follows(last, self._number)
         if self._number not in (number, self._left) and not corrupt:
             self._partial, self._left = self._partial + 1, self._number
             self.counters.strokes_partial += 1
 
     def _count_gap(self, number: int) -> None:
         """A number far out of sequence may be corrupt, so its gap waits for the next one."""
-        before, last, self._before = self._before, self.last, None
-        if last is None:
-            return
-        if before is not None and was_corrupt(before, last, number):
-            self._unsettled = 0, 0
-            self.counters.strokes_lost += max(strokes_between(before, number) - 1 - self._partial, 0)
-            return
-        self.settle()
-        gap = strokes_between(last, number)
-        self._before, self._unsettled = last if gap else None, (max(gap - self._partial, 0), int(gap < 0))
-        if follows(last, number):
+        _, leap = self.numbering.take(number)
+        if not leap.corrupt:
+            self.settle()
+        self._unsettled = max(leap.lost - self._partial, 0), int(leap.lost < 0)
+        if not leap.is_far:
             self.settle()
 
     def settle(self) -> None:

@@ -6,9 +6,6 @@ from typing import Any, NamedTuple
 
 from tracker.arrays import Array, Floats
 
-_NARROWEST_COUNTER = 16  # bits
-_LONG_GAP = 64  # strokes: a number that is further out of sequence is no ordinary loss, and no wrap
-
 
 class Stroke(NamedTuple):
     number: int
@@ -30,36 +27,3 @@ class Strokes(NamedTuple):
 
     def at(self, row: int) -> Stroke:
         return Stroke(int(self.numbers[row]), self.counts[row], self.delay_line_nm[row].tolist(), self.full_scale_adu)
-
-
-def strokes_between(last: int, number: int) -> int:
-    """How many strokes were lost between two, allowing for a counter that wraps. Negative for a restart.
-
-    >>> strokes_between(7, 10), strokes_between(2**16 - 1, 0), strokes_between(2**32 - 2, 1), strokes_between(255, 0)
-    (2, 0, 2, -256)
-
-    A GigE camera's counter has no 0.
-
-    >>> strokes_between(2**16 - 1, 1)
-    0
-    """
-    across = 2 ** max(last.bit_length(), _NARROWEST_COUNTER) + number - last - 1
-    if number >= last or across > _LONG_GAP:
-        return number - last - 1
-    return 0 if number == across == 1 else across
-
-
-def follows(last: int, number: int) -> bool:
-    """Whether a number comes soon after the last one."""
-    return 0 <= strokes_between(last, number) < _LONG_GAP
-
-
-def was_corrupt(before: int, last: int, number: int) -> bool:
-    """Whether the middle one of three numbers was wrong, since the third goes on from the first.
-
-    >>> was_corrupt(7, 3_000_000_000, 9), was_corrupt(7, 12, 9), was_corrupt(7, 500, 501), was_corrupt(7, 0, 1)
-    (True, True, False, False)
-    """
-    if strokes_between(before, last) == 0 or not follows(before, number):
-        return False
-    return strokes_between(before, number) <= 1 or not follows(last, number)

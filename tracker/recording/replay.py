@@ -36,7 +36,7 @@ def entries_with_strokes(recording: Recording, raw: bool = False) -> Iterator[tu
                 raise recording.damaged("its array changes")
             assembler = Assembler(settings.config, Counters(), load_pixel_map(settings), raw)
         elif entry["type"] == "stroke":
-            assembler.last = None
+            assembler.numbering.last = None
             try:
                 for frame in entry["frames"]:
                     stroke = assembler.add(frame)
