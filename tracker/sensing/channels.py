@@ -21,6 +21,7 @@ _STEADY_MEMORY = 256  # strokes over which a channel's own phase is learned
 _NOISE_FLOOR, _PHASE_FLOOR = 0.03, 0.1
 _USURPER_FLUX, _USURPER_RATIO = 2.0, 0.7  # over its expected share of the light, and of the others' χ²
 _MOST_LEFT_OUT = 0.25  # of the channels: beyond that the fault is not theirs
+_TINY = 1e-30
 
 
 class Channels(Part):
@@ -79,7 +80,10 @@ def review_channels(channels: Channels, phasors: Phasors, light: Light) -> bool:
         if kind == PHASE and channels.typical[kind] > _LEAVE_RATIO:
             worst = _usurper(channels, phasors, light, worst)
         has_room = channels.left_out + 1 <= _MOST_LEFT_OUT * (count + before)
-        if has_room and trusted[worst] and running[worst] > _LEAVE_RATIO * channels.typical[kind]:
+        stands_out = has_room and trusted[worst] > 0 and running[worst] > _LEAVE_RATIO * channels.typical[kind]
+        if stands_out and kind == PHASE:
+            stands_out = running[worst] > _LEAVE_RATIO * _from_group_delay(running, phasors, light, worst)
+        if stands_out:
             trusted[worst], channels.left_out, changed = 0.0, channels.left_out + 1, True
     for c in range(len(usable) if before else 0):
         ratio = max(
@@ -89,6 +93,25 @@ def review_channels(channels: Channels, phasors: Phasors, light: Light) -> bool:
         if usable[c] > trusted[c] and ratio < _RETURN_RATIO:
             trusted[c], channels.left_out, changed = 1.0, channels.left_out - 1, True
     return changed
+
+
+@kernel
+def _from_group_delay(running: Floats, phasors: Phasors, light: Light, channel: int) -> float:
+    """The χ² that the other channels predict for this one, if the lock wanders away from the central fringe.
+
+    Their phases then fan out, so χ² grows as the square of the distance from the middle of the band.
+    """
+    k, trusted, flux, middle_k = phasors.camera.k, phasors.trusted, 0.0, 0.0
+    for c in range(len(k)):
+        flux += trusted[c] * light.profile[c]
+        middle_k += trusted[c] * light.profile[c] * k[c]
+    middle_k /= max(flux, _TINY)
+    own, count, x, xx, y, xy = (k[channel] / middle_k - 1) ** 2, 0.0, 0.0, 0.0, 0.0, 0.0
+    for c in range(len(k)):
+        if trusted[c] and c != channel:
+            beyond = (k[c] / middle_k - 1) ** 2 - own
+            count, x, xx, y, xy = count + 1, x + beyond, xx + beyond**2, y + running[c], xy + beyond * running[c]
+    return (xx * y - x * xy) / max(count * xx - x**2, _TINY)  # a straight line's intercept
 
 
 @kernel
