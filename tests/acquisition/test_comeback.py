@@ -63,6 +63,17 @@ def test_a_sound_line_does_not_answer_an_audit_for_a_stuck_one():
     assert "picture_skew" not in verdict.raised
 
 
+@pytest.mark.parametrize(
+    ("setup", "script"),
+    [
+        (Setup(4, "visible", "sky", 50, False, 514), [("wait", 600)]),
+        (Setup(7, "K band", "speckle", 50, True, 238601), [("wait", 500), ("fail", "lost_corrections", 300)]),
+    ],
+)
+def test_one_window_in_which_the_lock_broke_does_not_blame_the_instrument(setup, script):
+    assert not comeback.replay(setup, script).raised & {"misfit", "sample_order"}
+
+
 def test_a_doubt_about_one_lines_metrology_is_not_put_down_to_its_baselines():
     mishaps = Mishaps(Setup(3, "K band", "laboratory", 15, True, 1))
     mishaps.wait(300)

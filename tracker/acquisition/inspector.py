@@ -17,6 +17,7 @@ _BRIGHTER = 1.2  # an excerpt with this much more power than any before is worth
 _LASTING = 2  # windows in a row: a single one may hold a passing event, or chance
 _LINGERING, _LINGERING_SIGMAS = 8, 1.5  # windows after a misfit, in which this much is enough
 _PLAIN_SIGMAS = 10.0  # a misfit this significant need not wait for the next window
+_UNSTEADY = {"lock_lost", "unproven"}  # such a window may hold two fringes, and those fit no model
 
 
 class Inspector:
@@ -39,6 +40,7 @@ class Inspector:
             average["flags"].append("misfit")
         misfits = "misfit" in average["flags"]
         self._misfits = self._misfits + 1 if misfits else 0
+        passing = self._misfits < _LASTING and not _UNSTEADY.isdisjoint(window.flags)
         self._waited += average["strokes"]
         if not window.locked:
             # Most of a search sees no fringe, so only its best views count.
@@ -46,12 +48,12 @@ class Inspector:
                 self._order, self._waited, self._best_power = order_of(model, window), 0, window.excerpt.power
         elif not misfits:
             self._order, self._best_power = None, 0.0
-        elif self._waited >= (_FIRST_WAIT if self._misfits <= _LASTING else _LATER_WAIT):
+        elif not passing and self._waited >= (_FIRST_WAIT if self._misfits <= _LASTING else _LATER_WAIT):
             self._order, self._waited, self._best_power = order_of(model, window), 0, 0.0
 
         self.warnings = {}
-        if window.locked and misfits and (self._misfits >= _LASTING or sigmas > _PLAIN_SIGMAS):
-            self.warnings["misfit"] = f"{average['misfit_nm']:.1f} nm"
+        if window.locked and misfits and not passing and (self._misfits >= _LASTING or sigmas > _PLAIN_SIGMAS):
+            self.warnings["misfit"] = f"{average['misfit_nm']:.1f} nm" if average["misfit_nm"] else ""
         if self._order:
             self.warnings["sample_order"] = self._order
             average["flags"].append("sample_order")
