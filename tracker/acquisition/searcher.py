@@ -15,10 +15,8 @@ from tracker.control.line import Line
 from tracker.estimation.learner import Learner
 
 _APPROACHES = 3  # moves toward a candidate, before it counts as running away
-_LONG_LOOK, _DRIFTED_FRINGES = (
-    32,
-    4.0,
-)  # strokes; and how far off a lock may begin after a longer one, or at the last move
+_LONG_LOOK = 32  # strokes: a longer look leaves the fringe time to drift
+_DRIFTED_FRINGES = 4.0  # how far off a lock may begin after such a look, or at the last move
 _NEAR_SHARE = 0.7  # of the filter's reach, within which a lock may begin
 _EXPECTED_SHARE = 0.6  # of a visibility that was seen before: what a look must be able to detect
 _FIRST_LOOK_SHARE = 0.8  # the first look is the likeliest, so it goes deeper
