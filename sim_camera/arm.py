@@ -53,7 +53,8 @@ class Arm:
         """A baseline's first arm is still, and has no delay line."""
         config, self._scene = settings.config, scene
         self._rate_hz = config.modulation.stroke_hz
-        self.line = DelayLine(scene, config) if index in config.moving_telescopes else None
+        own_rng = np.random.default_rng([scene.seed, index])  # so that a seed gives the same path on any line
+        self.line = DelayLine(scene, config, own_rng) if index in config.moving_telescopes else None
         own = scene.telescopes.get(config.telescope_names[index])
         scene = scene.model_copy(update=own.model_dump(exclude_none=True)) if own else scene
         self._speed_nm = scene.speed_nm_s / self._rate_hz

@@ -1,9 +1,12 @@
-"""A delay line with latency, bandwidth and travel, which follows a forecast when it hears nothing new."""
+"""A delay line with latency, mechanics and travel, which follows a forecast when it hears nothing new."""
 
 import math
 from collections import deque
 from collections.abc import Sequence
 
+import numpy as np
+
+from sim_camera.mechanics import mechanics
 from sim_camera.scene import Scene
 from tracker.config.schema import Config
 
@@ -14,16 +17,17 @@ def slope(before: float, now: float, after: float) -> float:
 
 
 class DelayLine:
-    def __init__(self, scene: Scene, config: Config) -> None:
+    def __init__(self, scene: Scene, config: Config, rng: np.random.Generator) -> None:
         self._delay = scene.delay_strokes or config.control.delay_strokes
         response = scene.response or [1.0]
         self._response = [value / sum(response) for value in response]
         self._follow = 1 - math.exp(-2 * math.pi * (scene.bandwidth_hz or math.inf) / config.modulation.stroke_hz)
+        self._stages = mechanics(scene, config.modulation.stroke_hz, rng)
         self._travel_nm = scene.travel_nm or math.inf
         self._pending: deque[tuple[int, Sequence[float]]] = deque()
         self._plan: tuple[int, Sequence[float]] = (0, [0.0])  # its first stroke, and a setpoint for each from there
         self._in_force = deque([0.0] * len(response), len(response))
-        self._position_nm = 0.0
+        self._position_nm = self._lagged_nm = 0.0
         self.moving_nm = 0.0  # during this stroke
         self.late = 0  # setpoints that came after the stroke they were for had begun
 
@@ -39,10 +43,13 @@ class DelayLine:
         before_nm = self._position_nm
         self._in_force.appendleft(_planned_nm(self._plan, stroke))
         wanted_nm = sum(weight * value for weight, value in zip(self._response, self._in_force, strict=True))
-        lagged_nm = wanted_nm + (1 - self._follow) * (before_nm - wanted_nm)
-        self._position_nm = min(max(lagged_nm, -self._travel_nm), self._travel_nm)
+        reached_nm = lagged_nm = self._lagged_nm = wanted_nm + (1 - self._follow) * (self._lagged_nm - wanted_nm)
+        for stage in self._stages:
+            reached_nm = stage(reached_nm)
+        self._position_nm = min(max(reached_nm, -self._travel_nm), self._travel_nm)
         # It moves during a stroke as far as it follows a forecast, or still lags. Otherwise it steps between strokes.
-        self.moving_nm = slope(before_nm, self._position_nm, _planned_nm(self._plan, stroke + 1))
+        ahead_nm = _planned_nm(self._plan, stroke + 1) - lagged_nm
+        self.moving_nm = slope(before_nm, self._position_nm, self._position_nm + ahead_nm)
         return self._position_nm
 
 

@@ -1,7 +1,7 @@
 """The `[simulator]` section of the configuration."""
 
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -28,6 +28,13 @@ SKY = [
     [78.0, 0.001, 30.0],
     [96.0, 0.001, 25.0],
 ]
+# A sound delay line that is not ideal, with all the flaws of a piezo and of a carriage at once.
+ORDINARY_LINE: dict[str, Any] = {
+    "resonance": [400.0, 0.4],
+    "hysteresis": 0.1,
+    "creep": 0.01,
+    "following_error": [[2.0, 0.7, 20.0]],
+}
 
 
 class Telescope(Section):
@@ -85,6 +92,15 @@ class Scene(Section):
     )
     bandwidth_hz: Positive | None = key(None, "A first-order lag after that delay")
     response: list[float] | None = key(None, "An impulse response after that delay, one value a stroke")
+    resonance: Annotated[list[Positive], Field(min_length=2, max_length=2)] | None = key(
+        None, "A mode of the line's mount that each move rings, as [Hz, damping ratio]"
+    )
+    hysteresis: float = key(0.0, "The share by which a small move falls short after a reversal", ge=0, le=0.9)
+    hysteresis_nm: Positive = key(2000.0, "How far the line must go on, before its moves are whole again")
+    creep: float = key(
+        0.0, "The share of a move that comes late, evenly over the decades from 10 ms to 10 s", ge=0, le=0.9
+    )
+    following_error: list[Triple] = key([], "The line's own wander, as oscillators [Hz, damping ratio, rms nm]")
     travel_nm: Positive | None = key(None, "The delay line stops at ± this")
     metrology: bool = key(True, "Whether frames carry delay_line_nm")
 

@@ -61,7 +61,9 @@ class Driver:
 
     def __init__(self, stage: Stage, pictures: Pictures) -> None:
         self._pictures, self.stroke = pictures, 0
-        self._lines = [DelayLine(Scene(), Config()) for _ in pictures.config.moving_telescopes]
+        self._lines = [
+            DelayLine(Scene(), Config(), np.random.default_rng(0)) for _ in pictures.config.moving_telescopes
+        ]
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._frames, self._corrections = self._context.socket(zmq.XPUB), self._context.socket(zmq.SUB)
         self._frames.sndhwm = self._corrections.rcvhwm = 100_000

@@ -89,7 +89,11 @@ def test_disturbances_have_their_size_and_spectrum(tmp_path):
 
 
 def test_the_delay_line_has_latency_bandwidth_and_travel():
-    line = DelayLine(Scene(delay_strokes=3, bandwidth_hz=1000 * np.log(2) / (2 * np.pi), travel_nm=800.0), Config())
+    line = DelayLine(
+        Scene(delay_strokes=3, bandwidth_hz=1000 * np.log(2) / (2 * np.pi), travel_nm=800.0),
+        Config(),
+        np.random.default_rng(0),
+    )
     line.advance(0)
     line.command(0, 1000.0)
     assert [line.advance(stroke) for stroke in range(1, 6)] == pytest.approx([0, 0, 500, 750, 800])
