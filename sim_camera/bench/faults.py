@@ -1,5 +1,6 @@
 """Faults of random kind, size, onset and instrument: how many end silently wrong."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from functools import cache
@@ -11,7 +12,9 @@ import numpy as np
 from sim_camera.bench.lockstep import OFF_FRINGE_NM, Bench, Run
 from sim_camera.bench.report import Row
 from sim_camera.faults import KINDS
-from sim_camera.scene import DRIFT, LAB, SKY
+from sim_camera.processes import Sections
+from sim_camera.scene import DRIFT, LAB, ORDINARY_LINE, SKY
+from tracker.arrays import Floats
 
 WINDOW = 250
 _LYING_STROKES = 100  # that may pass before a fault is noticed
@@ -34,6 +37,8 @@ _SIZES = {
     "metrology_late": (1, 5),
 }
 _GAIN_ERRORS = (0.002, 0.3)
+_LEAST_SCALE_ERROR = 0.025
+TOLERANCE: Sections = {"control": {"metrology_tolerance_nm": 3.0}}  # which only an ideal line can keep to
 _WHOLE = ("frozen_picture", "late_pictures", "bin_slip", "counter_glitch", "metrology_late")
 
 
@@ -60,6 +65,16 @@ def _spans(run: Run, averages: list[dict[str, Any]]) -> list[tuple[int, int]]:
     return [(first, min(first + WINDOW, end)) for first, end in pairwise([*firsts[1:], len(run.state)])]
 
 
+def silent_error_nm(average: dict[str, Any], paths_nm: list[Floats]) -> float:
+    """Its delay's error, or 0 if it is right for one of these paths. Each is the truth in the strokes that tracked."""
+    if not (tracked := len(paths_nm[0])):
+        return math.inf
+    # Each tracked stroke that was not averaged may have been any of them.
+    slack_nm = abs(tracked - average["strokes"]) / average["strokes"] * np.ptp(paths_nm[0])
+    error_nm = min(abs(average["delay_nm"] - float(path_nm.mean())) for path_nm in paths_nm)
+    return error_nm if error_nm > max(_WRONG_SIGMAS * average["opd_sigma_nm"], _WRONG_NM) + slack_nm else 0.0
+
+
 def outcome(run: Run, skew: int = 0) -> Outcome:
     """`skew` is how many strokes old the pictures may be, and with them the path that they measured."""
     errors, flags, averages = [0.0], set(), run.averages()
@@ -68,11 +83,7 @@ def outcome(run: Run, skew: int = 0) -> Outcome:
         if average["flags"]:
             continue
         used = first + np.flatnonzero(run.tracking[first:end])
-        truths = [run.external_nm[np.maximum(used - age, 0)].mean() for age in range(skew + 1)]
-        # Each tracked stroke that was not averaged may have been any of them.
-        slack_nm = abs(len(used) - average["strokes"]) / average["strokes"] * np.ptp(run.external_nm[used])
-        error_nm = float(np.abs(average["delay_nm"] - np.array(truths)).min())
-        errors.append(error_nm * (error_nm > max(_WRONG_SIGMAS * average["opd_sigma_nm"], _WRONG_NM) + slack_nm))
+        errors.append(silent_error_nm(average, [run.external_nm[np.maximum(used - age, 0)] for age in range(skew + 1)]))
     lying = int((run.tracking & (np.abs(run.opd_nm) > OFF_FRINGE_NM)).sum())
     return Outcome(lying, max(errors), float(run.tracking[-500:].mean()), sorted(run.warnings()), sorted(flags))
 
@@ -87,6 +98,13 @@ def _bench(channels: int, kind: str, read_noise_e: float) -> Bench:
             "average": {"strokes": WINDOW},
         }
     )
+
+
+def needs_tolerance(fault: dict[str, Any]) -> bool:
+    """Whether the fringe cannot contradict it: a drift, a zero that was always wrong, or a slight error of scale."""
+    kind, size = fault["kind"], fault.get("size", KINDS[fault["kind"]][0])
+    slight = kind == "metrology_gain" and abs(size - 1) < _LEAST_SCALE_ERROR
+    return slight or kind == "metrology_drift" or (kind == "metrology_jump" and not fault["start_s"])
 
 
 def trial(seed: int) -> tuple[dict[str, Any], Outcome]:
@@ -111,10 +129,11 @@ def trial(seed: int) -> tuple[dict[str, Any], Outcome]:
         # A line that errs and has no metrology is a true OPD, as far as anyone can tell.
         "metrology": kind.startswith(("metrology", "line")) or bool(rng.random() < 0.7),
     }
-    run = bench.run(
-        onset + _AFTER_ONSET + 1000 * (onset == 0), flux_e=bench.flux(snr), faults=[fault], seed=seed, **scene
-    )
-    drawn = {**fault, **scene, "channels": channels, "snr": snr, "modes": len(scene["modes"])}
+    changes = TOLERANCE if needs_tolerance(fault) else None
+    ordinary = scene["metrology"] and not changes and bool(rng.random() < 0.5)
+    strokes, line = onset + _AFTER_ONSET + 1000 * (onset == 0), ORDINARY_LINE if ordinary else {}
+    run = bench.run(strokes, changes, flux_e=bench.flux(snr), faults=[fault], seed=seed, **scene, **line)
+    drawn = {**fault, **scene, "channels": channels, "snr": snr, "modes": len(scene["modes"]), "ordinary": ordinary}
     return drawn, outcome(run, fault["size"] if kind == "late_pictures" else 0)
 
 

@@ -45,7 +45,7 @@ def test_after_an_outage_of_all_at_once_it_is_back_soon_and_has_named_only_the_c
     verdict = comeback.replay(Setup(telescopes, "K band", "sky", 10, True, 1), [("wait", 400), mishap])
     assert verdict.holds
     assert verdict.back < 300
-    assert verdict.raised - {"metrology_offset"} == warnings
+    assert verdict.raised == warnings
 
 
 def test_a_line_that_sticks_again_and_again_is_no_unstable_loop_even_with_no_metrology():

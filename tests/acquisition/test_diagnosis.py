@@ -66,7 +66,7 @@ def test_a_stuck_line_is_named_first_and_catches_up_with_no_jump_of_the_metrolog
     fault = {"kind": "line_stuck", "start_s": 0.5 * (not start_nm), "seconds": 1.5}
     done, warnings = watched(bench(8), 3000, modes=SKY, start_nm=start_nm, faults=[fault])
     assert warnings[1499][0] == "line_not_moving"
-    assert {name for names in warnings for name in names} <= {"line_not_moving", "metrology_offset"}
+    assert {name for names in warnings for name in names} == {"line_not_moving"}
     assert done.central[-1]
     assert not warnings[-1]
 

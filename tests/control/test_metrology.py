@@ -1,40 +1,103 @@
-"""A line's readings against its setpoints, with no fringe."""
+"""A line's readings against its setpoints. The fringe is stood in for by a path that is known."""
+
+import math
 
 import numpy as np
 import pytest
 
 from kernels import run
-from tracker.control.metrology import Metrology, drop_false_offset, rebase, take_reading
+from tracker.control.leap import weigh
+from tracker.control.line_error import setpoint_for_nm
+from tracker.control.metrology import Metrology, expect, take_reading
 
-SETPOINTS_NM = 30.0 * np.arange(120)
-
-
-def read(readings_nm, rests_at=None):
-    """Returns whether the line counted as stalled in each stroke, too. A line at rest is given its offset."""
-    metrology, stalled = Metrology(), []
-    for stroke, (reading_nm, setpoint_nm) in enumerate(zip(readings_nm, SETPOINTS_NM, strict=True)):
-        run(take_reading, metrology, reading_nm, setpoint_nm, 0.0)
-        run(drop_false_offset, metrology)
-        if stroke == rests_at:
-            run(rebase, metrology, 1.0)
-        stalled.append(metrology.stalled)
-    return metrology, np.flatnonzero(stalled).tolist()
+STROKES = np.arange(200)
+SETPOINTS_NM = 30.0 * STROKES
+LEAP_NM = 316.0 * (STROKES >= 100)
 
 
-@pytest.mark.parametrize("rests_at", [None, 30, 78])
-def test_a_line_that_stalls_and_catches_up_leaves_no_jump_and_no_offset(rests_at):
+def read(readings_nm, setpoints_nm=SETPOINTS_NM, false_nm=None):
+    """Returns each stroke's position, and whether the line was stalled. `false_nm` is the error that a fringe sees."""
+    metrology, rows = Metrology(), []
+    for stroke, (reading_nm, setpoint_nm) in enumerate(zip(readings_nm, setpoints_nm, strict=True)):
+        run(expect, metrology, setpoint_nm, 0.0, 2)
+        run(take_reading, metrology, reading_nm, 0.0)
+        if metrology.leap.age and false_nm is not None:
+            run(weigh, metrology.leap, 0.0, 0.0, false_nm[stroke], 100.0, 100.0)
+        rows.append((setpoint_nm + metrology.error.level_nm + metrology.stray_nm, metrology.stall.stalled))
+    return metrology, *map(np.array, zip(*rows, strict=True))
+
+
+def test_a_line_that_stalls_and_catches_up_is_believed_throughout():
     readings_nm = SETPOINTS_NM.copy()
     readings_nm[20:80] = readings_nm[19]
-    metrology, stalled = read(readings_nm, rests_at)
-    assert stalled == list(range(51, 80))
-    assert (metrology.jumps, metrology.offset_nm, metrology.stray_nm) == (0, 0, 0)
+    metrology, positions_nm, stalled = read(readings_nm)
+    assert np.flatnonzero(stalled).tolist() == list(range(51, 80))
+    np.testing.assert_allclose(positions_nm, readings_nm, atol=1e-9)
+    assert (metrology.leap.jumps, metrology.error.level_nm, metrology.error.noise_nm < 0.1) == (0, 0, True)
 
 
-def test_the_moves_that_a_stalled_line_misses_are_not_taken_for_noise():
-    short, long = (read(SETPOINTS_NM[np.minimum(np.arange(120), last)])[0].scatter for last in (110, 20))
-    assert long == pytest.approx(short)
+@pytest.mark.parametrize("false_nm", [LEAP_NM, None], ids=["the fringe stays", "no fringe"])
+def test_a_reading_that_leaps_alone_never_moves_the_position(false_nm):
+    metrology, positions_nm, _ = read(SETPOINTS_NM + LEAP_NM, false_nm=false_nm)
+    assert (metrology.leap.jumps, metrology.leap.zero_nm) == (1, 316)
+    np.testing.assert_allclose(positions_nm, SETPOINTS_NM)
 
 
-def test_a_reading_that_leaps_from_a_moving_line_is_a_jump():
-    metrology, stalled = read(SETPOINTS_NM + 316 * (np.arange(120) >= 50))
-    assert (metrology.jumps, metrology.offset_nm, stalled) == (1, 316, [])
+def test_so_does_one_that_leaps_in_the_middle_of_a_stroke():
+    false_nm = LEAP_NM - 200 * (STROKES == 100)
+    metrology, positions_nm, _ = read(SETPOINTS_NM + false_nm, false_nm=false_nm)
+    assert (metrology.leap.jumps, metrology.leap.zero_nm) == (1, 316)
+    np.testing.assert_allclose(positions_nm, SETPOINTS_NM)
+
+
+def test_a_line_that_rings_as_it_catches_up_makes_no_leap():
+    readings_nm = SETPOINTS_NM + 3000.0 * (STROKES >= 80)
+    readings_nm[20:80], readings_nm[80:84] = readings_nm[19], readings_nm[80:84] + np.array([-1500, 600, -100, -80])
+    assert read(readings_nm, false_nm=np.full(200, 80.0))[0].leap.jumps == 0
+
+
+def test_a_leap_that_the_fringe_bears_out_is_the_lines_own_error():
+    metrology, positions_nm, _ = read(SETPOINTS_NM + LEAP_NM, false_nm=0 * LEAP_NM)
+    assert (metrology.leap.jumps, metrology.error.level_nm) == (0, 316)
+    np.testing.assert_allclose(positions_nm[110:], (SETPOINTS_NM + LEAP_NM)[110:])
+
+
+def test_a_false_leap_ends_with_the_leap_back():
+    false_nm = LEAP_NM * (STROKES < 150)
+    metrology, positions_nm, _ = read(SETPOINTS_NM + false_nm, false_nm=false_nm)
+    assert (metrology.leap.jumps, metrology.leap.zero_nm) == (1, 0)
+    np.testing.assert_allclose(positions_nm, SETPOINTS_NM)
+
+
+def test_a_line_that_missed_its_last_move_may_make_it_in_the_dark():
+    setpoints_nm = np.minimum(SETPOINTS_NM, 1500) + 200.0 * (STROKES >= 60)
+    readings_nm = np.where(STROKES < 150, np.minimum(setpoints_nm, 1500), setpoints_nm)
+    metrology, positions_nm, _ = read(readings_nm, setpoints_nm)
+    assert metrology.leap.jumps == 0
+    assert positions_nm[-1] == pytest.approx(1700)
+
+
+def test_an_open_loop_accepts_the_new_zero():
+    metrology = read(SETPOINTS_NM + LEAP_NM)[0]
+    assert run(take_reading, metrology, SETPOINTS_NM[-1] + 316, math.inf) == 316
+    assert (metrology.leap.zero_nm, metrology.error.level_nm) == (0, 316)
+
+
+def forecast_errors_nm(errors_nm, wanted_nm):
+    """How far off the line would be two strokes later, if it were sent where `setpoint_for_nm` says."""
+    metrology, sent_nm = Metrology(), []
+    for error_nm in errors_nm:
+        run(expect, metrology, 0.0, 0.0, 2)
+        run(take_reading, metrology, error_nm, 0.0)
+        sent_nm.append(run(setpoint_for_nm, metrology.error, 0.0, 0.0, 2.0, 0))
+    return (np.array(sent_nm)[:-2] + wanted_nm[2:])[1000:]
+
+
+def test_a_following_error_is_taken_out_better_than_by_its_last_value():
+    errors_nm = 30 * np.sin(np.arange(3000) / 40)
+    assert forecast_errors_nm(errors_nm, errors_nm).std() < (errors_nm[2:] - errors_nm[:-2]).std() / 2
+
+
+def test_noise_of_the_reading_is_not_passed_on_to_the_line():
+    noise_nm = np.random.default_rng(0).normal(0, 2, 3000)
+    assert forecast_errors_nm(noise_nm, 0 * noise_nm).std() < 0.25 * noise_nm.std()

@@ -41,7 +41,7 @@ EXPECTED = {
     "lost_frames": (None, False),
     "lost_corrections": ("line_not_moving", False),
     "modulator_stopped": ("modulator_stopped", False),
-    "line_gain": ("metrology_offset", True),
+    "line_gain": (None, True),
     "wrong_sign": ("wrong_sign", False),
     "line_stuck": ("line_not_moving", False),
     "metrology_jump": ("metrology_jump", True),
@@ -56,7 +56,8 @@ EXPECTED = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_fault_is_named_and_never_silently_wrong(kind):
     warning, tracks = EXPECTED[kind]
-    done = run({"kind": kind, "hz": 1000.0, "start_s": 0.6}, 2000, start_nm=1500.0)
+    fault = {"kind": kind, "hz": 1000.0, "start_s": 0.6}
+    done = run(fault, 2000, changes=faults.TOLERANCE if faults.needs_tolerance(fault) else None, start_nm=1500.0)
     end = faults.outcome(done)
     assert not end.silently_wrong
     assert warning in done.ever_warned() if warning else not done.ever_warned()

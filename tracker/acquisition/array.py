@@ -278,12 +278,12 @@ class Acquisition:
                 each.begin_search(Reason.INTERRUPTED, None)
         self.review()
 
-    def take_flags(self) -> list[list[str]]:
-        """For each baseline, the reasons to doubt the window that ends now."""
+    def take_flags(self, summed_nm: float) -> list[list[str]]:
+        """For each baseline, the reasons to doubt the window that ends now, in whose sum `summed_nm` would matter."""
         flags: dict[int, list[str]] = {0: []}
         for each in self.telescopes:
             audited = is_probing(each.line) and not each.line.probe.calming and each.witness.role.steers
-            diagnosis.check_window(each.line, each.memory, audited)
+            diagnosis.check_window(each.line, each.memory, audited, summed_nm)
             flags[each.number] = each.memory.warnings.take_flags()
         return [[*link.memory.warnings.take_flags(), *flags[link.first], *flags[link.second]] for link in self.links]
 

@@ -11,7 +11,6 @@ from tracker.control.line import Line
 _MANY_REJECTIONS = 8  # candidates in a row: a faint fringe fails by chance once or twice
 _GRACE_STROKES = 250  # of light with no lock: a probe that erred has been overruled by then
 _PATIENT_STROKES = 2500  # before a search that has covered its range is worth a warning: a beam may be blocked briefly
-_WINDOW_SHARE = 0.8  # of the metrology's tolerance, for a window's mean: the rest is for the OPD's own noise
 _LASTING = ("line_at_limit", "fringe_not_found")  # setbacks that only a lock can disprove
 
 
@@ -25,7 +24,7 @@ def explain_waiting(line: Line, memory: TelescopeMemory, saturated: bool) -> Non
     setbacks, waited, hold = memory.setbacks, memory.waited, memory.warnings.hold
     for name in [name for name, at in setbacks.items() if waited - at > EVENT_STROKES and name not in _LASTING]:
         del setbacks[name]
-    if line.metrology.stalled and line.metrology.present:
+    if line.is_stalled:
         setbacks["line_not_moving"] = waited
     if "fringe_unproven" not in setbacks or "line_not_moving" in setbacks or line.at_limit:
         memory.rejections = 0  # they are old, or the line explains them
@@ -47,17 +46,20 @@ def check_metrology(line: Line, memory: TelescopeMemory, events: int) -> None:
     metrology, warnings = line.metrology, memory.warnings
     if events & control.CHECKED:
         warnings.hold("metrology_useless", bool(line.findings & control.USELESS))
-        apart_nm = metrology.offset_nm + metrology.stray_nm
+        apart_nm = metrology.reading_nm - metrology.expected_nm
         warnings.hold("metrology_offset", bool(line.findings & control.APART), f"first seen at {apart_nm:+.0f} nm")
+        detail = f"the OPD moves {line.scale.ratio:.3f} times as far"
+        warnings.hold("metrology_scale", bool(line.findings & control.MISSCALED), detail)
     if events & control.JUMPED:
-        warnings.note("metrology_jump", line.strokes, f"to an offset of {metrology.offset_nm:+.0f} nm")
+        warnings.note("metrology_jump", line.strokes, f"to an offset of {metrology.leap.zero_nm:+.0f} nm")
 
 
-def check_window(line: Line, memory: TelescopeMemory, audited: bool) -> None:
-    """Doubt it for what may have begun too late to be certain of."""
-    if audited:
+def check_window(line: Line, memory: TelescopeMemory, audited: bool, summed_nm: float) -> None:
+    """Doubt it for what may have begun too late to be certain of. `summed_nm` is its tolerance times its strokes."""
+    suspect = (line.tracking and line.scale.in_doubt) or line.suspicion.is_growing(summed_nm)
+    if audited or (suspect and line.metrology.present and not line.metrology.useless):
         memory.warnings.doubt("unproven")
-    if line.metrology.take_mean_apart_nm() > _WINDOW_SHARE * line.metrology.tolerance_nm:
+    if line.tolerance.take_window(line.metrology.error.noise_nm):
         memory.warnings.doubt("metrology_offset")
 
 

@@ -12,7 +12,7 @@ _AUDIT_RAD, _AUDIT_SIGMAS = 0.03, 2.0  # the least dither in lock, and its size 
 _FIRST_READING, _READING_GROWTH = 24, 1.25  # strokes, and then later by this factor, since noise falls as the root
 _THOROUGH_READING, _RECHECK_READING = 128, 256  # strokes, when something is known to be wrong; and to measure a gain
 RECHECK_STROKES = 5000  # between probes that ask whether a fault is still there
-_RECHECKED = ("picture_skew", "line_gain")  # nothing else would show that these have ended
+_RECHECKED = ("picture_skew", "line_gain", "metrology_useless")  # nothing else would show that these have ended
 _LEAST_GAINS = (0.4, 0.2, 0.1)  # each failure makes the next probe more patient, for a slow line with no metrology
 _RELAPSE_STROKES = 5000  # a second oscillation within these is no chance
 _RESTRAINTS = (1.0, 0.3, 0.1)  # of each step, by relapse
@@ -89,10 +89,12 @@ def read_line(line: Line, memory: TelescopeMemory, alone: bool) -> Verdict | Non
     probes.reversals = 0 if probes.answered else probes.reversals + (finding.verdict == Verdict.BACKWARD)
     probes.first_delay = probes.first_delay or finding.delay_strokes
     line.mark_stuck(finding.verdict == Verdict.STUCK)
-    line.accept_as_usual()
     _note(finding, line, memory)
     if finding.news:
-        line.adopt(finding.delay_strokes, finding.lag_strokes, finding.skew, finding.useless)
+        line.adopt(finding.shares, finding.skew, finding.useless)
+    elif probes.failures > 1 and not line.stuck:
+        line.forget_response()
+    line.accept_as_usual()
     if finding.news or not probes.answered:
         probes.shaken_at = -math.inf  # the cause is found
     return finding.verdict

@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tracker.acquisition.identify import best_skew, pure_delay, shares
 from tracker.arrays import Floats
 from tracker.control.line import Line
 from tracker.control.probe import BEFORE, NOW, ONE, OPD, READING, Probe
 
 _SURE_SIGMAS = 6.5  # over all lags and all readings of one probe, chance gets here once in 1e8
 _CLEAR_SIGMAS = 3.5  # for choices that a later probe can undo
+_SKEW_SIGMAS = 5.0  # the best of some thirty shifts, by a variance that is itself rough
 _LEAST_ROWS = 20  # for the variance to be known
 _LEAST_UNEXPLAINED = 0.15  # of the power: few rows cannot show less
 _HASTY_ROWS, _HASTY_GAIN = 64, 0.6  # an early verdict must also find the gain of an ordinary line
@@ -20,7 +22,9 @@ _LEAKING_GAIN = 0.35  # of the metrology's: more than pickup can show through th
 _LEAKING_SHARE = 1 / (2 - _LEAKING_GAIN)  # of a response, in its peak: a line that slow has more in the next stroke
 _BACKWARD_GAIN = 0.7  # a lock on pickup leaks up to the loop's gain, 0.5, with that sign
 _WANDERING_RAD = 1.6  # a stroke, beyond its noise: a random phase has 1.8
-_SHARP_SHARE = 0.7  # of a step, in one stroke: a line that makes less has a lag too
+_THOROUGH_ROWS = 100  # a longer probe was asked for, or was slow to show the line: its response may be why
+_SHAPING_ROWS = 200  # in which a bright fringe shows a line's response to a few hundredths of a step
+_OTHER_SHARE = 0.1  # of a step: a response that differs by more is news
 _GHOST_LAGS = 3  # over which a line may spread its step
 _WRONG_GAIN = 0.25  # between the OPD and the metrology: real faults are factors of two
 _FAINT_RAD = 0.45  # a stroke: a lock with more noise loses its phase now and then
@@ -43,6 +47,7 @@ class Echo(NamedTuple):
     spread: float  # of the gains at other lags
     noise_nm: float  # what the peak leaves unexplained
     memory: float  # the share of the signal that was taken to last into the next stroke
+    earlier: Floats = np.zeros(0)  # the gains of the signal one stroke before, of which that share was taken off
 
     @property
     def lag(self) -> int:
@@ -55,8 +60,10 @@ class Echo(NamedTuple):
     @property
     def follows(self) -> bool:
         """The memory's removal leaves a ghost of the other sign, which comes later."""
-        before = self.gains[: self.lag - 1][-_GHOST_LAGS:].min(initial=0.0)
-        return bool(self.peak > _SURE_SIGMAS * self.sigma and before > -self.peak / 2)
+        before = self.gains[: self.lag - 1][-_GHOST_LAGS:]
+        return bool(
+            self.peak > _SURE_SIGMAS * self.sigma and min(before.min(initial=0.0), before.sum()) > -self.peak / 2
+        )
 
     @property
     def opposes(self) -> bool:
@@ -83,13 +90,9 @@ class Echo(NamedTuple):
         """A slow line goes on moving after its small first step, where pickup that leaks through the lock stops."""
         return bool(_LEAKING_SHARE * self.response.sum() <= self.response[1] < _LEAKING_GAIN)
 
-    @property
-    def lag_strokes(self) -> float:
-        """The mean of a response that is spread about the peak, from the stroke before it; or else 0."""
-        response = self.response
-        if self.lag == 1 or response[1] + self.sigma > _SHARP_SHARE * response.sum():
-            return 0.0
-        return float(response @ [0, 1, 2] / response.sum())
+    def with_memory(self, memory: float) -> Floats:
+        """The gains with that memory removed instead, so that two echoes can be compared."""
+        return self.gains + (self.memory - memory) * self.earlier
 
     def prefers_to(self, lag: int) -> bool:
         """Whether the peak clearly beats that lag."""
@@ -105,7 +108,7 @@ class Finding(NamedTuple):
     news: bool = False  # one of those three differs from what the line assumed
     retimed: bool = False  # the delay or the skew does
     late: int = 0  # the skew, or with no metrology the delay that has been added since the first probe
-    lag_strokes: float = 0.0  # after a pure delay that is one stroke less, if there is no metrology to fit it
+    shares: Floats = pure_delay(1)  # of a step, in each stroke
     gain: float | None = None  # of the OPD over the metrology or the setpoints: 1 if it agrees, and None if unclear
 
 
@@ -123,10 +126,13 @@ def echo(probe: Probe, signal: int) -> Echo | None:
     whitener = np.array([1.0, -memory, memory * means[BEFORE] - means[NOW]])
     power = max(float(whitener @ moments @ whitener) / rows, 1e-12)
     gains = whitener @ probe.correlations[signal] / (rows * probe.amplitude_nm)
-    peak_and_ghost = (gains[:-1] ** 2 + gains[1:] ** 2).max() * probe.amplitude_nm**2
+    peak_and_ghost = np.convolve(gains**2, np.ones(_GHOST_LAGS + 1)).max() * probe.amplitude_nm**2
     unexplained = max(power - peak_and_ghost, _LEAST_UNEXPLAINED * power)
     sigma, spread = (math.sqrt(part / rows) / probe.amplitude_nm for part in (unexplained, power))
-    return Echo(int(rows), gains, sigma, spread, math.sqrt(unexplained), memory)
+    earlier = (probe.correlations[signal, BEFORE] - means[BEFORE] * probe.correlations[signal, ONE]) / (
+        rows * probe.amplitude_nm
+    )
+    return Echo(int(rows), gains, sigma, spread, math.sqrt(unexplained), memory, earlier)
 
 
 def read_probe(line: Line, least_gain: float, first_delay: int) -> Finding | None:
@@ -145,14 +151,18 @@ def read_probe(line: Line, least_gain: float, first_delay: int) -> Finding | Non
     if opd.follows and opd.peak > (enough if opd.rows > _HASTY_ROWS else _HASTY_GAIN):
         return _timing(line, opd, reading, first_delay)
     flat = reading is not None and not reading.gains.any() and not line.metrology.useless
-    if flat and not is_faint(line) and opd.rows > (_HASTY_ROWS if line.stuck else _PATIENT_ROWS):
+    silent = opd.peak < _CLEAR_SIGMAS * opd.sigma or opd.rows > _SHAPING_ROWS + _PATIENT_ROWS
+    if flat and silent and not is_faint(line) and opd.rows > (_HASTY_ROWS if line.stuck else _PATIENT_ROWS):
         return Finding(Verdict.STUCK)  # and afresh, so that these rows do not hide the line's return
     wandering_nm = math.hypot(_WANDERING_RAD * line.radian_nm, _CLEAR_SIGMAS * line.sigma_nm)
     if opd.rows > _PATIENT_ROWS and opd.noise_nm > wandering_nm:
         return Finding(Verdict.IGNORES)
-    backward = -opd.gains.min()
+    backward = -opd.gains.min() / (min(reading.peak, 1.0) if reading and moves else 1.0)
+    lowest = int(opd.gains.argmin())
+    swings_back = reading and moves and reading.gains[lowest] < opd.gains[lowest] / 2  # as a line that rings does
     # In a few rows, a sound line's step can be lost in the vibration while its ghost stands out.
-    if backward > _BACKWARD_GAIN and (opd.opposes if opd.rows > _HASTY_ROWS else opd.opposes_by(_assumed_lag(line))):
+    opposes = opd.opposes if opd.rows > _HASTY_ROWS else opd.opposes_by(_assumed_lag(line, opd))
+    if backward > _BACKWARD_GAIN and opposes and not swings_back:
         return Finding(Verdict.BACKWARD)
     doubt = _CLEAR_SIGMAS * opd.sigma
     if backward + doubt < _BACKWARD_GAIN and (opd.peak + doubt < least_gain or opd.opposes):
@@ -160,21 +170,30 @@ def read_probe(line: Line, least_gain: float, first_delay: int) -> Finding | Non
     return None
 
 
-def _assumed_lag(line: Line) -> int:
-    return int(np.argmax(-np.diff(line.response.lag, prepend=1.0))) + 1
+def _assumed_shares(line: Line) -> Floats:
+    return -np.diff(line.response.lag, prepend=1.0)
+
+
+def _assumed_lag(line: Line, opd: Echo) -> int:
+    """The echo of a spread response peaks with its largest share or its sharpest rise, by how much memory it has."""
+    return 1 + max(int(_assumed_shares(line).argmax()), line.response.onset, key=lambda tap: opd.gains[tap])
 
 
 def _timing(line: Line, opd: Echo, reading: Echo | None, first_delay: int) -> Finding | None:
-    metrology, assumed = line.metrology, _assumed_lag(line)
+    metrology, assumed = line.metrology, _assumed_lag(line, opd)
     skew, useless, gain = metrology.skew, False, max(opd.peak, 1.0)
     if reading and _is_useless(reading, opd, line):
         useless = True
     elif reading:
-        differs = opd.prefers_to(reading.lag + skew)
+        alike = [each.with_memory(max(opd.memory, reading.memory)) for each in (opd, reading)]
+        best, sigmas = best_skew(alike[0], alike[1], skew)
+        differs = sigmas > _SKEW_SIGMAS
         if not (reading.follows if differs else reading.peak > _CLEAR_SIGMAS * reading.sigma):
             return None
-        skew = opd.lag - reading.lag if differs else skew
-        useless, gain = skew < 0, opd.peak / reading.peak if reading.follows else 1.0
+        if best != skew and not differs and opd.rows < _PATIENT_ROWS:
+            return None
+        skew = best if differs else skew
+        useless, gain = skew < 0, alike[0].max() / alike[1].max() if reading.follows else 1.0
     gain = 1.0 if is_faint(line) else gain  # the OPD's scale is then that of a running visibility
     wrong_gain = abs(gain - 1) > _WRONG_GAIN + _CLEAR_SIGMAS * opd.spread
     odd_gain, odd_lag = (
@@ -187,16 +206,22 @@ def _timing(line: Line, opd: Echo, reading: Echo | None, first_delay: int) -> Fi
     skew = 0 if useless else skew
     blind = useless or not reading  # nothing else will then correct the delay, so the likeliest one is taken
     other_lag = opd.lag != assumed if blind else opd.prefers_to(assumed)
+    found = pure_delay(opd.lag) if other_lag else _assumed_shares(line)
+    doubted = other_lag or useless != metrology.useless or not first_delay or opd.rows >= _THOROUGH_ROWS
+    if blind and doubted and not is_faint(line):
+        found = shares(line.probe, opd.lag)
+        if np.count_nonzero(found) > 1 and opd.rows < _SHAPING_ROWS:
+            return None
+    reshaped = np.abs(found - _assumed_shares(line)).max() > _OTHER_SHARE
     retimed = other_lag or skew != metrology.skew
-    news = retimed or useless != metrology.useless
+    news = retimed or reshaped or useless != metrology.useless
     late = skew if reading else (opd.lag - first_delay) * (first_delay > 0 and opd.prefers_to(first_delay))
     known_gain = gain if wrong_gain else 1.0 if right_gain or news else None
-    lag_strokes = opd.lag_strokes if blind else 0.0
-    return Finding(Verdict.ANSWERS, opd.lag, skew, useless, news, retimed, late, lag_strokes, known_gain)
+    return Finding(Verdict.ANSWERS, opd.lag, skew, useless, news, retimed, late, found, known_gain)
 
 
 def _is_useless(reading: Echo, opd: Echo, line: Line) -> bool:
     still = reading.peak + _CLEAR_SIGMAS * reading.sigma < opd.peak / 2
     # What the dither leaves unexplained is mostly the line following a vibration, which the setpoints do explain.
-    noise_nm = min(reading.noise_nm, math.sqrt(line.metrology.scatter))
+    noise_nm = min(reading.noise_nm, line.metrology.error.noise_nm)
     return still or reading.mirrors(opd) or noise_nm > _NOISY_RATIO * max(opd.noise_nm, line.probe.amplitude_nm)

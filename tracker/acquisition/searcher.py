@@ -119,7 +119,7 @@ class Searcher:
         line, memory, look, prior = self.line, self.memory, self.witness.sensor.look, self._prior()
         # Fringes that keep running away may be behind a line of the wrong sign, which only a probe can name.
         mirror = -1 if candidates_keep_failing(memory) and memory.rejections % 2 else 1
-        fringe_nm = line.position_nm + mirror * self.witness.sign(self.number) * look.opd_nm
+        fringe_nm = line.expected_nm + mirror * self.witness.sign(self.number) * look.opd_nm
         sighting = Sighting(line.servo.target_nm, fringe_nm, look.visibility, look.found)
         if memory.last.position_nm is None:
             memory.last.position_nm = prior.centre_nm

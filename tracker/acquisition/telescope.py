@@ -32,7 +32,7 @@ class Telescope(Searcher):
     def begin_search(self, cause: Reason, from_nm: float | None) -> None:
         """For any star, from a position or from where the line is."""
         if from_nm is None and not self.line.closed and self.line.metrology.present:
-            from_nm = self.line.position_nm
+            from_nm = self.line.holding_setpoint_nm
         self._forget(cause, from_nm)
         self.memory.probes.answered = False
         self.line.assign(closed=True, tracking=False)
@@ -113,11 +113,13 @@ class Telescope(Searcher):
         elif verdict != Verdict.STUCK:
             link.memory.answered, self.cause = False, Reason.REJECTED
             link.drop()
-        elif abs(line.metrology.offset_nm) > line.radian_nm:  # the search has run past the end of the line's travel
+        elif (
+            abs(short_nm := line.metrology.leap.taken_nm) > line.radian_nm
+        ):  # the search ran past the end of its travel
             self.cause = Reason.REJECTED
             link.drop()
             self._give_up()
-            self._move(line.metrology.reading_nm - line.fed_nm)
+            self._move(line.holding_setpoint_nm + short_nm)
 
     def _read_trial(self) -> None:
         if (answers := probing.read_witness(self.line, self.memory)) is not None:

@@ -59,10 +59,16 @@ SYMPTOMS = {
         "delay_line_nm is frozen, late, reversed or very noisy. The tracker goes on without it",
         "Check the metrology and its link to the camera's adapter",
     ),
-    "metrology_jump": Symptom("delay_line_nm leapt, and stayed there", "Reset the metrology, and check its beam"),
+    "metrology_scale": Symptom(
+        "A dither moved the fringe by another amount than delay_line_nm",
+        "Correct the metrology's scale, or instrument.band_nm if the wavelengths are wrong",
+    ),
+    "metrology_jump": Symptom(
+        "delay_line_nm leapt and stayed there, and the fringe did not", "Reset the metrology, and check its beam"
+    ),
     "metrology_offset": Symptom(
-        "delay_line_nm and the setpoints differ in gain or zero, and either may be the wrong one",
-        "Reset the metrology, or correct the scale. If the line itself creeps, raise control.metrology_tolerance_nm",
+        "A leap has moved the zero of delay_line_nm, or it is over control.metrology_tolerance_nm from the setpoints",
+        "After a leap, reset the metrology, or accept its new zero by opening the loop. Otherwise check the line",
     ),
     "bad_channel": Symptom(
         "A channel flickers or holds stray light, and is left out",
@@ -109,6 +115,7 @@ LINE_FAULTS = (
     "wrong_sign",
     "line_gain",
     "metrology_useless",
+    "metrology_scale",
     "metrology_offset",
     "metrology_jump",
     "other_packet",

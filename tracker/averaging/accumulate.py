@@ -1,20 +1,31 @@
 """Adding a stroke to a window."""
 
+import math
+
 from tracker.averaging.sums import Averager
 from tracker.jit.compiler import kernel
 from tracker.jit.linear import copy
 from tracker.optics.model import VARIANCE_FLOOR
 from tracker.sensing.light import noise_ratio
+from tracker.sensing.measurement import Measurement
 from tracker.sensing.phasors import FLUX_FLUX, IMAG, REAL
 from tracker.sensing.sensor import Sensor
 
 _EXCERPT_STROKES = 8  # over which a fringe stands still
+_FADED_SHARE, _FADED_SIGMAS = 0.5, 2.0  # of the usual strength, which noise alone seldom gives; and what it may add
 
 
 @kernel
 def add_stroke(
-    averager: Averager, sensor: Sensor, locked: bool, position_nm: float, position_variance: float, moving: bool
+    averager: Averager,
+    sensor: Sensor,
+    locked: bool,
+    position_nm: float,
+    position_variance: float,
+    error_nm: float,
+    moving: bool,
 ) -> None:
+    """`error_nm` is the lines' readings less their setpoints, or NaN."""
     sums, phasors, measurement = (
         averager.locked if locked else averager.unlocked,
         sensor.phasors,
@@ -28,6 +39,8 @@ def add_stroke(
     sums.position_steps += (position_nm - sums.last_position_nm) ** 2
     sums.position_nm, sums.last_position_nm = sums.position_nm + position_nm, position_nm
     sums.position_variance += position_variance
+    if not math.isnan(error_nm):
+        sums.readings, sums.line_error_nm = sums.readings + 1, sums.line_error_nm + error_nm
     sums.flux += phasors.flux
     sums.flux_squared += phasors.flux**2
     flux_variance = phasors.flux_variance * sensor.light.noise_scale if phasors.amplitude > 0 else 0.0
@@ -44,7 +57,9 @@ def add_stroke(
         sums.opd_nm += measurement.opd_nm
         sums.opd_squared += measurement.opd_nm**2
         sums.opd_cubed += measurement.opd_nm**3
-        sums.opd_variance += measurement.sigma_nm**2
+        sums.opd_variance += _sigma_nm(sensor.measurement) ** 2
+    elif locked:
+        sums.hidden_nm += math.sqrt(sensor.measurement.expected_nm**2 + sensor.measurement.expected_variance)
 
     power, count = sums.power[int(measurement.valid)], sums.power_count[int(measurement.valid)]
     real, imag, solved = phasors.fit[REAL], phasors.fit[IMAG], phasors.covariance[FLUX_FLUX]
@@ -66,6 +81,16 @@ def add_stroke(
         if phasors.masked:
             for c in range(channels):
                 sums.missing[i, c] += camera.usable[c] - valid[c]
+
+
+@kernel
+def _sigma_nm(seen: Measurement) -> float:
+    """In a fade, both noise and the usual strength make a fringe seem stronger than it is."""
+    sigma_nm, k = seen.likelihood.sigma_nm, seen.likelihood.k
+    strength, usual = 1 / (k * sigma_nm), seen.contrast * seen.full_snr
+    if strength > _FADED_SHARE * usual:
+        return sigma_nm
+    return sigma_nm * strength / max(strength - _FADED_SIGMAS, min(strength, 1.0))
 
 
 @kernel

@@ -74,6 +74,7 @@ def finish(model: Model, window: Window) -> tuple[dict[str, Any], float]:
         "opd_nm": opd,
         "opd_sigma_nm": sigma,
         "delay_nm": None if opd is None else opd + totals["position_nm"] / strokes,
+        "line_error_nm": finite(totals["line_error_nm"] / totals["readings"]) if totals["readings"] else None,
         "misfit_nm": misfit_nm,
         "group_delay_nm": group_delay,
         "group_delay_sigma_nm": group_sigma,

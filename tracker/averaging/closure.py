@@ -13,7 +13,15 @@ _UNIFORM_RAD = math.pi / math.sqrt(3)  # the scatter of a phase that is not know
 _UNEQUAL_SHARE = 0.02  # of the strokes: with more that only some baselines averaged, their pistons do not cancel
 _MOVING_RAD = 0.7  # rms: beyond it the blur's own phase is no longer small
 # These put the delay in doubt, and cancel in a closure phase.
-_HARMLESS = ("no_fringe", "unproven", "sudden_step", "metrology_offset", "metrology_jump", "metrology_noise")
+_HARMLESS = (
+    "no_fringe",
+    "unproven",
+    "sudden_step",
+    "metrology_offset",
+    "metrology_scale",
+    "metrology_jump",
+    "metrology_noise",
+)
 
 
 def triangles(config: Config) -> list[tuple[tuple[int, int, int], list[tuple[int, int]]]]:

@@ -38,6 +38,8 @@ class Sums(Part):
     position_steps: float  # squared
     position_nm: float
     position_variance: float
+    readings: int  # strokes with metrology
+    line_error_nm: float  # the readings less the setpoints
     flux: float  # the band's level
     flux_squared: float
     flux_variance: float
@@ -49,6 +51,7 @@ class Sums(Part):
     power: Floats  # [unmeasured and measured, channel]: Σ |z|² less its noise
     power_count: Floats  # likewise: the strokes in those sums
     distrusted: Floats  # [channel]: the strokes in which it was left out
+    hidden_nm: float  # how far off the other strokes' OPDs may have been, summed
     # Over the strokes whose own OPD was measured.
     measured: int
     opd_nm: float

@@ -215,8 +215,8 @@ class Control(Section):
         ge=0,
         le=limits.FORECAST_STROKES,
     )
-    metrology_tolerance_nm: float = key(
-        3.0, "How far delay_line_nm may lie from the setpoints before the delay is flagged", ge=0, le=1e12
+    metrology_tolerance_nm: float | None = key(
+        None, "If set, the delay is flagged when delay_line_nm lies further than this from the setpoints", ge=0, le=1e12
     )
     state_file: str | None = key(None, "Keeps the last setpoint, for a restart without metrology")
 

@@ -12,18 +12,21 @@ from tracker.arrays import Floats
 from tracker.config.schema import Control
 from tracker.control.feed import Feed
 from tracker.control.guard import FIRST_LINE_NOISE, Guard
-from tracker.control.metrology import Metrology, is_trusted
+from tracker.control.metrology import Metrology, is_trusted, take_up_surprise
 from tracker.control.probe import Probe
-from tracker.control.response import TAPS, Response, assume_response
+from tracker.control.response import TAPS, Response, assume_response, take_response
+from tracker.control.scale import Scale
 from tracker.control.servo import Servo
 from tracker.control.stability import Stability, expect_roughness
+from tracker.control.suspicion import Suspicion, noise_variance
+from tracker.control.tolerance import Tolerance
 from tracker.jit.compiler import call, entry, kernel
 from tracker.jit.parts import Part
 
 # What a line reports, as bits.
 PROBED, SHAKING, SUSPECT, ASTRAY, CHECKED, STEPPED, JUMPED, FREED = (1 << bit for bit in range(8))
 # What its metrology's checks have found, as bits.
-USELESS, APART = 1, 2
+USELESS, APART, MISSCALED = 1, 2, 4
 
 _BLIND_SETTLE_STROKES = 4  # beyond the delay, for a line with no metrology
 LONGEST_SETTLING = 200  # strokes
@@ -34,6 +37,9 @@ class Line(Part):
     feed: Feed
     response: Response
     metrology: Metrology
+    suspicion: Suspicion
+    scale: Scale
+    tolerance: Tolerance
     guard: Guard
     stability: Stability
     probe: Probe
@@ -48,7 +54,8 @@ class Line(Part):
     home_nm: float  # where it was at the first stroke
     # This stroke.
     expected_nm: float  # where the setpoints put the line
-    position_nm: float  # where it is, in the setpoints' frame
+    error_nm: float  # its own, as far as it is known
+    position_nm: float  # where it is
     residual_nm: float  # the disturbance less that position; NaN if not measured
     sigma_nm: float
     outlier: bool  # that residual was not believed
@@ -58,6 +65,7 @@ class Line(Part):
     followed: int  # and how many the line has used, for want of newer ones
     still: int  # strokes since the net setpoint changed
     # Reports.
+    read_error_nm: float  # the last reading less the setpoint that was in force; NaN with no reading
     events: int
     findings: int
     reframed_nm: float  # how far its positions have been redefined, until the belief has followed
@@ -75,10 +83,11 @@ class Line(Part):
         self.servo, self.response, self.metrology = Servo(), Response(), Metrology()
         self.feed, self.forecast_nm = Feed(), np.zeros(limits.FORECAST_STROKES)
         self.guard, self.stability, self.probe = Guard(), Stability(), Probe(seed)
+        self.suspicion, self.scale, self.tolerance = Suspicion(), Scale(seed + limits.TELESCOPES), Tolerance()
         self.servo.setpoint_nm = self.servo.steady_nm = self.servo.target_nm = self.response.setpoints[:] = start_nm
         self.fixed = self.settled = fixed
         self.home_nm = start_nm
-        self.still = TAPS
+        self.still, self.read_error_nm = TAPS, 0.0 if fixed else math.nan
 
     def configure(self, control: Control) -> None:
         servo = self.servo
@@ -89,7 +98,8 @@ class Line(Part):
         servo.delay_strokes = control.delay_strokes
         servo.target_nm = self.reachable(servo.target_nm)
         servo.forecast_strokes = control.forecast_strokes
-        self.metrology.tolerance_nm = control.metrology_tolerance_nm
+        most_nm = control.metrology_tolerance_nm
+        self.tolerance.most_nm = math.inf if most_nm is None else most_nm
 
     def reachable(self, position_nm: float) -> float:
         fed_nm = self.fed_nm
@@ -102,6 +112,16 @@ class Line(Part):
     @property
     def net_setpoint_nm(self) -> float:
         return self.servo.setpoint_nm - self.fed_nm
+
+    @property
+    def holding_setpoint_nm(self) -> float:
+        """The net setpoint that would keep it where it is."""
+        return self.position_nm - self.error_nm
+
+    @property
+    def is_stalled(self) -> bool:
+        """Whether its metrology shows that it stands still, though it is asked to move."""
+        return self.metrology.stall.stalled and self.metrology.present > 0 and not self.metrology.useless
 
     def forget_rate(self) -> None:
         self.feed.forget_rate()
@@ -146,20 +166,29 @@ class Line(Part):
         """Take only this share of each step toward the wanted setpoint."""
         self.servo.restraint = gain
 
-    def adopt(self, delay_strokes: int, lag_strokes: float, skew: int, useless: bool) -> None:
-        """Take on what a probe has shown of the loop's delay and the metrology."""
-        call(_adopt, self, delay_strokes, lag_strokes, skew, useless)
+    def adopt(self, shares: Floats, skew: int, useless: bool) -> None:
+        """Take on what a probe has shown of the line's response and the metrology."""
+        call(_adopt, self, shares, skew, useless)
+
+    def forget_response(self) -> None:
+        """The fringe has not answered, and a response that was fitted badly may be why."""
+        if self.response.rows and not self.metrology.useless:
+            call(_assume_delay, self, self.response.onset + 1)
 
     def accept_as_usual(self) -> None:
         """A probe has explained what the loop and the metrology now do."""
         self.stability.rebase()
-        self.metrology.accept_as_usual()
+        self.suspicion.accept(self.metrology)
 
     def listen_on(self, baseline: int) -> None:
         self.witness = baseline
 
     def mark_stuck(self, stuck: bool) -> None:
         self.stuck = stuck
+
+    def miss_strokes(self) -> None:
+        """The line's error has changed unseen, so a leap of the next reading is no surprise."""
+        self.metrology.calm = 0
 
     def skip_long_gap(self) -> None:
         """So many strokes were lost that the line has come to rest."""
@@ -175,23 +204,28 @@ class Line(Part):
 
     def compile_orders(self) -> None:
         """So that none of them stalls the loop."""
-        Line().adopt(1, 0.0, 0, False)
+        Line().adopt(np.ones(TAPS), 0, False)
 
 
 @entry
 def _assume_delay(line: Line, strokes: int) -> None:
     assume_response(line.response, strokes, 0.0)
+    line.response.covariance.fill(0.0)
+    line.response.rows, line.metrology.error.gain = 0, 1.0
 
 
 @entry
-def _adopt(line: Line, delay_strokes: int, lag_strokes: float, skew: int, useless: bool) -> None:
+def _adopt(line: Line, shares: Floats, skew: int, useless: bool) -> None:
     metrology = line.metrology
-    assume_response(line.response, delay_strokes - (lag_strokes > 0), lag_strokes)
+    take_response(line.response, shares)
     line.response.covariance.fill(0.0)
-    line.response.measured_delay = line.response.delay
+    line.response.rows, metrology.error.gain = 0, 1.0
     if useless and not metrology.useless:
-        line.reframed_nm, line.guard.line_noise = -metrology.stray_nm, FIRST_LINE_NOISE
-    metrology.skew, metrology.useless, metrology.agreeing = skew, useless, 0
+        line.reframed_nm, line.guard.line_noise = line.expected_nm - line.position_nm, FIRST_LINE_NOISE
+    elif metrology.useless and not useless:
+        take_up_surprise(metrology)
+        line.reframed_nm = metrology.error.level_nm
+    metrology.skew, metrology.useless, metrology.calm = skew, useless, 0
     line.guard.relearn = True
     expect_roughness(line.stability, line.radian_nm)
 
@@ -205,13 +239,26 @@ def known_nm(line: Line, strokes: int) -> float:
 @kernel
 def path_nm(line: Line) -> float:
     """The line's position for astrometry, which is its metrology's if that can be had."""
-    return line.position_nm + known_nm(line, 0) + line.metrology.offset_nm * is_trusted(line.metrology)
+    return line.position_nm + known_nm(line, 0) + line.metrology.leap.zero_nm * is_trusted(line.metrology)
 
 
 @kernel
 def path_variance(line: Line) -> float:
-    """At the most: all of the metrology's scatter may be its own noise."""
-    return line.metrology.scatter / 2 * (is_trusted(line.metrology) and line.closed)
+    """At the most."""
+    return noise_variance(line.suspicion, line.metrology) if is_trusted(line.metrology) and line.closed else 0.0
+
+
+@kernel
+def stray_nm(line: Line) -> float:
+    """How far the metrology shows it from where it should be, as when a setpoint came late."""
+    return line.position_nm - line.expected_nm - line.error_nm
+
+
+@kernel
+def read_error_nm(line: Line) -> float:
+    """The newest reading less the setpoint that is in force, or NaN. Call before the stroke ends."""
+    setpoint_nm = line.response.setpoints[line.servo.delay_strokes - 1] + known_nm(line, 0)
+    return float(line.metrology.readings_nm[0] - setpoint_nm)
 
 
 @kernel
@@ -225,6 +272,9 @@ def follow(line: Line, radian_nm: float) -> None:
     """Begin to follow a fringe."""
     line.following, line.radian_nm, line.servo.slewed_offset_nm, line.guard.strokes = True, radian_nm, 0.0, 0
     expect_roughness(line.stability, radian_nm)
+    if is_trusted(line.metrology) and line.closed and not line.metrology.glitch:
+        take_up_surprise(line.metrology)  # so that the first setpoint goes on from the last, whatever the line did
+        line.error_nm = line.metrology.error.level_nm
 
 
 @kernel

@@ -1,7 +1,7 @@
-"""Cross-checking the line's metrology against its setpoints.
+"""Where the line is. Its reading is believed until the fringe contradicts it.
 
-Control works in the setpoints' frame. Metrology adds only what changes quickly, such as a lag or a late setpoint,
-so a wrong gain, offset or drift cannot steer the line. Those show in `offset_nm`, and put the delay in doubt.
+Each reading is compared with the setpoints plus the line's own error. A small surprise goes into that error. A large
+one comes from a setpoint that was late, a line that stands still, or a leap.
 """
 
 import math
@@ -9,204 +9,122 @@ import math
 import numpy as np
 
 from tracker.arrays import Floats
+from tracker.control import leap as leaping
+from tracker.control.leap import LASTING_STROKES, Leap
+from tracker.control.line_error import LineError, gate_nm, most_nm, note_move, note_spread, predict, shift, update
 from tracker.control.response import TAPS
+from tracker.control.stall import Stall, count_move, has_stood
 from tracker.jit.compiler import kernel
-from tracker.jit.linear import clamp, push
+from tracker.jit.linear import push
 from tracker.jit.parts import Part
 
-_GLITCH_STROKES = 3  # a leap that lasts longer is a new offset
-_LEAP_SIGMAS, _LEAST_LEAP_NM = 8.0, 20.0  # beyond any noise; and a smaller leap does the loop no harm
-_MISSED_SHARE, _MISSED_MOVES = 0.1, 8  # a line that makes less of so many moves in a row has missed setpoints
-_STALLED_MOVES = 32  # and after so many it stands still: that is longer than a burst of late setpoints
-_REJOINED_SHARE = 0.1  # of the offset: a reading this near the setpoints has none
-_SCATTER_MEMORY = 64  # strokes
-_OFFSET_MEMORY = 200  # strokes: far slower than the loop, so that the two do not interact
-_MOTION_MEMORY = 32  # strokes: motion is what a mean over this long leaves
-_ASTRAY_SHARE, _ASTRAY_NM = 0.6, 5.0  # of the motion's power, and in all: a frozen reading misses all of it
-_ASTRAY_STROKES = 48  # longer than a burst of late setpoints
-_UNUSUAL_RATIO, _UNUSUAL_NM = 9.0, 2.0  # of the usual mismatch, and in all
-_USUAL_MEMORY = 60_000  # strokes, so that a host that is often busy is seldom questioned
-_MEDIAN_STEP, _TYPICAL_RATIO, _LEAST_STRAY_NM = 1.1, 6.0, 0.3  # the running median is good to a factor of two
-_AGREEING_SHARE, _AGREEING_STROKES = 0.02, 512  # a reading one stroke late misses more than this
-# A CUSUM of the strokes beyond the tolerance. Noise gives at most half of them, so it drains.
-_APART_DRAIN, _APART_ALARM, _APART_MOST = 2, 48, 96
+_HARMFUL_NM = 20.0  # a false reading that errs by less does the loop no harm
+_CALM_STROKES = 16  # with no large surprise: longer than a setpoint can be on its way
 
 
 class Metrology(Part):
-    tolerance_nm: float
     skew: int  # strokes by which the pictures trail the readings
-    useless: bool  # it does not show where the line is
+    useless: bool  # a probe has found that it does not show where the line is
     readings_nm: Floats  # [TAPS], newest first
+    error: LineError
+    stall: Stall
+    leap: Leap
     # This stroke.
-    present: bool
+    present: int  # successive strokes with a reading
     reading_nm: float  # that belongs to the picture
     moved_nm: float
-    glitches: int  # successive readings that were not believed
-    stray_nm: float  # the believed reading, less the offset and the position that the setpoints imply
-    # Running values.
-    offset_nm: float
-    scatter: float  # the mean square change of the stray
-    median_stray_nm: float  # of its size
-    mean_stray_nm: float
-    mean_expected_nm: float
-    mismatch: float  # the mean square of the motion that it misses
-    usual_mismatch: float
-    unusual: int  # successive strokes with far more
-    motion: float
-    astray: int  # successive strokes
-    agreeing: int
-    above: int
-    below: int
-    apart_nm: float  # summed over the window
-    compared: int
-    missed: int  # successive moves of the setpoints that the reading did not make
-    stalled: bool  # there have been many
-    rejoined: int  # successive strokes in which the reading was with the setpoints, as if there were no offset
-    jumps: int  # ever
+    expected_nm: float  # where the setpoints put the line, with the feed
+    asked_nm: float  # how far that has moved
+    surprise_nm: float  # the reading, less its zero, the expected position and the line's predicted error
+    left_nm: float  # what of that has not gone into the line's error
+    stray_nm: float  # and what of that is believed
+    calm: int  # successive strokes with a small surprise
+    glitch: bool  # the reading is not believed
 
     def __init__(self) -> None:
-        self.readings_nm = np.full(TAPS, np.nan)
-
-    def take_mean_apart_nm(self) -> float:
-        """How far reading and setpoints lay apart since the last call, beyond what the scatter explains."""
-        count, total_nm = max(self.compared, 1), abs(self.apart_nm)
-        self.apart_nm, self.compared = 0.0, 0
-        return max(total_nm / count - math.sqrt(self.scatter / count), 0.0)
-
-    def accept_as_usual(self) -> None:
-        self.usual_mismatch, self.unusual = max(self.mismatch, self.usual_mismatch), 0
+        self.readings_nm, self.error, self.stall, self.leap = np.full(TAPS, np.nan), LineError(), Stall(), Leap()
 
 
 @kernel
 def is_trusted(metrology: Metrology) -> bool:
-    return metrology.present and not metrology.useless
+    return metrology.present > 0 and not metrology.useless
 
 
 @kernel
-def is_astray(metrology: Metrology) -> bool:
-    """Whether reading and setpoints move differently. Only the fringe can say which is right."""
-    return is_trusted(metrology) and metrology.astray > _ASTRAY_STROKES
+def expect(metrology: Metrology, expected_nm: float, fed_nm: float, delay: int) -> None:
+    """Begin a stroke. `fed_nm` is the feed's part of the move, and `delay` is the loop's."""
+    metrology.asked_nm, metrology.expected_nm = expected_nm - metrology.expected_nm, expected_nm
+    predict(metrology.error, metrology.asked_nm, fed_nm, delay)
 
 
 @kernel
-def has_changed(metrology: Metrology) -> bool:
-    """Whether they agree less well than they did, as when either has become late."""
-    return is_trusted(metrology) and metrology.unusual > _ASTRAY_STROKES
+def take_reading(metrology: Metrology, newest_nm: float, leeway_nm: float) -> float:
+    """Returns how far the line's position has been redefined, which is no motion. `newest_nm` is NaN if there is none.
 
-
-@kernel
-def is_apart(metrology: Metrology) -> bool:
-    """Whether they differ by more than the tolerance."""
-    return is_trusted(metrology) and max(metrology.above, metrology.below) > _APART_ALARM
-
-
-@kernel
-def take_reading(metrology: Metrology, newest_nm: float, expected_nm: float, leeway_nm: float) -> None:
-    """`newest_nm` is NaN if there is none. `leeway_nm` is how far timing alone could put it from the expected."""
+    `leeway_nm` is how far timing alone could put the line from the expected. It is infinite while anyone may move it.
+    """
+    error, stall = metrology.error, metrology.stall
     push(metrology.readings_nm, newest_nm)
-    reading_nm, was_present = metrology.readings_nm[metrology.skew], metrology.present
-    metrology.present = not math.isnan(reading_nm)
+    reading_nm = metrology.readings_nm[metrology.skew]
+    metrology.present = 0 if math.isnan(reading_nm) else metrology.present + 1
     if not metrology.present:
-        metrology.glitches = 0
-        return
-    metrology.moved_nm, metrology.reading_nm = reading_nm - metrology.reading_nm, reading_nm
-    stray_nm = reading_nm - metrology.offset_nm - expected_nm
-    change_nm, least_nm = (
-        stray_nm - metrology.stray_nm,
-        max(_LEAP_SIGMAS * math.sqrt(metrology.scatter), _LEAST_LEAP_NM),
-    )
-    # A line that stalls, or catches up, strays too. A leap is the reading's own move away.
-    leaps = abs(stray_nm) - abs(metrology.stray_nm) > least_nm + leeway_nm
-    leaps &= metrology.glitches > 0 or abs(metrology.moved_nm) > abs(change_nm) / 2
-    leaps &= metrology.missed < _MISSED_MOVES  # after those, it may go to any setpoint that it missed
-    _count_missed(metrology, abs(metrology.moved_nm - change_nm))
-    if not (leaps and was_present and not metrology.useless):
-        metrology.glitches, metrology.stray_nm = 0, stray_nm
-        if metrology.missed < _MISSED_MOVES:  # the moves that a line misses are no noise of its reading
-            metrology.scatter += (min(change_nm**2, least_nm**2) - metrology.scatter) / _SCATTER_MEMORY
-    elif metrology.glitches < _GLITCH_STROKES:
-        metrology.glitches += 1
-    elif abs(reading_nm - expected_nm) < abs(metrology.offset_nm + metrology.stray_nm):
-        # It is back with the setpoints, as when a line that stood still has caught up.
-        metrology.glitches, metrology.offset_nm, metrology.stray_nm = 0, reading_nm - expected_nm, 0.0
-    else:
-        metrology.glitches, metrology.jumps = 0, metrology.jumps + 1
-        metrology.offset_nm += change_nm
-
-
-@kernel
-def _count_missed(metrology: Metrology, asked_nm: float) -> None:
-    moved_nm = abs(metrology.moved_nm)
-    if asked_nm > _LEAST_STRAY_NM:
-        metrology.missed = metrology.missed + 1 if moved_nm < _MISSED_SHARE * asked_nm else 0
-    elif moved_nm > _LEAST_LEAP_NM:
-        metrology.missed = 0
-    metrology.stalled = metrology.missed >= _STALLED_MOVES and not metrology.useless
-
-
-@kernel
-def drop_false_offset(metrology: Metrology) -> float:
-    """A line that stood still was given an offset, which is gone once it has caught up. Returns what was dropped."""
-    offset_nm = metrology.offset_nm
-    gone = abs(offset_nm) > _LEAST_LEAP_NM and abs(offset_nm + metrology.stray_nm) < _REJOINED_SHARE * abs(offset_nm)
-    metrology.rejoined = metrology.rejoined + 1 if gone and is_trusted(metrology) else 0
-    if metrology.rejoined <= _GLITCH_STROKES:
+        metrology.calm = 0 if error.strokes - error.updated > TAPS else metrology.calm
         return 0.0
-    metrology.offset_nm, metrology.stray_nm = 0.0, metrology.stray_nm + offset_nm
-    metrology.mean_stray_nm += offset_nm
-    return offset_nm
+    metrology.moved_nm, metrology.reading_nm = reading_nm - metrology.reading_nm, reading_nm
+    surprise_nm = metrology.surprise_nm = reading_nm - metrology.leap.zero_nm - metrology.expected_nm - error.level_nm
+    if math.isinf(leeway_nm):
+        return _take_as_it_is(metrology)
+    stood, obeyed = has_stood(stall), stall.obeys
+    if metrology.present > 1:
+        note_move(error, metrology.asked_nm, metrology.moved_nm)
+        count_move(stall, metrology.asked_nm, metrology.moved_nm, surprise_nm, gate_nm(error))
+    if not has_stood(stall):
+        note_spread(error, surprise_nm)
+    if stall.missed or abs(surprise_nm) > gate_nm(error):
+        return _take_large_surprise(metrology, math.inf if stood else leeway_nm, obeyed)
+    metrology.stray_nm = metrology.left_nm = update(error, surprise_nm)
+    metrology.calm, metrology.leap.age, metrology.glitch = metrology.calm + 1, 0, False
+    return 0.0
 
 
 @kernel
-def is_typical(metrology: Metrology) -> bool:
-    """False for a stroke whose setpoint came late, as long as most do not."""
-    size_nm, median_nm = abs(metrology.stray_nm), max(metrology.median_stray_nm, _LEAST_STRAY_NM)
-    metrology.median_stray_nm = median_nm * (_MEDIAN_STEP if size_nm > median_nm else 1 / _MEDIAN_STEP)
-    return size_nm < _TYPICAL_RATIO * median_nm
+def _take_as_it_is(metrology: Metrology) -> float:
+    """And with the zero that it now has."""
+    zero_nm, metrology.leap.zero_nm = metrology.leap.zero_nm, 0.0
+    shift(metrology.error, zero_nm)
+    metrology.stray_nm = metrology.left_nm = metrology.surprise_nm
+    metrology.calm, metrology.leap.age, metrology.glitch = 0, 0, False
+    metrology.stall.missed, metrology.stall.stalled = 0, False
+    return zero_nm
 
 
 @kernel
-def rebase(metrology: Metrology, share: float) -> None:
-    """Count this share of the stray as a lasting offset."""
-    part_nm = share * metrology.stray_nm
-    metrology.offset_nm += part_nm
-    metrology.stray_nm -= part_nm
-    metrology.mean_stray_nm -= part_nm
+def _take_large_surprise(metrology: Metrology, leeway_nm: float, obeyed: bool) -> float:
+    """The line's error is left as it is, unless the surprise stays the same while the line moves as it is told."""
+    error, leap, surprise_nm, before_nm = metrology.error, metrology.leap, metrology.surprise_nm, metrology.left_nm
+    change_nm, metrology.left_nm = surprise_nm - before_nm, surprise_nm
+    # A false reading may have a false scale too.
+    if leap.age and abs(change_nm) <= (most_nm(error) if metrology.glitch else gate_nm(error)):
+        leap.age += 1
+    elif metrology.glitch and leap.age == 1 and change_nm * leap.size_nm > 0:  # it came in the middle of a stroke
+        leaping.begin(leap, leap.size_nm + change_nm, leap.from_calm)
+    else:  # a line that stalls, or catches up, is believed: only the reading's own move away may be false
+        suspect = abs(before_nm) <= gate_nm(error) and abs(change_nm) > most_nm(error) and not math.isinf(leeway_nm)
+        leaping.begin(leap, change_nm if suspect else 0.0, obeyed and metrology.calm >= _CALM_STROKES)
+        away = abs(surprise_nm) - abs(metrology.stray_nm) > max(gate_nm(error), _HARMFUL_NM) + leeway_nm
+        metrology.glitch = away and (metrology.glitch or abs(metrology.moved_nm) > abs(change_nm) / 2)
+    metrology.calm, metrology.stray_nm = 0, metrology.stray_nm if metrology.glitch else surprise_nm
+    if leap.age <= LASTING_STROKES or metrology.stall.missed:
+        return 0.0
+    believed_nm = error.level_nm + metrology.stray_nm
+    metrology.left_nm -= 0.0 if metrology.useless else leaping.judge(leap)
+    take_up_surprise(metrology)
+    return error.level_nm - believed_nm
 
 
 @kernel
-def follow_offset(metrology: Metrology) -> None:
-    if metrology.moved_nm:  # a line at the end of its travel must not wind the offset up
-        rebase(metrology, 1 / _OFFSET_MEMORY)
-
-
-@kernel
-def compare_level(metrology: Metrology, averaged: bool) -> None:
-    apart_nm, tolerance_nm = metrology.offset_nm + metrology.stray_nm, metrology.tolerance_nm
-    if averaged and not metrology.useless:
-        metrology.apart_nm += apart_nm
-        metrology.compared += 1
-    metrology.above = int(clamp(metrology.above + (1 if apart_nm > tolerance_nm else -_APART_DRAIN), 0, _APART_MOST))
-    metrology.below = int(clamp(metrology.below + (1 if apart_nm < -tolerance_nm else -_APART_DRAIN), 0, _APART_MOST))
-
-
-@kernel
-def compare_motion(metrology: Metrology, expected_nm: float, afresh: bool) -> None:
-    """Useless metrology that agrees again is taken back."""
-    if afresh:
-        metrology.mean_stray_nm, metrology.mean_expected_nm = metrology.stray_nm, expected_nm
-        metrology.mismatch, metrology.astray, metrology.unusual = 0.0, 0, 0
-    missed_nm, motion_nm = metrology.stray_nm - metrology.mean_stray_nm, expected_nm - metrology.mean_expected_nm
-    metrology.mean_stray_nm += missed_nm / _MOTION_MEMORY
-    metrology.mean_expected_nm += motion_nm / _MOTION_MEMORY
-    metrology.mismatch += (missed_nm**2 - metrology.mismatch) / _MOTION_MEMORY
-    metrology.motion += (motion_nm**2 - metrology.motion) / _MOTION_MEMORY
-    astray = metrology.mismatch > _ASTRAY_SHARE * metrology.motion + _ASTRAY_NM**2
-    metrology.astray = metrology.astray + 1 if astray else 0
-    metrology.usual_mismatch += (metrology.mismatch - metrology.usual_mismatch) / _USUAL_MEMORY
-    unusual = metrology.mismatch > _UNUSUAL_RATIO * metrology.usual_mismatch + _UNUSUAL_NM**2
-    metrology.unusual = metrology.unusual + 1 if unusual else 0
-    metrology.agreeing = metrology.agreeing + 1 if metrology.mismatch < _AGREEING_SHARE * metrology.motion else 0
-    if metrology.useless and metrology.agreeing > _AGREEING_STROKES:
-        metrology.useless = False
-        rebase(metrology, 1.0)
+def take_up_surprise(metrology: Metrology) -> None:
+    """Count what is left of it as the line's own error."""
+    shift(metrology.error, metrology.left_nm)
+    metrology.leap.taken_nm, metrology.left_nm, metrology.stray_nm = metrology.left_nm, 0.0, 0.0
+    metrology.leap.age, metrology.glitch = 0, False

@@ -3,49 +3,66 @@
 import math
 
 from tracker.control import feed as feeding
-from tracker.control import metrology as checks
+from tracker.control import scale as scaling
 from tracker.control.guard import stand_down, watch
 from tracker.control.line import (
     APART,
-    ASTRAY,
     CHECKED,
     LONGEST_SETTLING,
+    MISSCALED,
     PROBED,
     SHAKING,
     SUSPECT,
     USELESS,
     Line,
     known_nm,
+    read_error_nm,
+    stray_nm,
 )
 from tracker.control.metrology import is_trusted
 from tracker.control.probe import record
 from tracker.control.response import TAPS, identify
 from tracker.control.stability import is_running, is_shaking, note_error
+from tracker.control.suspicion import needs_probe
+from tracker.control.tolerance import compare, is_exceeded
 from tracker.jit.compiler import kernel
 
 _SETTLED_NM = 30.0  # a stroke: a twentieth of a fringe does not blur a look
 _PINNED_STROKES = 64  # longer than a vibration or an overshoot touches a limit
+_LEAST_GAIN, _MOST_GAIN = 0.4, 2.5  # that the setpoints allow for: a mirror's factor of two, either way
+_TIMELY_STROKES = 8  # in a row: where late setpoints come more often, some of the rest are late too, and bias a fit
+_LEAP_DITHERS = 8.0  # a line that catches up by more would drown a probe's echo for a thousand strokes
+_GAIN_WANDER = 0.02  # between two measurements of it
 
 
 @kernel
-def review(line: Line, step_nm: float, modelled: bool) -> None:
-    """The path has made this step, and `modelled` says whether a learned model forecast it."""
+def review(line: Line, step_nm: float, modelled: bool, noise: float) -> None:
+    """The path has made this step, and `modelled` says whether a learned model forecast it.
+
+    `noise` is the usual variance of a stroke's measurement.
+    """
     servo, guard = line.servo, line.guard
-    line.glitches += line.metrology.glitches > 0
+    line.glitches += line.metrology.glitch and is_trusted(line.metrology)
     line.limited += servo.limited and line.following
     line.excused = max(line.excused - 1, 0) if line.sent and servo.slewed_offset_nm == servo.offset_nm else TAPS
-    guard.modelled = modelled
+    guard.modelled, line.read_error_nm = modelled, read_error_nm(line)
     _watch_limit(line)
     if not line.following:
         _settle(line)
     elif is_trusted(line.metrology):
         guard.allows_model, guard.line_noise = True, 0.0
     if line.tracking and not math.isnan(line.residual_nm):
-        feeding.learn_rate(line.feed, step_nm)
+        feeding.learn_rate(line.feed, step_nm - _error_rate_nm(line))
     if line.closed and line.metrology.present:
-        _cross_check(line)
+        _cross_check(line, noise)
     if line.closed and line.following:
         _watch_loop(line)
+
+
+@kernel
+def _error_rate_nm(line: Line) -> float:
+    """The setpoints must not go on in the dark at the rate of a reading that drifts."""
+    return line.metrology.error.rate_nm if is_trusted(line.metrology) else 0.0
 
 
 @kernel
@@ -72,40 +89,54 @@ def _settle(line: Line) -> None:
 
 
 @kernel
-def _cross_check(line: Line) -> None:
-    metrology = line.metrology
+def _cross_check(line: Line, noise: float) -> None:
+    metrology, trusted = line.metrology, is_trusted(line.metrology)
     if line.following or line.settled:
-        checks.compare_level(metrology, line.tracking)
-    checks.compare_motion(metrology, line.expected_nm + known_nm(line, 0), not line.tracking)
-    if is_trusted(metrology) and not metrology.glitches:
-        if line.following and not line.stuck:
-            checks.follow_offset(metrology)
-        if line.tracking and metrology.moved_nm and checks.is_typical(metrology):
-            identify(line.response, line.position_nm)
-    findings = USELESS * metrology.useless + APART * checks.is_apart(metrology)
-    line.events |= CHECKED * (findings != line.findings) + ASTRAY * checks.is_astray(metrology)
-    line.events |= SUSPECT * (checks.has_changed(metrology) and not line.probe.amplitude_nm)
-    line.findings = findings
+        compare(line.tolerance, metrology.reading_nm - metrology.expected_nm, line.tracking and trusted)
+    if needs_probe(line.suspicion, metrology, line.tracking) and not line.probe.amplitude_nm:
+        line.events |= SUSPECT
+    if line.tracking and trusted:
+        if metrology.calm > _TIMELY_STROKES and metrology.present > 1:
+            identify(line.response, metrology.moved_nm - (known_nm(line, 0) - known_nm(line, -1)))
+        _check_scale(line, noise)
+    apart = is_exceeded(line.tolerance) or metrology.leap.zero_nm != 0
+    findings = APART * apart + MISSCALED * line.scale.wrong if trusted else USELESS
+    if findings != line.findings:
+        line.findings, line.events = findings, line.events | CHECKED
+
+
+@kernel
+def _check_scale(line: Line, noise: float) -> None:
+    metrology, scale, error = line.metrology, line.scale, line.metrology.error
+    timely = min(metrology.calm, metrology.present) > 2  # a change of the move spans three readings
+    sigma = scaling.compare(scale, error.asked_change_nm, error.moved_change_nm, timely)
+    if not math.isnan(sigma) and _LEAST_GAIN < scale.gain < _MOST_GAIN:
+        error.gain += (scale.gain - error.gain) * _GAIN_WANDER**2 / (_GAIN_WANDER**2 + 4 * sigma**2)
+    scaling.review(scale, error.level_nm, noise)
 
 
 @kernel
 def _watch_loop(line: Line) -> None:
     servo, probe, stability = line.servo, line.probe, line.stability
     if probe.amplitude_nm:
-        record(
-            probe,
-            line.metrology.readings_nm[0] - known_nm(line, 0),
-            line.sent and not _is_at_limit(line),
-        )
+        metrology, reading_nm = line.metrology, line.metrology.readings_nm[0] - known_nm(line, 0)
+        if (
+            metrology.present > 1
+            and abs(metrology.moved_nm) - abs(metrology.asked_nm) > _LEAP_DITHERS * probe.amplitude_nm
+        ):
+            probe.opd_nm = reading_nm = math.nan
+        record(probe, line.response, reading_nm, line.sent and not _is_at_limit(line))
         line.events |= PROBED * (probe.strokes >= probe.due)
     if math.isnan(line.residual_nm):
         return
     error_nm = line.residual_nm - servo.slewed_offset_nm
+    if line.scale.in_doubt:
+        error_nm += scaling.arrived_nm(line.scale, line.response)
     if servo.predictive and not (is_trusted(line.metrology) or probe.amplitude_nm):
         watch(line.guard, line.response, servo.delay_strokes, error_nm, line.sigma_nm, line.radian_nm)
     if line.excused or _is_at_limit(line):
         return
-    error_nm += line.position_nm - line.expected_nm  # a setpoint that came late is not the loop's fault
+    error_nm += stray_nm(line)  # a setpoint that came late is not the loop's fault
     note_error(stability, error_nm)
     if line.guard.rest:  # the integrator has taken over, and does no better than before
         stability.usual = max(stability.usual, line.guard.integrator)

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from tracker.arrays import Floats
-from tracker.control.response import TAPS, Response
+from tracker.control.response import TAPS, Response, through_nm
 from tracker.jit.compiler import kernel
 from tracker.jit.linear import is_finite, push
 from tracker.jit.parts import Part
@@ -17,7 +17,12 @@ from tracker.jit.parts import Part
 OPD, READING = range(2)
 NOW, BEFORE, ONE = range(3)  # a row holds a signal in two successive strokes, and a constant
 MULTIPLIER, MODULUS = 48_271, 2**31 - 1  # Park and Miller's generator, so that replay is exact
-_STRIDE = 2**27  # of its sequence, between two lines
+_STRIDE = 2**27  # of its sequence, between two streams
+
+
+def seed_of(stream: int) -> int:
+    """Streams 1 to 16 do not overlap for a day and a half of dithering."""
+    return pow(MULTIPLIER, (stream - 1) * _STRIDE, MODULUS)
 
 
 class Probe(Part):
@@ -34,16 +39,18 @@ class Probe(Part):
     origin: Floats  # likewise: the first values, so that the sums keep their precision
     moments: Floats  # [signal, row, row]
     correlations: Floats  # [signal, row, lag - 1]
+    steps: Floats  # [lag - 1 of the sign, lag - 1 of the step]: the same for the setpoints' steps, in the OPD's rows
 
-    def __init__(self, seed: int) -> None:
-        self.seed, self.signs = pow(MULTIPLIER, (seed - 1) * _STRIDE, MODULUS), np.zeros(TAPS)
+    def __init__(self, stream: int) -> None:
+        self.seed, self.signs = seed_of(stream), np.zeros(TAPS)
         self.before, self.origin = np.full((2, 2), np.nan)
         self.moments, self.correlations = np.zeros((2, 3, 3)), np.zeros((2, 3, TAPS))
+        self.steps = np.zeros((TAPS, TAPS))
 
     def start(self, amplitude_nm: float, calming: bool, due: int) -> None:
         self.amplitude_nm, self.calming, self.strokes, self.due = amplitude_nm, calming, 0, due
         self.opd_nm = self.before[:] = self.origin[:] = np.nan
-        self.signs[:] = self.moments[:] = self.correlations[:] = 0
+        self.signs[:] = self.moments[:] = self.correlations[:] = self.steps[:] = 0
 
     def stop(self) -> None:
         self.amplitude_nm, self.calming = 0.0, False
@@ -58,10 +65,7 @@ def dither_nm(probe: Probe) -> float:
 @kernel
 def arrived_nm(probe: Probe, response: Response) -> float:
     """The dither that the line should show in this stroke."""
-    total, before = 0.0, 1.0
-    for lag in range(TAPS if probe.amplitude_nm else 0):
-        total, before = total + (before - response.lag[lag]) * probe.signs[lag], response.lag[lag]
-    return probe.amplitude_nm * total
+    return probe.amplitude_nm * through_nm(response, probe.signs) if probe.amplitude_nm else 0.0
 
 
 @kernel
@@ -72,8 +76,11 @@ def hear(probe: Probe, expected_nm: float, error_nm: float, fringe_nm: float) ->
 
 
 @kernel
-def record(probe: Probe, reading_nm: float, sent: bool) -> None:
+def record(probe: Probe, response: Response, reading_nm: float, sent: bool) -> None:
     """The reading may be NaN. `sent` says whether this stroke's dither went out, or the last one stays."""
+    for i in range(TAPS if is_finite(probe.opd_nm + probe.before[OPD]) else 0):
+        for j in range(TAPS):
+            probe.steps[i, j] += probe.signs[i] * (response.setpoints[j] - response.setpoints[j + 1])
     _add(probe, OPD, -probe.opd_nm)  # raising the line lowers the OPD
     probe.opd_nm = math.nan
     _add(probe, READING, reading_nm)

@@ -47,11 +47,13 @@ def path_ahead_nm(path_nm: Floats, strokes: float, spread: float) -> float:
 
 
 @kernel
-def wanted_nm(servo: Servo, path_nm: Floats, response: Response, position_nm: float, residual_nm: float) -> float:
-    """Where the line should go to follow the fringe. The residual is NaN for a stroke with no measurement."""
+def slew_offset(servo: Servo) -> None:
     servo.slewed_offset_nm += clamp(servo.offset_nm - servo.slewed_offset_nm, -_OFFSET_SLEW_NM, _OFFSET_SLEW_NM)
-    if servo.predictive:
-        return path_ahead_nm(path_nm, response.delay, response.spread) - servo.slewed_offset_nm
+
+
+@kernel
+def integrated_nm(servo: Servo, response: Response, position_nm: float, residual_nm: float) -> float:
+    """The plain integrator's next setpoint. The residual is NaN for a stroke with no measurement."""
     if math.isnan(residual_nm):
         return servo.steady_nm
     # An integrator with a delay of D strokes is stable below a gain of 2 sin(π / (4D - 2)).

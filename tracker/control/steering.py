@@ -4,11 +4,13 @@ import math
 
 from tracker.arrays import Floats
 from tracker.control import feed as feeding
-from tracker.control.line import FREED, JUMPED, Line, known_nm
-from tracker.control.metrology import drop_false_offset, is_trusted, rebase, take_reading
+from tracker.control.line import ASTRAY, FREED, JUMPED, Line, known_nm, stray_nm
+from tracker.control.line_error import setpoint_for_nm
+from tracker.control.metrology import expect, is_trusted, take_reading
 from tracker.control.probe import arrived_nm, dither_nm, record
 from tracker.control.response import TAPS, expected_nm, unevenness_nm
-from tracker.control.servo import path_ahead_nm, wanted_nm, within_limits
+from tracker.control.scale import choose_dither
+from tracker.control.servo import integrated_nm, path_ahead_nm, slew_offset, within_limits
 from tracker.jit.compiler import kernel
 from tracker.jit.linear import clamp, push
 
@@ -29,31 +31,46 @@ def locate(line: Line, reading_nm: float, fed_nm: float, skipped: int) -> None:
         _follow_forecast(line)
         _remember_setpoint(line)
         push(metrology.readings_nm, math.nan)
+        choose_dither(line.scale, False, 0.0, 0.0)
         if line.probe.amplitude_nm:
-            record(line.probe, math.nan, False)
+            record(line.probe, response, math.nan, False)
     if skipped:  # the errors that a gap leaves are not the model's fault
         line.guard.deaf = max(line.guard.deaf, servo.delay_strokes + 1)
     line.strokes += 1
     feeding.advance(line.feed, fed_nm, False, line.closed)
-    line.expected_nm, jumps, stalled = expected_nm(response), metrology.jumps, metrology.stalled
+    line.expected_nm = expected_nm(response)
+    fed_move_nm = known_nm(line, 0) - known_nm(line, -1 - min(skipped, TAPS - 2 - servo.delay_strokes))
+    expect(metrology, line.expected_nm + known_nm(line, 0), fed_move_nm, min(int(response.delay + 0.5), TAPS - 1))
+    _read(line, reading_nm)
+
+
+@kernel
+def _read(line: Line, reading_nm: float) -> None:
+    metrology, jumps, stalled = line.metrology, line.metrology.leap.jumps, line.metrology.stall.stalled
     # With the loop open, anyone may move the line.
-    leeway_nm = unevenness_nm(response) if line.closed and line.strokes > TAPS else math.inf
-    take_reading(metrology, reading_nm, line.expected_nm + known_nm(line, 0), leeway_nm)
-    line.reframed_nm += drop_false_offset(metrology)
-    line.position_nm = line.expected_nm + metrology.stray_nm * is_trusted(metrology)
-    line.events |= JUMPED * (metrology.jumps != jumps) + FREED * (stalled and not metrology.stalled)
+    leeway_nm = unevenness_nm(line.response) if line.closed and line.strokes > TAPS else math.inf
+    reframed_nm = take_reading(metrology, reading_nm, leeway_nm)
+    if metrology.useless:
+        line.error_nm, line.position_nm = 0.0, line.expected_nm
+        return
+    line.error_nm, line.reframed_nm = metrology.error.level_nm, line.reframed_nm + reframed_nm
+    line.position_nm = line.expected_nm + line.error_nm + metrology.stray_nm
+    if metrology.leap.jumps != jumps:
+        line.events |= JUMPED
+    if metrology.stall.stalled != stalled:
+        line.events |= FREED if stalled else ASTRAY
 
 
 @kernel
 def expected_dither_nm(line: Line) -> float:
     """All of the line's position that may be a probe's, by the setpoints or by the metrology."""
-    return arrived_nm(line.probe, line.response) + line.position_nm - line.expected_nm
+    return arrived_nm(line.probe, line.response) + stray_nm(line)
 
 
 @kernel
 def coming_position_nm(line: Line) -> float:
     """In the next stroke, once this one is finished."""
-    return expected_nm(line.response) if line.closed else line.position_nm
+    return expected_nm(line.response) + line.error_nm if line.closed else line.position_nm
 
 
 @kernel
@@ -79,7 +96,7 @@ def steer(line: Line, path_nm: Floats, publish: bool) -> None:
         servo.limited = steady_nm != wanted + fed_nm
         servo.steady_nm, servo.fed_nm = steady_nm - fed_nm if servo.limited else wanted, fed_nm
         servo.setpoint_nm, servo.arrived = (
-            within_limits(servo, servo.setpoint_nm, steady_nm + dither_nm(line.probe)),
+            within_limits(servo, servo.setpoint_nm, steady_nm + _dither_nm(line)),
             not servo.limited,
         )
     if publish:
@@ -90,10 +107,32 @@ def steer(line: Line, path_nm: Floats, publish: bool) -> None:
 
 
 @kernel
+def _dither_nm(line: Line) -> float:
+    """A probe comes before the check of the scale."""
+    if line.probe.amplitude_nm or not line.tracking:
+        line.scale.dither_nm = 0.0
+    return dither_nm(line.probe) + line.scale.dither_nm
+
+
+@kernel
+def _setpoint_nm(line: Line, path_nm: Floats, later: int) -> float:
+    """The one that puts the line on the path, that many strokes after the next setpoint arrives."""
+    strokes = line.response.delay + later
+    position_nm = path_ahead_nm(path_nm, strokes, line.response.spread) - line.servo.slewed_offset_nm
+    if line.metrology.useless:
+        return position_nm
+    return setpoint_for_nm(line.metrology.error, position_nm, line.expected_nm, line.response.delay, later)
+
+
+@kernel
 def _to_follow_nm(line: Line, path_nm: Floats) -> float:
     servo, probe = line.servo, line.probe
-    believed_nm = math.nan if line.outlier else line.residual_nm
-    step_nm = wanted_nm(servo, path_nm, line.response, line.position_nm, believed_nm) - servo.steady_nm
+    slew_offset(servo)
+    if servo.predictive:
+        step_nm = _setpoint_nm(line, path_nm, 0) - servo.steady_nm
+    else:
+        believed_nm = math.nan if line.outlier else line.residual_nm
+        step_nm = integrated_nm(servo, line.response, line.position_nm - line.error_nm, believed_nm) - servo.steady_nm
     if probe.calming:
         most_nm = _CAREFUL_RAD * line.radian_nm if probe.strokes < _CAREFUL_STROKES else math.inf
         step_nm = clamp(_CALM_GAIN * step_nm / (1.0 if servo.predictive else servo.gain), -most_nm, most_nm)
@@ -105,13 +144,13 @@ def _to_follow_nm(line: Line, path_nm: Floats) -> float:
 @kernel
 def _plan(line: Line, path_nm: Floats) -> None:
     """A proven fringe is predicted. Otherwise the line only keeps up with the feed."""
-    servo, delay, spread = line.servo, line.response.delay, line.response.spread
+    servo = line.servo
     line.planned, line.followed = servo.forecast_strokes, 0
     setpoint_nm, net_nm = servo.setpoint_nm, servo.setpoint_nm - servo.fed_nm
-    now_nm = path_ahead_nm(path_nm, delay, spread)
+    now_nm = _setpoint_nm(line, path_nm, 0) if line.planned else 0.0
     for n in range(line.planned):
         if line.closed:
-            change_nm = path_ahead_nm(path_nm, delay + n + 1, spread) - now_nm if _predicts(line) else 0.0
+            change_nm = _setpoint_nm(line, path_nm, n + 1) - now_nm if _predicts(line) else 0.0
             setpoint_nm = within_limits(servo, setpoint_nm, net_nm + change_nm + feeding.ahead_nm(line.feed, n + 1))
         line.forecast_nm[n] = setpoint_nm
 
@@ -129,9 +168,8 @@ def _follow_forecast(line: Line) -> None:
 
 @kernel
 def end_stroke(line: Line) -> None:
-    if line.closed and line.settled and not line.following and is_trusted(line.metrology):
-        rebase(line.metrology, 1.0)  # at rest, the line is where it was sent
-        line.position_nm = line.expected_nm
+    may_dither = line.tracking and is_trusted(line.metrology) and not line.metrology.stall.missed
+    choose_dither(line.scale, line.sent, line.servo.max_step_nm / 3 if may_dither else 0.0, line.radian_nm)
     _remember_setpoint(line)
 
 

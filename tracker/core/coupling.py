@@ -2,8 +2,8 @@
 
 import math
 
+from tracker.control import leap, scale, steering, suspicion
 from tracker.control import line as control
-from tracker.control import steering
 from tracker.control.probe import arrived_nm, hear
 from tracker.core.machine import Baseline, Machine
 from tracker.estimation import belief as believing
@@ -108,3 +108,24 @@ def tell_probe(machine: Machine, t: int) -> None:
         error_nm = sign * raw_error_nm(seen, sign * dither_nm)
         angle_nm = error_nm if seen.bright else 0.0  # which wraps, as the expectation may leap
         hear(line.probe, sign * seen.expected_nm + dither_nm + angle_nm, error_nm - angle_nm, 2 * math.pi / seen.raw_k)
+
+
+@kernel
+def tell_metrology(machine: Machine, t: int) -> None:
+    """What the witness's fringe says of a line's reading."""
+    line, metrology = machine.lines[t], machine.lines[t].metrology
+    witness = machine.baselines[line.witness]
+    seen, sign, other = witness.sensor.measurement.likelihood, sign_of(witness, t), witness.first + witness.second - t
+    expected_nm = sign * expected_opd_nm(machine, line.witness)
+    surprise_nm = sign * seen.opd_nm - expected_nm if witness.sensor.locked and seen.valid else math.nan
+    variance = expected_variance(machine, line.witness) + seen.sigma_nm**2
+    if metrology.leap.age:
+        predicted_nm = expected_nm + line.position_nm - machine.lines[other].position_nm
+        path_nm = predicted_nm + surprise_nm + metrology.left_nm - metrology.stray_nm
+        steps = machine.beliefs[t].model.step_variance + machine.beliefs[other].model.step_variance
+        step_nm = machine.pistons.steps_nm[t] - machine.pistons.steps_nm[other]
+        leap.weigh(metrology.leap, predicted_nm, step_nm, path_nm, variance, steps)
+    if line.tracking and not (math.isnan(surprise_nm) or metrology.glitch):
+        suspicion.hear(line.suspicion, metrology, surprise_nm)
+        if line.scale.in_doubt:
+            scale.hear(line.scale, line.response, metrology.moved_nm - metrology.error.pace_nm, surprise_nm, variance)

@@ -64,6 +64,7 @@ def _line_status(telescope: Telescope) -> dict[str, Any]:
         "state": NAMES[telescope.memory.state],
         "setpoint_nm": servo.setpoint_nm,
         "offset_nm": servo.offset_nm,
+        "line_error_nm": wire.finite(line.read_error_nm),
         "controller": "predictive" if servo.predictive and line.following and line.guard.modelled else "integrator",
         "measured_delay_strokes": line.response.measured_delay or None,
     }

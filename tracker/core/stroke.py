@@ -7,6 +7,7 @@ from tracker.acquisition.states import State
 from tracker.averaging.accumulate import add_stroke, add_to_excerpt
 from tracker.control import line as control
 from tracker.control import oversight, steering
+from tracker.control.metrology import is_trusted
 from tracker.core import coupling, updating
 from tracker.core.machine import OPD, SIGMA, SNR, Baseline, Exchange, Machine
 from tracker.estimation import belief as believing
@@ -57,10 +58,14 @@ def absorb(machine: Machine, exchange: Exchange) -> bool:
         if not machine.doubted:
             _average(machine, baselines[b])
         sensing.learn(baselines[b].sensor, machine.pistons.misplaced[b])
+    for t in range(len(lines)):
+        if lines[t].following and is_trusted(lines[t].metrology):
+            coupling.tell_metrology(machine, t)
     updating.advance(machine)
     for t in range(len(lines)):
         if not lines[t].fixed:
-            oversight.review(lines[t], machine.beliefs[t].step_nm, is_learned(machine.beliefs[t].model))
+            belief = machine.beliefs[t]
+            oversight.review(lines[t], belief.step_nm, is_learned(belief.model), belief.model.noise)
     for b in range(len(baselines)):
         _report(machine, b)
     for t in range(len(lines)):
@@ -155,18 +160,27 @@ def _average(machine: Machine, baseline: Baseline) -> None:
     sensor, first, second = baseline.sensor, machine.lines[baseline.first], machine.lines[baseline.second]
     baseline.saturated += sensor.phasors.saturated
     baseline.hits += sensor.phasors.hits
-    located = not (first.metrology.glitches or second.metrology.glitches)
+    located = not (_is_unlocated(first) or _is_unlocated(second))
     # A baseline with no fringe of its own is held through the others.
     held = _is_held(first) and _is_held(second) and sensor.sees
-    locked = sensor.duty == sensing.WATCH or (held and located)
+    # In a fade, a stroke may pick another fringe. So may one that is the first to see a step.
+    seen = sensor.measurement.likelihood
+    astray = seen.valid and abs(seen.opd_nm - sensor.measurement.expected_nm) * seen.k > math.pi
+    locked = sensor.duty == sensing.WATCH or (held and located and not (sensor.locked and astray))
     position_nm = control.path_nm(second) - control.path_nm(first)
     variance, moving = (
         control.path_variance(first) + control.path_variance(second),
         control.is_moving(first) or control.is_moving(second),
     )
-    add_stroke(baseline.averager, sensor, locked, position_nm, variance, moving)
+    error_nm = control.read_error_nm(second) - (0.0 if first.fixed else control.read_error_nm(first))
+    add_stroke(baseline.averager, sensor, locked, position_nm, variance, error_nm, moving)
     if not baseline.averager.locked.strokes:
         add_to_excerpt(baseline.averager, sensor, sensor.locked or (first.settled and second.settled))
+
+
+@kernel
+def _is_unlocated(line: control.Line) -> bool:
+    return line.metrology.glitch and is_trusted(line.metrology)
 
 
 @kernel
@@ -181,7 +195,7 @@ def _report(machine: Machine, b: int) -> None:
     offset_nm, k = second.servo.slewed_offset_nm - first.servo.slewed_offset_nm, sensor.phasors.camera.middle_k
     held, steered = (first.tracking or first.fixed) and second.tracking, baseline.role.steers and second.closed
     error_nm = coupling.shared_opd_nm(machine, baseline) - offset_nm if held or steered else 0.0
-    stray_nm = second.position_nm - second.expected_nm - (first.position_nm - first.expected_nm)
+    stray_nm = control.stray_nm(second) - control.stray_nm(first)
     delay = max(first.response.delay, second.response.delay)
     report_displacement(baseline.report, k * error_nm, k * stray_nm, delay, held)
     if not sensor.locked:

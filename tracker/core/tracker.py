@@ -222,6 +222,8 @@ class Tracker:
         if numbering.last is None:
             self._begin_window(number)
         borne_out, leap = numbering.take(number)
+        for line in self.lines:
+            line.miss_strokes()
         if borne_out and machine.doubted:
             machine.doubted = False
             self._interrupt(self._go_on(borne_out))
@@ -261,7 +263,8 @@ class Tracker:
     def flush(self) -> None:
         """End the averaging window here."""
         if not self.baselines[0].averager.empty:
-            config, flags = self.config, self.acquisition.take_flags()
+            config = self.config
+            flags = self.acquisition.take_flags(config.average.tolerance_nm * config.average.strokes)
             for index, (baseline, doubts) in enumerate(zip(self.baselines, flags, strict=True)):
                 window = baseline.averager.take(self._first, doubts)
                 self.windows.append(

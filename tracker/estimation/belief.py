@@ -20,7 +20,7 @@ from tracker.jit.parts import Part
 from tracker.limits import HORIZON_STROKES
 from tracker.optics.templates import CENTRE
 
-_SUDDEN_SIGMAS = 8.0  # beyond chance, even with a variance that is itself uncertain
+_SUDDEN_SIGMAS = 5.0  # beyond chance, since the filter must also have preferred a step to its model
 _LONGEST_BRIDGE = 3  # strokes: a longer gap is cut out of what is learned, since its end would pass for a step
 _COAST_STROKES, _COAST_FADE = 24, 0.8  # the model is followed this long with no measurement, and then comes to rest
 
