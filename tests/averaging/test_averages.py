@@ -9,7 +9,8 @@ from sim_camera.ccd import Ccd
 from sim_camera.scene import SKY
 from support import SAMPLES
 from tracker.averaging.accumulate import add_stroke
-from tracker.averaging.sums import Averager
+from tracker.averaging.motion import moving_mean
+from tracker.averaging.sums import Averager, Sums
 from tracker.protocol.strokes import Stroke
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -209,5 +210,34 @@ def test_a_held_baseline_with_no_lock_of_its_own_gives_the_window_no_single_stro
     sensor, averager = tracker.baselines[0].sensor, Averager(8, 4)
     assert sensor.measurement.likelihood.valid
     for sensor.locked in (False, True):
-        run_kernel(add_stroke, averager, sensor, True, 0.0, 0.0, False)
+        run_kernel(add_stroke, averager, sensor, True, 0.0, 0.0, 0.0, False)
     assert (averager.locked.strokes, averager.locked.measured) == (2, 1)
+
+
+def test_a_stroke_on_another_fringe_is_left_out_of_a_tracked_window(bench):
+    flux_e = bench(80).flux(30)
+
+    def flash(exposure, _tracker):
+        elsewhere = bench(80).light.mean(exposure.opd_nm + 1250, flux_e, 0.9)
+        return exposure._replace(counts=elsewhere) if exposure.stroke == 600 else exposure
+
+    done = bench(80).run(750, {"average": {"strokes": 250}}, flux_e=flux_e, alter=flash)
+    last = done.averages()[-1]
+    assert last["strokes"] == 249
+    assert last["delay_nm"] == pytest.approx(
+        np.delete(done.external_nm[500:], 100).mean(), abs=4 * last["opd_sigma_nm"]
+    )
+
+
+def test_in_speckle_a_motion_that_the_noise_hides_does_not_bias_the_average(bench):
+    """The fringe is a little higher whenever it is brighter."""
+    rng, swing = np.random.default_rng(0), np.sin(np.arange(2000) / 8)
+    means = [bench(4).light.mean(5 * s, bench(4).flux(15) * (1 + 0.7 * s), 0.9) for s in swing]
+    (average,) = bench(4).reduce(rng.poisson(means) + rng.normal(size=np.shape(means)), 2000)
+    assert average["opd_nm"] == pytest.approx(5 * swing.mean(), abs=3 * average["opd_sigma_nm"])
+
+
+def test_sigma_covers_the_strokes_that_a_fade_hid():
+    totals = dict.fromkeys(Sums.scalars, 0.0) | {"strokes": 100, "measured": 90, "opd_squared": 90 * 100.0**2}
+    totals |= {"opd_variance": 90 * 3.0**2, "hidden_nm": 10 * 300.0, "flux": 100.0, "flux_squared": 100.0}
+    assert moving_mean(totals, 0.01, None, 1.0) == pytest.approx((0, np.hypot(3 / np.sqrt(90), 30)))

@@ -68,13 +68,16 @@ def moving_mean(
     if count < max(2.0, totals["strokes"] / 2):
         return None
     mean, (motion, noise) = totals["opd_nm"] / count, _spread(totals)
-    if motion < noise * (_MOTION_SHARE + _MOTION_SIGMAS / math.sqrt(count)):
-        return None
     twinkles = scintillation(totals) > _TWINKLING
+    moves = motion > noise * (_MOTION_SHARE + _MOTION_SIGMAS / math.sqrt(count))
+    # Motion that the noise hides is enough to bias a flux-weighted mean, and bright strokes' own OPDs cost little.
+    if not (moves or (twinkles and k**2 * noise < _FAINT_SNR**-2)):
+        return None
+    motion = max(motion, 0.0)
     if not twinkles and (k * math.sqrt(motion)) ** 3 / 6 < _STROKE_BIAS * k**2 * noise:
         return None
     unseen = 1 - count / totals["strokes"]
-    sigma = math.sqrt(noise / count + motion * unseen**2)
+    sigma = math.sqrt(noise / count + max(motion * unseen**2, (totals["hidden_nm"] / totals["strokes"]) ** 2))
     if co_added_nm is None or k * math.sqrt(motion) > STILL_RAD:
         return mean, sigma
     # A tone that the loop follows biases the strokes' phases, and averages out of the counts. A visibility that
@@ -87,7 +90,7 @@ def _co_adding_error_nm(totals: dict[str, float], k: float) -> float:
     """At the most: twice the leading term of the motion's skew, and a flux that varies wholly with the OPD."""
     mean, square, cube = (totals[name] / totals["measured"] for name in ("opd_nm", "opd_squared", "opd_cubed"))
     third_moment = cube - 3 * mean * square + 2 * mean**3
-    return 2 * k**2 * abs(third_moment) / 6 + math.sqrt(_spread(totals)[0] * (scintillation(totals) - 1))
+    return 2 * k**2 * abs(third_moment) / 6 + math.sqrt(max(_spread(totals)[0], 0.0) * (scintillation(totals) - 1))
 
 
 def scintillation(totals: dict[str, float]) -> float:
