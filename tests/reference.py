@@ -83,7 +83,7 @@ def sections():
 def metrics():
     status, array = Status(Config()), Status(Config(array={"telescopes": ["A", "B"]}))
     status.last_averages = [{"flux_e": [1.0], "v2": [1.0], "phase_rad": [0.0]}]
-    one = {"state": "open", "setpoint_nm": 0.0, "measured_delay_strokes": None, "warnings": []}
+    one = {"state": "open", "setpoint_nm": 0.0, "measured_delay_strokes": None, "line_error_nm": None, "warnings": []}
     array._loop["telescopes"] = {"A": one}
     families = {family.name: family for source in (status, array) for family in Metrics(source).collect()}
     rows = ["| Metric | Type | Other label | Meaning |", "|---|---|---|---|"]

@@ -136,6 +136,7 @@ def test_the_page_shows_the_loop_and_survives_the_daemon(browser):
             page = shown(lambda page: page["state"] == "tracking" and page["drawn"] and page["first_nm"])
         assert [page[key] for key in ("name", "recording", "rejected", "baseline")] == [name, "on", "0", "<i>A–B"]
         assert "metrology" in page["warnings"] and "in doubt" in page["flags"] and "±" in page["delay"]
+        assert browser.find_element("id", "line").text == "316 nm"
         assert "verifying → tracking: fringe proven" in page["changes"]
         assert page["top_db"] >= 20
         assert page["first_nm"] > 450

@@ -213,10 +213,13 @@ def test_a_warning_reaches_the_status_the_log_the_metrics_and_the_recording():
         rig.run(1000)
         assert rig.status()["warnings"] == ["metrology_jump", "metrology_offset"]
         assert rig.metric("fringe_warning", warning="metrology_jump") == 1
+        assert rig.status()["line_error_nm"] == pytest.approx(316.4)
+        assert rig.metric("fringe_line_error_meters") == pytest.approx(316.4e-9)
         assert eventually(lambda: "Reset the metrology" in rig.log)
         rig.commands.stop_recording()
-        flags = [average["flags"] for average in reduce(StoredStrokes(*rig.recordings(), None))]
-    assert ["metrology_offset" in some for some in flags] == [False, False, True, True]
+        averages = list(reduce(StoredStrokes(*rig.recordings(), None)))
+    assert ["metrology_offset" in average["flags"] for average in averages] == [False, False, True, True]
+    assert [average["line_error_nm"] for average in averages] == pytest.approx([0, 0, 0.6 * 316.4, 316.4], abs=1e-6)
 
 
 def test_frames_that_are_all_rejected_are_not_a_silent_camera():

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tracker.acquisition.inspector import Panel
+from tracker.arrays import Floats
 from tracker.averaging.sums import Window
 from tracker.config.settings import Settings
 from tracker.core.tracker import Tracker
@@ -27,13 +28,31 @@ class _Reducer:
     def __init__(self, settings: Settings) -> None:
         self.tracker, self._panel = Tracker(settings.config, build_models(settings)), Panel(settings.config)
         self.tracker.command("open")
+        self._first, self._second = np.transpose(settings.config.pairs)
+        self._errors_nm = np.zeros(settings.config.telescope_count)
+        self._summed_nm, self._counts = np.zeros((2, len(settings.config.pairs)))
 
     def run(self, piece: Strokes) -> list[Window]:
         self.tracker.run(piece)
         return self.tracker.take_windows()
 
     def finished(self, windows: list[Window]) -> Averages:
-        return (message for window in windows for message in self._panel.finish(self.tracker.models, window))
+        for window in windows:
+            average, *closures = self._panel.finish(self.tracker.models, window)
+            yield from (average | {"line_error_nm": self._take_error_nm(window.baseline)}, *closures)
+
+    def note_errors(self, errors_nm: Floats) -> None:
+        """The recorded readings less the recorded setpoints, by line. This tracker's own setpoints moved nothing."""
+        self._errors_nm[-len(errors_nm) :] = errors_nm
+        across_nm = self._errors_nm[self._second] - self._errors_nm[self._first]
+        known = np.isfinite(across_nm)
+        self._summed_nm[known] += across_nm[known]
+        self._counts += known
+
+    def _take_error_nm(self, baseline: int) -> float | None:
+        total_nm, count = self._summed_nm[baseline], self._counts[baseline]
+        self._summed_nm[baseline] = self._counts[baseline] = 0
+        return float(total_nm / count) if count else None
 
     def last(self) -> Averages:
         self.tracker.flush()
@@ -82,6 +101,7 @@ def _of_recording(strokes: StoredStrokes) -> Averages:
             times_ns[:] = times_ns[0] if times_ns else stroke.t_ns, stroke.t_ns
             for line, flag in strokes.doubts:
                 reducer.tracker.doubt(flag, line)
+            reducer.note_errors(strokes.line_errors_nm)
             reducer.tracker.absorb()
             if reducer.tracker.windows:
                 yield from stamped(reducer.finished(reducer.tracker.take_windows()))

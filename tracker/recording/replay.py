@@ -10,6 +10,7 @@ import numpy as np
 
 from tracker import limits
 from tracker.acquisition.warnings import LINE_FAULTS
+from tracker.arrays import Floats
 from tracker.config.settings import Settings
 from tracker.core.tracker import Tracker
 from tracker.errors import InputError
@@ -64,6 +65,7 @@ class Located(NamedTuple):
     doubts: list[tuple[int, str]]  # each a line and a flag
     entry: Entry
     reading_nm: float | Sequence[float]  # the metrology's own
+    errors_nm: Floats  # [line]: that, less the setpoint in force
 
 
 def located_strokes(recording: Recording, raw: bool = False) -> Iterator[Located]:
@@ -95,8 +97,11 @@ def located_strokes(recording: Recording, raw: bool = False) -> Iterator[Located
             located_nm = np.where(np.isnan(stroke.delay_line_nm), positions_nm, stroke.delay_line_nm).tolist()
         else:
             located_nm = positions_nm[0] if math.isnan(stroke.delay_line_nm) else stroke.delay_line_nm
+        errors_nm = np.subtract(stroke.delay_line_nm, positions_nm)
         doubts = _doubts(entry, len(positions_nm)) + unlocked
-        yield Located(stroke._replace(delay_line_nm=located_nm), settings, doubts, entry, stroke.delay_line_nm)
+        yield Located(
+            stroke._replace(delay_line_nm=located_nm), settings, doubts, entry, stroke.delay_line_nm, errors_nm
+        )
 
 
 def _doubts(entry: Entry, lines: int) -> list[tuple[int, str]]:

@@ -28,13 +28,14 @@ class StoredStrokes:
         self.on_progress: Callable[[float], None] = lambda _fraction: None
         self._left_out = 0
         self.doubts = list[tuple[int, str]]()  # the daemon's at the newest stroke, each a line and a flag
+        self.line_errors_nm = np.zeros(0)  # [line], at the newest stroke
 
     def __iter__(self) -> Iterator[Stroke]:
         """`settings` is kept to those in force for each stroke."""
         if isinstance(self._source, Recording):
             in_use: Settings | None = None
-            for stroke, recorded, doubts, _, _ in located_strokes(self._source, raw=True):
-                self.settings, self.doubts = self._given or recorded, doubts
+            for stroke, recorded, doubts, _, _, errors_nm in located_strokes(self._source, raw=True):
+                self.settings, self.doubts, self.line_errors_nm = self._given or recorded, doubts, errors_nm
                 if self.settings is not in_use:
                     in_use, (shape, summer) = self.settings, self._layout()
                 if stroke.number % 512 == 0:

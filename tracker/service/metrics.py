@@ -31,6 +31,7 @@ _GAUGES = (
     ("setpoint_meters", "setpoint_nm", NM, "The last setpoint"),
     ("offset_meters", "offset_nm", NM, "The OPD that the loop holds"),
     ("measured_delay_strokes", "measured_delay_strokes", 1, "The loop delay that metrology shows"),
+    ("line_error_meters", "line_error_nm", NM, "The last delay_line_nm less the setpoint that was in force"),
     ("misfit_meters", "misfit_nm", NM, "What the model left unexplained in the last average"),
     ("noise_ratio", "noise_scale", 1, "Measured over configured noise variance, at least 1"),
 )
@@ -56,6 +57,7 @@ _TELESCOPE_GAUGES = (
     ("tracking", "state", 1, "1 while proven fringes tie it to the others"),
     ("setpoint_meters", "setpoint_nm", NM, "Its last setpoint"),
     ("measured_delay_strokes", "measured_delay_strokes", 1, "Its loop delay"),
+    ("line_error_meters", "line_error_nm", NM, "Its last reading less the setpoint that was in force"),
     ("warnings", "warnings", 1, "How many warnings its line has"),
 )
 _PAIR_GAUGES = (

@@ -50,6 +50,7 @@ class Status:
             "stroke": None,
             "setpoint_nm": None,
             "offset_nm": 0.0,
+            "line_error_nm": None,
             "controller": "integrator",
             "measured_delay_strokes": None,
             "noise_scale": 1.0,

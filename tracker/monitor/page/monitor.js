@@ -19,6 +19,13 @@ function showList(id, tag, texts, states = []) {
   }));
 }
 
+// For a baseline of an array, the second telescope's less the first's.
+function lineError(status, names) {
+  if (!names) return status.line_error_nm;
+  const [first, second] = names.map((name) => status.telescopes?.[name]?.line_error_nm);
+  return first == null || second == null ? null : second - first;
+}
+
 function showStatus(status, notice) {
   const figure = (value, digits, unit = "") => (notice || value == null ? "–" : value.toFixed(digits) + unit);
   const state = notice ? "no data" : status.state;
@@ -35,6 +42,7 @@ function showStatus(status, notice) {
     snr: figure(own.snr, 1),
     residual: figure(own.residual_nm, 1, " nm"),
     v2: figure(own.v2, 3),
+    line: figure(lineError(status, own.baseline), 0, " nm"),
     recording: status.state ? (status.recording ? "on" : "off") : "–",
     rate: figure(status.stroke_rate_hz, 0, " Hz"),
     controller: state === "tracking" ? status.controller : "–",
