@@ -17,7 +17,7 @@ from sim_camera.bench.report import Row
 from sim_camera.flaws import Flaws
 from sim_camera.light import Light
 from sim_camera.processes import Sections
-from sim_camera.scene import LAB, Scene
+from sim_camera.scene import LAB, ORDINARY_LINE, Scene
 from sim_camera.testbed import Testbed
 from tracker.calibration.sweep import Taken, learn, make_sweep, wavelength_nm
 from tracker.calibration.sweep_data import SweepData, Timing
@@ -42,6 +42,8 @@ STATIC_AS_BUILT: dict[str, Any] = {"throughput_scatter": 0.15, "modulation": {"p
 REAL_LINES: dict[str, tuple[dict[str, Any], float]] = {
     "LAB's vibration": ({"modes": LAB, "start_nm": -3000.0}, 150),
     "no metrology": ({"metrology": False}, 150),
+    "hysteresis, creep and following error": (ORDINARY_LINE | {"resonance": None}, 150),
+    "a resonance as well": (ORDINARY_LINE, 600),
     "a lagging line": ({"response": [0.15, 0.55, 0.35, 0.0, -0.05]}, 600),
     "a line of the wrong sign and gain": ({"faults": [{"kind": "line_gain", "size": -0.95}]}, 150),
     "late pictures": ({"faults": [{"kind": "late_pictures"}]}, 150),

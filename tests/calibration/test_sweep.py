@@ -93,6 +93,7 @@ def test_a_static_combiner_as_configured_needs_no_sweep():
     ("line", "advice"),
     [
         ("no metrology", ["setpoints are taken as the scale"]),
+        ("a resonance as well", ["which the loop allows for"]),
         ("a lagging line", ["set control.delay_strokes to 3"]),
         ("a line of the wrong sign and gain", ["negate the setpoint", "moves 0.950"]),
         ("late pictures", ["delay_strokes to 3", "trail delay_line_nm by 1"]),
@@ -103,6 +104,24 @@ def test_it_says_what_to_change_in_a_real_line(line, advice):
     _, timing = sweep.sweep(told, {}, 3000, **sweep.REAL_LINES[line][0])
     said = sweep_report.line_advice(timing, told.settings.config)
     assert all(words in sentence for words, sentence in zip(advice, said, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("scene", "doubted"),
+    [
+        ({"hysteresis": 0.15}, False),
+        ({"hysteresis": 0.15, "metrology": False}, True),
+        ({"following_error": [[2.0, 0.7, 20.0]], "metrology": False}, False),
+    ],
+)
+def test_an_ordinary_line_gives_the_scale_or_the_sweep_says_that_it_could_not(scene, doubted):
+    told = Bench(FOUR)
+    data, timing = sweep.sweep(told, {}, 4000, **scene)
+    (learned,) = learn(data, timing, told.settings, lambda: None)
+    error = np.mean([channel.mean_k for channel in learned.channels]) / told.light.middle_k - 1
+    doubts = list(sweep_report.fit_doubts(learned, timing, told.settings.config))
+    assert ["could not be learned" in doubt for doubt in doubts] == [True] * doubted
+    assert abs(error) < (5 * sweep_report.memory_of_moves(learned) if doubted else 0.002)
 
 
 @pytest.mark.parametrize(

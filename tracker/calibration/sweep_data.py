@@ -21,6 +21,7 @@ _SATURATED_SHARE = 1e-3  # of the strokes: fewer are cosmic rays
 _MOVING_SHARE = 0.03  # of the change that a step makes in the picture: less is the line's last creep
 _SURE_SIGMAS = 6.0
 _LEAST_GAIN = 0.1  # of metrology to setpoints: under it the reading does not follow
+_LEAST_SHARE = 0.04  # of a response's peak: hysteresis leaves a tail of less, and that is no delay
 _MOST_TIMING_STEPS = 1000
 
 
@@ -143,8 +144,10 @@ def _follow(data: SweepData, line: int) -> Metrology | None:
     known = np.isfinite(readings)
     if known.mean() < 0.5 or not np.ptp(setpoints):
         return None
+    # Steps are fitted, and not positions, since a line's slow errors would pass for a long delay.
     past = np.column_stack([_earlier(data, setpoints, lag) for lag in range(LONG_DWELL + 1)])[known]
-    response = np.linalg.lstsq(past - past.mean(axis=0), readings[known] - readings[known].mean())[0]
+    response = np.linalg.lstsq(np.diff(past, axis=0), np.diff(readings[known]))[0]
+    response *= np.abs(response) > _LEAST_SHARE * np.abs(response).max()
     gain = float(response.sum())
     if abs(gain) <= _LEAST_GAIN:
         return Metrology(gain, 0.0, 0)

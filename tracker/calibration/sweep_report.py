@@ -12,8 +12,9 @@ from tracker.config.schema import Config
 from tracker.optics.response import bin_centres_nm
 from tracker.optics.spectrum import passbands_k
 
-_GAIN_TOLERANCE = 0.002
+_GAIN_TOLERANCE, _SOUND_GAIN = 0.02, 0.25  # creep errs by less; and any sound line does
 _DELAY_TOLERANCE = 0.5  # strokes
+_PAST_STEPS, _CLEAR_SIGMAS, _LEAST_MEMORY = 3, 6.0, 0.002  # that a move may depend on; and by a share that matters
 _POOR_FIT = 2.0  # χ² for each degree of freedom
 
 
@@ -21,7 +22,7 @@ def line_advice(timing: Timing, config: Config) -> Iterator[str]:
     """What to change. Nothing, for a line and metrology that are as configured."""
     if not timing.follows:
         why = "delay_line_nm does not follow the setpoints" if any(timing.metrology) else "there is no metrology"
-        yield f"{why}, so the setpoints are taken as the scale of every OPD"
+        yield f"{why}, so the setpoints are taken as the scale of every OPD: it is wrong if the line falls short"
     delays = [
         line.delay_strokes + timing.first_lag - line.first_lag for line in timing.metrology if line and timing.follows
     ]
@@ -33,13 +34,35 @@ def line_advice(timing: Timing, config: Config) -> Iterator[str]:
         if line and line.gain < 0:
             yield f"{whose}delay_line_nm falls when the setpoint rises: negate the setpoint in the controller"
         if line and abs(abs(line.gain) - 1) > _GAIN_TOLERANCE:
-            yield f"{whose}the line moves {abs(line.gain):.3f} of each setpoint: divide them by that in the controller"
+            sound = abs(abs(line.gain) - 1) < _SOUND_GAIN
+            remedy = ", which the loop allows for" if sound else ": divide the setpoints by that in the controller"
+            yield f"{whose}the line moves {abs(line.gain):.3f} of each step{remedy}"
         if line and line.first_lag != timing.first_lag:
             skew = timing.first_lag - line.first_lag
             yield f"{whose}pictures trail delay_line_nm by {skew} strokes: send both from one moment"
 
 
-def fit_doubts(learned: Learned, config: Config) -> Iterator[str]:
+def memory_of_moves(learned: Learned) -> float:
+    """The share of a move that depends on the moves before it, as with hysteresis; or 0 if none clearly does.
+
+    The fit has put that share into the disturbance, which otherwise owes nothing to the steps.
+    """
+    steps_nm, changes_nm = np.diff(learned.opd_nm - learned.disturbance_nm), np.diff(learned.disturbance_nm)
+    moved = np.abs(steps_nm) > np.abs(steps_nm).mean() / 100
+    steps = np.lib.stride_tricks.sliding_window_view(steps_nm[moved], _PAST_STEPS + 1)
+    changes_nm = changes_nm[moved][_PAST_STEPS:]
+    shares = np.linalg.lstsq(steps, changes_nm)[0]
+    sigmas = np.sqrt(np.diag(np.linalg.pinv(steps.T @ steps)) * np.var(changes_nm - steps @ shares))
+    clear = (np.abs(shares) > np.maximum(_CLEAR_SIGMAS * sigmas, _LEAST_MEMORY))[:-1]
+    return float(np.abs(shares[:-1][clear]).sum())
+
+
+def fit_doubts(learned: Learned, timing: Timing, config: Config) -> Iterator[str]:
+    if not timing.follows and (share := memory_of_moves(learned)):
+        yield (
+            f"the scale could not be learned: {share:.1%} of each move depends on the ones before, as with hysteresis. "
+            "Every wavelength and OPD may be wrong by up to five times that. Sweep again with delay_line_nm"
+        )
     dark = [n for n, c in enumerate(learned.channels) if not c.visibility and n not in config.instrument.bad_channels]
     if dark:
         yield f"channels {dark} show no fringe, and will get no weight"

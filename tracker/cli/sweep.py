@@ -64,7 +64,7 @@ def sweep(
     )
     for name, learned in zip(settings.config.baseline_names, results, strict=True):
         print_table([name, "configured", "found"], sweep_report.differences(learned, settings.config))
-        warn(f"{name}: " * bool(name) + doubt for doubt in sweep_report.fit_doubts(learned, settings.config))
+        warn(f"{name}: " * bool(name) + doubt for doubt in sweep_report.fit_doubts(learned, timing, settings.config))
     print(f"From {len(data.times)} strokes, scaled by the {scale}. Wrote {output}: name it as instrument.calibration.")
     warn(sweep_report.line_advice(timing, settings.config))
     if plot:
