@@ -91,6 +91,11 @@ class Injector:
     def begin(self, stroke: int) -> None:
         self._stroke, self._kind = stroke, self._fault.kind if self._first <= stroke < self._end else None
 
+    @property
+    def is_over(self) -> bool:
+        """A counter that has wrapped or restarted stays so."""
+        return self._stroke >= self._end and not self._fault.kind.startswith(("counter", "camera"))
+
     def _hold(self, value_nm: float) -> float:
         self._held_nm = value_nm if math.isnan(self._held_nm) else self._held_nm
         return self._held_nm

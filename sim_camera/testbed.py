@@ -68,6 +68,7 @@ class Testbed:
     def inject(self, fault: Fault) -> None:
         """Add a fault to the scene's. Its start is counted from now."""
         start_s = fault.start_s + self.stroke / self._config.modulation.stroke_hz
+        self._faults = [older for older in self._faults if not older.is_over]  # or a long night would crawl
         self._faults.append(Injector(fault.model_copy(update={"start_s": start_s}), self._config, self._rng))
 
     def expose(self, shared_nm: float = 0.0) -> Exposure:

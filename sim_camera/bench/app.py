@@ -67,6 +67,18 @@ def comeback(
 
 
 @app.command()
+def night(
+    minutes: Annotated[float, typer.Option(min=0.1, max=1440, help="Of strokes at 1 kHz.")] = 60.0,
+    seed: SeedOption = 0,
+    as_json: JsonOption = False,
+) -> None:
+    """Ordinary lines under turbulence, clouds, slews and lost messages: what is tracked, unflagged and right."""
+    from sim_camera.bench import night as bench
+
+    report(bench.rows(minutes, seed), as_json)
+
+
+@app.command()
 def compute(quick: QuickOption = False, as_json: JsonOption = False) -> None:
     """Compute for a stroke, and the speed of `reduce`."""
     from sim_camera.bench import compute as bench

@@ -72,15 +72,15 @@ def _sections(telescopes: int, instrument: str) -> Sections:
 
 
 @cache
-def _bench(telescopes: int, instrument: str) -> Bench:
-    return Bench(_sections(telescopes, instrument))
+def instrument(telescopes: int, name: str) -> Bench:
+    return Bench(_sections(telescopes, name))
 
 
 class Mishaps:
     """Each mishap begins now, and overlaps whatever is still going on. `who` is a telescope, or None for all."""
 
     def __init__(self, setup: Setup) -> None:
-        self.setup, self._bench = setup, _bench(setup.telescopes, setup.instrument)
+        self.setup, self._bench = setup, instrument(setup.telescopes, setup.instrument)
         self.sections = _sections(setup.telescopes, setup.instrument)
         scene = Scene(
             flux_e=self._bench.flux(setup.snr), metrology=setup.metrology, seed=setup.seed, **WEATHERS[setup.weather]
