@@ -43,6 +43,12 @@ def test_one_short_dither_says_which_of_them_errs(line, reading, wrong):
     assert 0 < len(dithered) == np.ptp(dithered) + 1 < 1500
 
 
+def test_a_hint_of_an_error_is_followed_up_for_as_long_as_that_takes():
+    scale, dithered = checked(1, 1.03, noise_nm=26.0, strokes=12_000)
+    assert scale.wrong
+    assert len(dithered) > 4200
+
+
 def test_a_fringe_that_is_too_faint_to_say_leaves_the_reading_believed():
     scale, dithered = checked(1, 1.03, noise_nm=200.0)
     assert not (scale.wrong or scale.in_doubt)

@@ -23,7 +23,7 @@ _CHANGED_SIGMAS = 5.0  # beyond that, for a gain to have changed
 _APART_NM = 1.0  # a reading that has never been further from the setpoints can do no harm
 _DITHER_RAD = 0.5  # a larger one would be quicker, and would endanger the lock
 _OUTLIER_SIGMAS = 4.0
-_CHECK_EVERY, _USUAL_STROKES, _MOST_STROKES = 128, 2048, 4096  # the longest only while there is a hint of an error
+_CHECK_EVERY, _USUAL_STROKES = 128, 2048  # longer only while there is a hint of an error, which fades or is proven
 _OWN_ERROR = 0.01  # of the fringe's scale, since the wavelengths are known no better
 _SOUGHT_ERROR = 0.025  # a dither may end as soon as this much is ruled out
 _WRONG_SIGMAS, _RULED_OUT_SIGMAS, _HINT_SIGMAS = 4.5, 3.0, 2.0
@@ -109,7 +109,7 @@ def _judge(scale: Scale, noise: float) -> None:
     error, sigma = abs(scale.surprises / scale.moves), math.sqrt(scale.variance) / abs(scale.moves)
     wrong = error > max(_WRONG_SIGMAS * sigma, _OWN_ERROR + _HINT_SIGMAS * sigma)
     sure = wrong or (error + _RULED_OUT_SIGMAS * sigma < _SOUGHT_ERROR and error < _OWN_ERROR + sigma)
-    if sure or scale.strokes >= (_MOST_STROKES if error > _HINT_SIGMAS * sigma else _USUAL_STROKES):
+    if sure or (scale.strokes >= _USUAL_STROKES and error < _HINT_SIGMAS * sigma):
         if wrong or scale.wrong:
             scale.low = scale.high = scale.gain if wrong else 1.0
         scale.low, scale.high = min(scale.low, scale.gain), max(scale.high, scale.gain)
