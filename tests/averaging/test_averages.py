@@ -229,6 +229,16 @@ def test_a_stroke_on_another_fringe_is_left_out_of_a_tracked_window(bench):
     )
 
 
+@pytest.mark.parametrize(("scene", "strokes"), [({"modes": []}, 190), ({"atmosphere_nm": 5000.0}, 189)])
+def test_the_stroke_after_a_gap_is_left_out_if_its_fringe_is_in_doubt(bench, scene, strokes):
+    def gap(exposure, _tracker):
+        return None if 1550 <= exposure.stroke < 1610 else exposure
+
+    done = bench(80).run(1750, {"average": {"strokes": 250}}, flux_e=bench(80).flux(30), alter=gap, **scene)
+    assert done.tracking[1610:].all()
+    assert done.averages()[-1]["strokes"] == strokes
+
+
 def test_in_speckle_a_motion_that_the_noise_hides_does_not_bias_the_average(bench):
     """The fringe is a little higher whenever it is brighter."""
     rng, swing = np.random.default_rng(0), np.sin(np.arange(2000) / 8)

@@ -18,6 +18,7 @@ from tracker.protocol.strokes import Strokes
 from tracker.sensing import sensor as sensing
 
 _TRACKING = int(State.TRACKING)
+_VAGUE_RAD = 1.0  # an expectation's sigma. Beyond it, the next fringe's side begins within 3 σ
 
 
 @entry
@@ -163,10 +164,7 @@ def _average(machine: Machine, baseline: Baseline) -> None:
     located = not (_is_unlocated(first) or _is_unlocated(second))
     # A baseline with no fringe of its own is held through the others.
     held = _is_held(first) and _is_held(second) and sensor.sees
-    # In a fade, a stroke may pick another fringe. So may one that is the first to see a step.
-    seen = sensor.measurement.likelihood
-    astray = seen.valid and abs(seen.opd_nm - sensor.measurement.expected_nm) * seen.k > math.pi
-    locked = sensor.duty == sensing.WATCH or (held and located and not (sensor.locked and astray))
+    locked = sensor.duty == sensing.WATCH or (held and located and not (sensor.locked and _may_be_astray(sensor)))
     position_nm = control.path_nm(second) - control.path_nm(first)
     variance, moving = (
         control.path_variance(first) + control.path_variance(second),
@@ -176,6 +174,14 @@ def _average(machine: Machine, baseline: Baseline) -> None:
     add_stroke(baseline.averager, sensor, locked, position_nm, variance, error_nm, moving)
     if not baseline.averager.locked.strokes:
         add_to_excerpt(baseline.averager, sensor, sensor.locked or (first.settled and second.settled))
+
+
+@kernel
+def _may_be_astray(sensor: sensing.Sensor) -> bool:
+    """A stroke may pick another fringe in a fade, at a step, or after the filter has coasted across a gap."""
+    seen, likelihood = sensor.measurement, sensor.measurement.likelihood
+    vague = seen.expected_variance * likelihood.k**2 > _VAGUE_RAD**2
+    return likelihood.valid and (vague or abs(likelihood.opd_nm - seen.expected_nm) * likelihood.k > math.pi)
 
 
 @kernel
