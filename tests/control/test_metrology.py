@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from kernels import run
-from tracker.control.leap import weigh
+from tracker.control.leap import LASTING_STROKES, Leap, begin, judge, weigh
 from tracker.control.line_error import setpoint_for_nm
 from tracker.control.metrology import Metrology, expect, take_reading
 
@@ -22,7 +22,7 @@ def read(readings_nm, setpoints_nm=SETPOINTS_NM, false_nm=None):
         run(expect, metrology, setpoint_nm, 0.0, 2)
         run(take_reading, metrology, reading_nm, 0.0)
         if metrology.leap.age and false_nm is not None:
-            run(weigh, metrology.leap, 0.0, 0.0, false_nm[stroke], 100.0, 100.0)
+            run(weigh, metrology.leap, 0.0, 50.0, 0.0, 100.0, false_nm[stroke], 50.0)
         rows.append((setpoint_nm + metrology.error.level_nm + metrology.stray_nm, metrology.stall.stalled))
     return metrology, *map(np.array, zip(*rows, strict=True))
 
@@ -60,6 +60,15 @@ def test_a_leap_that_the_fringe_bears_out_is_the_lines_own_error():
     metrology, positions_nm, _ = read(SETPOINTS_NM + LEAP_NM, false_nm=0 * LEAP_NM)
     assert (metrology.leap.jumps, metrology.error.level_nm) == (0, 316)
     np.testing.assert_allclose(positions_nm[110:], (SETPOINTS_NM + LEAP_NM)[110:])
+
+
+@pytest.mark.parametrize(("sigma_nm", "path_nm", "zero_nm"), [(800.0, 900.0, 0), (3.0, 30.0, 30)])
+def test_after_a_gap_the_fringe_blames_a_reading_only_if_the_path_was_well_foreseen(sigma_nm, path_nm, zero_nm):
+    leap = Leap()
+    run(begin, leap, 30.0, False)
+    for leap.age in range(1, LASTING_STROKES + 1):
+        run(weigh, leap, 0.0, sigma_nm**2 if leap.age == 1 else 9.0, 0.0, 1.0, path_nm, 9.0)
+    assert run(judge, leap) == zero_nm
 
 
 def test_a_false_leap_ends_with_the_leap_back():

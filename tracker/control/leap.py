@@ -21,7 +21,8 @@ class Leap(Part):
     size_nm: float
     from_calm: bool
     foreseen_nm: float  # the path that was predicted for its first stroke
-    step_nm: float  # and the step to that
+    variance: float  # of that, which is large after a gap
+    step_nm: float  # and the step to it
     nats: float  # the log-odds that the reading is false
     # Of the earlier ones.
     zero_nm: float  # what the false ones have added to the readings
@@ -37,16 +38,19 @@ def begin(leap: Leap, size_nm: float, from_calm: bool) -> None:
 
 @kernel
 def weigh(
-    leap: Leap, predicted_nm: float, step_nm: float, path_nm: float, variance: float, step_variance: float
+    leap: Leap, predicted_nm: float, variance: float, step_nm: float, step_variance: float, path_nm: float, noise: float
 ) -> None:
-    """`path_nm` is the OPD plus the reading, or NaN. If the reading is true, the path has gone on as it was."""
+    """If the reading is true, the path has gone on as it was.
+
+    `path_nm` is the OPD plus the reading, or NaN, and `noise` is its variance.
+    """
     if leap.age == 1:
-        leap.foreseen_nm, leap.step_nm = predicted_nm, step_nm
+        leap.foreseen_nm, leap.variance, leap.step_nm = predicted_nm, variance, step_nm
     away_nm = path_nm - leap.foreseen_nm - (leap.age - 1) * leap.step_nm
     if math.isnan(away_nm):
         leap.nats -= _MISSING_NATS
     else:
-        variance += (leap.age - 1) ** 2 * (step_variance + leap.step_nm**2)
+        variance = max(variance, leap.variance) + noise + (leap.age - 1) ** 2 * (step_variance + leap.step_nm**2)
         leap.nats += clamp((away_nm**2 - (away_nm - leap.size_nm) ** 2) / (2 * variance), -_MOST_NATS, _MOST_NATS)
 
 

@@ -118,14 +118,15 @@ def tell_metrology(machine: Machine, t: int) -> None:
     seen, sign, other = witness.sensor.measurement.likelihood, sign_of(witness, t), witness.first + witness.second - t
     expected_nm = sign * expected_opd_nm(machine, line.witness)
     surprise_nm = sign * seen.opd_nm - expected_nm if witness.sensor.locked and seen.valid else math.nan
-    variance = expected_variance(machine, line.witness) + seen.sigma_nm**2
+    variance, noise = expected_variance(machine, line.witness), seen.sigma_nm**2
     if metrology.leap.age:
         predicted_nm = expected_nm + line.position_nm - machine.lines[other].position_nm
         path_nm = predicted_nm + surprise_nm + metrology.left_nm - metrology.stray_nm
         steps = machine.beliefs[t].model.step_variance + machine.beliefs[other].model.step_variance
         step_nm = machine.pistons.steps_nm[t] - machine.pistons.steps_nm[other]
-        leap.weigh(metrology.leap, predicted_nm, step_nm, path_nm, variance, steps)
+        leap.weigh(metrology.leap, predicted_nm, variance, step_nm, steps, path_nm, noise)
     if line.tracking and not (math.isnan(surprise_nm) or metrology.glitch):
         suspicion.hear(line.suspicion, metrology, surprise_nm)
         if line.scale.in_doubt:
-            scale.hear(line.scale, line.response, metrology.moved_nm - metrology.error.pace_nm, surprise_nm, variance)
+            moved_nm = metrology.moved_nm - metrology.error.pace_nm
+            scale.hear(line.scale, line.response, moved_nm, surprise_nm, variance + noise)
