@@ -268,6 +268,13 @@ class Commands(_Connection):
         """A sweep, scan or dark calibration, likewise."""
         return self.request("load", calibration=str(path))
 
+    def target(self, name: str, ra_deg: float, dec_deg: float, diameter_mas: float | None = None) -> dict[str, Any]:
+        """Name a new star, which ends the window and drops what was learned. A calibrator has a diameter."""
+        diameter_mas = None if diameter_mas is None else float(diameter_mas)
+        return self.request(
+            "target", name=name, ra_deg=float(ra_deg), dec_deg=float(dec_deg), diameter_mas=diameter_mas
+        )
+
     def start_recording(self, name: str | None = None) -> dict[str, Any]:
         return self.request("record", action="start", name=name)
 

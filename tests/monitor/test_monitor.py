@@ -116,6 +116,7 @@ def test_the_page_shows_the_loop_and_survives_the_daemon(browser):
     with Rig(
         {
             "service": {"name": name},
+            "target": {"name": "<b>α Cen"},
             "average": {"strokes": 200},
             "recording": {"on_start": True},
             "array": {"telescopes": ["<i>A", "B"]},
@@ -135,6 +136,7 @@ def test_the_page_shows_the_loop_and_survives_the_daemon(browser):
             shown(lambda page: page["state"] == "tracking" and float(page["snr"]) > 10)
             page = shown(lambda page: page["state"] == "tracking" and page["drawn"] and page["first_nm"])
         assert [page[key] for key in ("name", "recording", "rejected", "baseline")] == [name, "on", "0", "<i>A–B"]
+        assert page["target"] == "<b>α Cen"
         assert "metrology" in page["warnings"] and "in doubt" in page["flags"] and "±" in page["delay"]
         assert browser.find_element("id", "line").text == "316 nm"
         assert "verifying → tracking: fringe proven" in page["changes"]

@@ -102,6 +102,9 @@ def test_a_new_configuration_and_calibration_take_effect_with_no_loss_of_lock():
         ("load", {"config": "allowed/blind.toml"}, "cannot measure phase"),
         ("load", {"calibration": "allowed/scan-v1.npz"}, "has 2 channels"),
         ("record", {"action": "start", "name": "../out"}, "a recording's name"),
+        ("target", {"name": "Vega", "ra_deg": 279.2}, "dec_deg is required"),
+        ("target", {"name": "Vega", "ra_deg": 279.2, "dec_deg": 138.8}, "target.dec_deg"),
+        ("target", {"name": "Vega", "ra_deg": 279.2, "dec_deg": 38.8, "diameter_mas": -1}, "target.diameter_mas"),
         ("record", {"action": "stop"}, "no recording is running"),
         ("status", {"padding": bytes(100_000)}, "at most 65536 bytes"),
     ],
@@ -112,7 +115,7 @@ def test_a_refused_command_says_why_and_alters_nothing(rig, name, arguments, mes
         rig.commands.request(name, **arguments)
     assert rig.run(3)[-1]["state"] == "tracking"
     after = rig.status()
-    assert all(after[key] == before[key] for key in ("control", "offset_nm", "recording"))
+    assert all(after[key] == before[key] for key in ("control", "offset_nm", "recording", "target"))
 
 
 JUNK = (

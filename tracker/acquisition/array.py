@@ -267,6 +267,14 @@ class Acquisition:
             link.drop()
         self.review()
 
+    def change_star(self) -> None:
+        """A lock stays, since a star is often named once it is held."""
+        for link in self.links:
+            link.sensor.forget_star()
+        for each in self.telescopes:
+            each.forget_last_star()
+        self.review()
+
     def change_links(self, links: list[Link], same_camera: bool) -> None:
         """The optics have changed, and with them the sensors."""
         self.links = links

@@ -41,6 +41,14 @@ class Telescope(Searcher):
             link.sensor.forget_star()
         self.start_over()
 
+    def forget_last_star(self) -> None:
+        """The new one may be anywhere in the range, and of any contrast."""
+        memory = self.memory
+        memory.last = LastFringe(memory.last.position_nm)
+        memory.warnings.events.pop("other_packet", None)
+        if memory.search and not self.has_fringe:
+            self._go_back()
+
     def _forget(self, cause: Reason, position_nm: float | None) -> None:
         self._doubt(cause)
         memory = self.memory

@@ -69,6 +69,7 @@ def finish(model: Model, window: Window) -> tuple[dict[str, Any], float]:
         "type": "average",
         "first_stroke": window.first_stroke,
         "strokes": strokes,
+        "target": window.target,
         "locked": window.locked,
         "flags": list(dict.fromkeys(flags)),
         "opd_nm": opd,

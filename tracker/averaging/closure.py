@@ -53,5 +53,5 @@ def closure(config: Config, averages: list[dict[str, Any]], motions_rad: list[fl
         message["phase_rad"].append(list(map(finite, np.angle(np.exp(1j * (signs @ phases[used]))))))
         message["phase_sigma_rad"].append(list(map(finite, np.minimum(np.sqrt(variance), _UNIFORM_RAD))))
         message["flags"].append(list(dict.fromkeys(flags)))
-    strokes = [average["strokes"] for average in averages]
-    return {"v": 1, "type": "closure", "first_stroke": averages[0]["first_stroke"], "strokes": min(strokes), **message}
+    window = {key: averages[0][key] for key in ("first_stroke", "target")}
+    return {"v": 1, "type": "closure", **window, "strokes": min(average["strokes"] for average in averages), **message}

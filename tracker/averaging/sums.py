@@ -28,6 +28,7 @@ class Window(NamedTuple):
     tolerance_nm: float = 1.0
     resolved: bool = False
     baseline: int = 0
+    target: str | None = None
 
 
 class Sums(Part):

@@ -22,6 +22,8 @@ _USAGE = """Command a running daemon.
   search [FROM_NM]        search afresh
   offset OFFSET_NM        hold the OPD there instead of at zero
   set KEY=VALUE ...       kind, gain, delay_strokes, limit_nm, max_step_nm, forecast_strokes
+  target NAME RA_DEG DEC_DEG [DIAMETER_MAS]
+                          name a new star; a calibrator has a diameter
   load-config FILE        on the daemon's host, under access.folders
   load-calibration FILE   likewise
   record start [NAME]
@@ -61,7 +63,12 @@ def ctl(
 
 
 ctl.__doc__ = _USAGE
-_SHOWN = {"offset": ("offset_nm",), "set": ("control",), "record": ("recording", "strokes_recorded")}
+_SHOWN = {
+    "offset": ("offset_nm",),
+    "set": ("control",),
+    "target": ("target",),
+    "record": ("recording", "strokes_recorded"),
+}
 
 
 def _request(words: list[str]) -> tuple[str, dict[str, Any]]:
@@ -74,6 +81,9 @@ def _request(words: list[str]) -> tuple[str, dict[str, Any]]:
             return "offset", {"offset_nm": _value(offset)}
         case ["set", *pairs] if pairs and all("=" in pair for pair in pairs):
             return "set", {"control": {key: _value(text) for key, _, text in (pair.partition("=") for pair in pairs)}}
+        case ["target", star, *numbers] if len(numbers) in (2, 3):
+            keys = ("ra_deg", "dec_deg", "diameter_mas")
+            return "target", {"name": star, **dict(zip(keys, map(_value, numbers), strict=False))}
         case ["load-config" | "load-calibration" as name, path]:
             # A file that is here is meant as it is here; any other is relative to the daemon's configuration.
             return "load", {name.removeprefix("load-"): str(Path(path).absolute()) if Path(path).exists() else path}

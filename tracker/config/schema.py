@@ -87,6 +87,9 @@ class Target(Section):
     name: Annotated[str, Field(min_length=1, max_length=60)] | None = key(None, "The star")
     ra_deg: Annotated[float, Field(ge=0, lt=360)] | None = key(None, "Right ascension, ICRS")
     dec_deg: Annotated[float, Field(ge=-90, le=90)] | None = key(None, "Declination")
+    diameter_mas: Annotated[float, Field(ge=0, le=1000)] | None = key(
+        None, "Of a uniform disc. A star that has one is a calibrator, and 0 is a point"
+    )
 
 
 class Instrument(Section):

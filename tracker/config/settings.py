@@ -26,6 +26,7 @@ class Settings:
     origin: str = "the configuration"
     folder: Path = Path()
     recorded: bool = False  # a daemon has run with it, so what it left open was taken as the default
+    pointing: int = 0  # how often the daemon has been given a new target
 
     def path(self, name: str) -> Path:
         return resolve(self.folder, name)
@@ -34,15 +35,21 @@ class Settings:
         sections = ("array", "instrument", "source", "modulation", "detector")
         return self.files == other.files and all(getattr(self.config, s) == getattr(other.config, s) for s in sections)
 
+    def same_pointing(self, other: "Settings") -> bool:
+        """The same star counts as a new one when it is named again."""
+        return self.pointing == other.pointing and self.config.target == other.config.target
+
     def pack(self) -> dict[str, Any]:
-        return {"config": self.config.model_dump(exclude_none=True), "files": self.files}
+        return {"config": self.config.model_dump(exclude_none=True), "files": self.files, "pointing": self.pointing}
 
     @classmethod
     def unpack(cls, packed: dict[str, Any], origin: str) -> "Settings":
         config, files = validate(Config, packed.get("config"), origin), packed.get("files")
         if not isinstance(files, dict) or not all(isinstance(files.get(n), bytes) for _, n, _ in _named(config)):
             raise InputError(f"{origin}: a file that its configuration names is missing from it")
-        return cls(config, files, origin, recorded=True)
+        if type(pointing := packed.get("pointing", 0)) is not int:
+            raise InputError(f"{origin}: its count of pointings is not a number")
+        return cls(config, files, origin, recorded=True, pointing=pointing)
 
 
 def load(path: Path | None, read: Reader = read_bytes, skip: tuple[str, ...] = ()) -> Settings:

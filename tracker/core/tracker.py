@@ -269,7 +269,10 @@ class Tracker:
                 window = baseline.averager.take(self._first, doubts)
                 self.windows.append(
                     window._replace(
-                        tolerance_nm=config.average.tolerance_nm, resolved=config.is_resolved, baseline=index
+                        tolerance_nm=config.average.tolerance_nm,
+                        resolved=config.is_resolved,
+                        baseline=index,
+                        target=config.target.name,
                     )
                 )
         self._begin_window(self._due)
@@ -333,8 +336,8 @@ class Tracker:
             self._commands.order(chosen, name, value_nm, self.models)
         self._note_states()
 
-    def configure(self, config: Config, models: Sequence[Model] | None = None) -> None:
-        """Change settings between two strokes, and with models the optics too."""
+    def configure(self, config: Config, models: Sequence[Model] | None = None, new_target: bool = False) -> None:
+        """Change settings between two strokes, with models the optics too, and with `new_target` the star."""
         furthest_nm = max((line.servo.setpoint_nm for line in self.lines), key=abs)
         if abs(furthest_nm) > config.control.limit_nm:
             raise InputError(f"control.limit_nm must cover the present setpoint, {furthest_nm:.0f} nm")
@@ -344,11 +347,15 @@ class Tracker:
             self._commands.refuse_while_sweeping()
         if models and max(abs(line.servo.offset_nm) for line in self.lines) > most_offset_nm(models):
             raise InputError("these optics cannot hold the present offset: set it to 0 first")
-        if models or config.average != self.config.average:
+        if models or new_target or config.average != self.config.average:
             self.flush()
         if models:
             self._replace_models(models)
         self._apply(config)
+        if new_target:
+            self._stamp()
+            self.acquisition.change_star()
+            self._note_states()
         if self.baselines[0].averager.empty:
             self._begin_window(self._due)
 

@@ -119,7 +119,7 @@ class Recorder(threading.Thread):
                 entry["crc32"] = checksum(entry)
             self._remember(entry)
             if kind == "configure":
-                self._packed = {"config": entry["config"], "files": entry["files"]}
+                self._packed = {key: entry[key] for key in self._packed}
             elif kind == "gap":
                 self._broken = True
                 if self._name and entry["reason"] != _BEHIND:

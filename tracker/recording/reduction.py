@@ -92,7 +92,8 @@ def _of_recording(strokes: StoredStrokes) -> Averages:
         for stroke in strokes:
             if strokes.settings is not settings:
                 before, settings = settings, strokes.settings
-                if not settings.same_optics(before) or settings.config.average != before.config.average:
+                alike = settings.same_optics(before) and settings.same_pointing(before)
+                if not alike or settings.config.average != before.config.average:
                     yield from stamped(reducer.last())
                     reducer = _Reducer(settings)
             reducer.tracker.answer(stroke)

@@ -144,7 +144,7 @@ class Verdict:
 def replay(recording: Recording) -> Verdict:
     """Run the recorded frames and commands from the recorded state, and compare the setpoints."""
     tracker = Tracker(recording.settings.config, build_models(recording.settings))
-    verdict, in_step = Verdict(), False
+    verdict, in_step, before = Verdict(), False, recording.settings
     for entry, stroke, settings in entries_with_strokes(recording):
         kind = entry["type"]
         if kind == "checkpoint" and not in_step:
@@ -158,9 +158,12 @@ def replay(recording: Recording) -> Verdict:
                 raise recording.damaged("a command is not valid") from None
         elif kind == "configure" and in_step:
             fresh = entry["new_optics"] or settings.config.shape != tracker.config.shape
-            tracker.configure(settings.config, build_models(settings) if fresh else None)
+            tracker.configure(
+                settings.config, build_models(settings) if fresh else None, not settings.same_pointing(before)
+            )
+            before = settings
         elif kind == "configure":
-            tracker = Tracker(settings.config, build_models(settings))
+            tracker, before = Tracker(settings.config, build_models(settings)), settings
         elif stroke:
             correction = recording.correction(entry)
             verdict.strokes += 1

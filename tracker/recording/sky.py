@@ -23,7 +23,7 @@ class Sky:
             for key in ("name", "latitude_deg", "longitude_deg", "diameter_m")
             if getattr(site, key) is None
         ]
-        missing += [f"target.{key}" for key, value in target if value is None]
+        missing += [f"target.{key}" for key in ("name", "ra_deg", "dec_deg") if getattr(target, key) is None]
         self.names = config.array.telescopes or list(site.stations_m)
         missing += [f"site.stations_m.{name}" for name in self.names if name not in site.stations_m]
         missing += ["site.stations_m (two stations)"] * (len(self.names) != config.telescope_count)

@@ -1,6 +1,7 @@
 """Strokes from any stored file."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,12 @@ from tracker.protocol.staging import full_scale
 from tracker.protocol.strokes import Stroke, Strokes
 from tracker.recording.reader import Recording, is_recording
 from tracker.recording.replay import located_strokes
+
+
+def _with_star_of(recorded: Settings, given: Settings) -> Settings:
+    """Other settings may describe the instrument better, but the recording knows where it pointed."""
+    target = recorded.config.target if recorded.config.target.name else given.config.target
+    return replace(given, config=given.config.model_copy(update={"target": target}), pointing=recorded.pointing)
 
 
 class StoredStrokes:
@@ -33,11 +40,12 @@ class StoredStrokes:
     def __iter__(self) -> Iterator[Stroke]:
         """`settings` is kept to those in force for each stroke."""
         if isinstance(self._source, Recording):
-            in_use: Settings | None = None
+            before: Settings | None = None
             for stroke, recorded, doubts, _, _, errors_nm in located_strokes(self._source, raw=True):
-                self.settings, self.doubts, self.line_errors_nm = self._given or recorded, doubts, errors_nm
-                if self.settings is not in_use:
-                    in_use, (shape, summer) = self.settings, self._layout()
+                self.doubts, self.line_errors_nm = doubts, errors_nm
+                if recorded is not before:
+                    before, self.settings = recorded, _with_star_of(recorded, self._given) if self._given else recorded
+                    shape, summer = self._layout()
                 if stroke.number % 512 == 0:
                     self.on_progress(self._source.fraction_read)
                 if stroke.counts.shape != shape:

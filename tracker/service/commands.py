@@ -33,6 +33,7 @@ class Request(NamedTuple):
     entry: Entry
     config: Config | None = None
     models: list[Model] | None = None
+    new_target: bool = False
 
 
 class CommandServer(threading.Thread):
@@ -112,6 +113,8 @@ class CommandServer(threading.Thread):
                 self._configure(reload.with_config(self._settings, path))
             case requests.Load(calibration=str(path)):
                 self._configure(reload.with_calibration(self._settings, path))
+            case requests.Target():
+                self._configure(reload.with_target(self._settings, arguments.model_dump()))
             case requests.Record(action=action):
                 self._recorder.check(action, arguments.name)
                 self._ask(Request({"type": action, "name": arguments.name}))
@@ -126,7 +129,7 @@ class CommandServer(threading.Thread):
     def _configure(self, settings: Settings) -> None:
         models = None if settings.same_optics(self._settings) else build_models(settings)
         entry = {"type": "configure", "new_optics": models is not None, **settings.pack()}
-        self._ask(Request(entry, settings.config, models))
+        self._ask(Request(entry, settings.config, models, not settings.same_pointing(self._settings)))
         self._settings, self._status.config = settings, settings.config
 
     def _ask(self, request: Request) -> None:

@@ -213,7 +213,9 @@ class Loop:
                 self.counters.frames_rejected["oversize"] += 1
                 self._complaints["oversize"] = "ZeroMQ dropped the connection, which was made again"
 
-    def obey(self, entry: Entry, config: Config | None = None, models: list[Model] | None = None) -> None:
+    def obey(
+        self, entry: Entry, config: Config | None = None, models: list[Model] | None = None, new_target: bool = False
+    ) -> None:
         """`entry` says what to do, and is journaled once it is done."""
         kind = entry["type"]
         if kind == "command":
@@ -222,7 +224,7 @@ class Loop:
             self._report()  # windows of the old optics go before the news of the new
             pictured = models and (models[0].pixels or self.tracker.models[0].pixels)
             reshaped = pictured or config.shape != self.tracker.config.shape
-            self.tracker.configure(config, models)
+            self.tracker.configure(config, models, new_target)
             if reshaped:
                 self.assembler = Assembler(config, self.counters, self.tracker.models[0].pixels)
             self.assembler.reader.deliver_to(self.tracker.inbox)

@@ -23,6 +23,12 @@ def with_control(settings: Settings, control: dict[str, Any]) -> Settings:
     return replace(settings, config=_changed(settings.config, "control", control, "set"))
 
 
+def with_target(settings: Settings, target: dict[str, Any]) -> Settings:
+    return replace(
+        settings, config=_changed(settings.config, "target", target, "target"), pointing=settings.pointing + 1
+    )
+
+
 def with_calibration(settings: Settings, name: str) -> Settings:
     data = _read_permitted(settings, settings.path(name), limits.CALIBRATION_BYTES)
     section, key = ("detector", "dark") if is_dark(data) else ("instrument", "calibration")
@@ -43,9 +49,10 @@ def with_config(settings: Settings, name: str) -> Settings:
             raise InputError(f"{name}: {section}.{key} differs from the running one, and needs a restart")
         updates.setdefault(section, {})[key] = value
     kept = {section: getattr(new, section).model_copy(update=values) for section, values in updates.items()}
-    config = new.model_copy(update=kept)
+    # A file that names no star says nothing of where the telescopes point.
+    config = new.model_copy(update=kept | ({} if "target" in new.model_fields_set else {"target": old.target}))
     validate(Config, config.model_dump(), name)  # the kept keys must fit the new ones
-    return Settings(config, loaded.files, loaded.origin, settings.folder)
+    return Settings(config, loaded.files, loaded.origin, settings.folder, pointing=settings.pointing)
 
 
 def _changed(config: Config, section: str, values: dict[str, Any], where: str) -> Config:

@@ -41,6 +41,15 @@ class Load(Arguments):
         return self
 
 
+class Target(Arguments):
+    """The schema checks their ranges."""
+
+    name: str
+    ra_deg: float
+    dec_deg: float
+    diameter_mas: float | None = None
+
+
 class Record(Arguments):
     action: Literal["start", "stop"]
     name: str | None = Field(None, min_length=1, max_length=64)
@@ -66,6 +75,7 @@ COMMANDS: dict[str, type[Arguments]] = {
     "offset": Offset,
     "set": Set,
     "load": Load,
+    "target": Target,
     "record": Record,
     "sweep": Sweep,
 }

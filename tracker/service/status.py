@@ -145,6 +145,7 @@ class Status:
         return {
             "name": self.config.service.name,
             "version": __version__,
+            "target": self.config.target.name,
             "uptime_s": now_s - self._started_s,
             "healthy": problem is None,
             "problem": problem,

@@ -36,6 +36,7 @@ function showStatus(status, notice) {
   const rejected = rejections.map(([reason, count]) => `${count} ${reason}`).join(", ");
   const texts = {
     name: status.name ?? "",
+    target: status.target ?? "–",
     state,
     delay: notice || own.delay_nm == null ? "–" : `${figure(own.delay_nm, digits)} ± ${figure(own.delay_sigma_nm, digits, " nm")}`,
     flags: !notice && own.flags?.length ? `in doubt: ${own.flags.map(spoken).join(", ")}` : "",
