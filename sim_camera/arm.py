@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sim_camera.delay_line import DelayLine, slope
-from sim_camera.disturbance import coloured, disturbance
+from sim_camera.disturbance import coloured, disturbance, oscillator
 from sim_camera.scene import Scene
 from tracker.config.settings import Settings
 
@@ -21,6 +21,7 @@ class Beam(NamedTuple):
     external_change_nm: float
     flux: float  # relative to the scene's
     flux_change: float
+    slide_nm: float  # the group delay less the phase delay, from the air that changes
 
 
 def scintillation(scene: Scene, rate_hz: float, rng: np.random.Generator) -> Iterator[float]:
@@ -46,6 +47,13 @@ def coupling(scene: Scene, rate_hz: float, rng: np.random.Generator) -> Iterator
     return ((steady + x) ** 2 + y**2 for x, y in zip(real, imag, strict=True))
 
 
+def slide(scene: Scene, rate_hz: float, rng: np.random.Generator) -> Iterator[float]:
+    """Humidity wanders smoothly, as a critically damped oscillator does."""
+    mode = [1 / (2 * np.pi * scene.vapour_s), 1.0, scene.vapour_nm]
+    vapour = oscillator(mode, rate_hz, rng) if scene.vapour_nm else repeat(0.0)
+    return (wet_nm + scene.slide_nm_s * n / rate_hz for n, wet_nm in enumerate(vapour))
+
+
 class Arm:
     def __init__(
         self, scene: Scene, settings: Settings, index: int, motion: np.random.Generator, light: np.random.Generator
@@ -58,6 +66,8 @@ class Arm:
         own = scene.telescopes.get(config.telescope_names[index])
         scene = scene.model_copy(update=own.model_dump(exclude_none=True)) if own else scene
         self._speed_nm = scene.speed_nm_s / self._rate_hz
+        self.air_m = scene.air_m if self.line else 0.0
+        self._slides = slide(scene, self._rate_hz, own_rng.spawn(1)[0]) if self.line else repeat(0.0)
         paths = disturbance(scene, settings, motion) if self.line else repeat(0.0)
         dark = (any(start <= n / self._rate_hz < start + span for start, span in scene.dropouts) for n in count())
         fluxes = (flux * (not hidden) for flux, hidden in zip(coupling(scene, self._rate_hz, light), dark, strict=True))
@@ -84,5 +94,5 @@ class Arm:
         path_nm += self.known_nm(stroke) + self._jumped_nm
         if self._dark_strokes:
             self._dark_strokes -= 1
-            return Beam(path_nm, change_nm, 0.0, 0.0)
-        return Beam(path_nm, change_nm, flux, slope(flux_before, flux, flux_after))
+            return Beam(path_nm, change_nm, 0.0, 0.0, next(self._slides))
+        return Beam(path_nm, change_nm, flux, slope(flux_before, flux, flux_after), next(self._slides))

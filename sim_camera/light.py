@@ -68,7 +68,7 @@ class Light:
             np.random.default_rng(0).normal(0, flaws.throughput_scatter, (bins, len(self.share)))
         )
         self._level = self._throughput * self.share
-        self._series = lru_cache(64)(self._expand)
+        self._series = lru_cache(128)(self._expand)
 
     def _leak(self, light: Floats) -> Floats:
         """Along the last axis."""
@@ -77,32 +77,46 @@ class Light:
         padded = np.pad(light, [(0, 0)] * (light.ndim - 1) + [(1, 1)])
         return np.asarray(light + self._leakage * (padded[..., 2:] - 2 * light + padded[..., :-2]))
 
-    def _expand(self, anchor: int) -> Floats:
-        turned = (self._lines * np.exp(1j * self._k * anchor * self._spacing_nm))[..., None] * self._bins
+    def _turned(self, anchor: int, turn: float) -> Floats:
+        plain = self._series(anchor, 1)
+        return math.cos(turn) * plain + math.sin(turn) * self._series(anchor, 1j) if turn else plain
+
+    def _expand(self, anchor: int, phasor: complex) -> Floats:
+        turned = (phasor * self._lines * np.exp(1j * self._k * anchor * self._spacing_nm))[..., None] * self._bins
         terms = (self._derivatives @ turned).imag.transpose(1, 2, 0)
         return np.ascontiguousarray(self._leak(terms) * self._throughput).swapaxes(0, 1).copy()
 
     def mean(
-        self, opd_nm: float, flux_e: float, visibility: float, travel_nm: float = 0.0, rise: float = 0.0
+        self,
+        opd_nm: float,
+        flux_e: float,
+        visibility: float,
+        travel_nm: float = 0.0,
+        rise: float = 0.0,
+        slide_nm: float = 0.0,
     ) -> Floats:
-        """Electrons [bin, channel] of a forward stroke. During it the OPD travels, and the flux rises by that share."""
+        """Electrons [bin, channel] of a forward stroke. During it the OPD travels, and the flux rises by that share.
+
+        The envelope stays at zero OPD, and the fringes slide under it.
+        """
+        turn = -self.middle_k * slide_nm
         place = opd_nm / self._spacing_nm
         anchor = round(place)
         if abs(travel_nm) > _SLOW_NM:
-            fringe = self._swept(opd_nm, travel_nm)
+            fringe = self._swept(opd_nm, travel_nm, turn)
         elif travel_nm:
             offsets = place - anchor + travel_nm / self._spacing_nm * self._times
-            fringe = ((offsets[:, None, None] ** self._orders) @ self._series(anchor))[:, 0]
+            fringe = ((offsets[:, None, None] ** self._orders) @ self._turned(anchor, turn))[:, 0]
         else:
-            fringe = (place - anchor) ** self._orders @ self._series(anchor)
+            fringe = (place - anchor) ** self._orders @ self._turned(anchor, turn)
         light = flux_e * np.maximum(self._level + visibility * fringe, 0)
         return np.asarray(light * np.maximum(1 + rise * self._times[:, None], 0) if rise else light)
 
-    def _swept(self, opd_nm: float, travel_nm: float) -> Floats:
+    def _swept(self, opd_nm: float, travel_nm: float, turn: float) -> Floats:
         """By direct summation, since a fast fringe also blurs within each bin."""
         k = self._k[..., None]
         blur = np.sinc(k * (self._ramps_nm + travel_nm * self._spans)[self._unlike] / (2 * np.pi))
-        waves = blur * np.sin(self._phases + k * (opd_nm + travel_nm * self._times))
+        waves = blur * np.sin(self._phases + turn + k * (opd_nm + travel_nm * self._times))
         return np.asarray(self._leak((np.abs(self._lines)[:, None] @ waves)[:, 0].T) * self._throughput)
 
     def scan(self, opd_nm: Floats, flux_e: float, visibility: float) -> Floats:

@@ -43,12 +43,21 @@ class Telescope(Section):
     modes: list[Triple] | None = key(None, "Likewise")
     steps: list[Pair] | None = key(None, "Likewise")
     dropouts: list[Pair] | None = key(None, "Likewise")
+    air_m: float | None = key(None, "Likewise", ge=-1000, le=1000)
+    vapour_nm: float | None = key(None, "Likewise", ge=0, le=1e6)
+    slide_nm_s: float | None = key(None, "Likewise", ge=-1e6, le=1e6)
 
 
 class Star(Section):
     diameter_mas: float = key(0.0, "Of a uniform disc", ge=0, le=1000)
     companion: float = key(0.0, "A point source's flux, over the disc's", ge=0, le=1000)
     companion_mas: Pair = key([0.0, 0.0], "Its place, east and north of the disc")
+
+
+class Slew(Section):
+    start_s: float = key(..., "When the light becomes this star's", ge=0, le=1e9)
+    star: Star = key(Star(), "By default a point")
+    flux_e: float | None = key(None, "In place of the last star's", ge=0, le=1e12)
 
 
 class Image(Section):
@@ -67,6 +76,11 @@ class Scene(Section):
         None, "In an array: one for each baseline instead"
     )
     star: Star = key(Star(), "A resolved star, as site.stations_m see it at the start")
+    slews: list[Slew] = key([], "Changes to other stars", max_length=1000)
+    air_m: float = key(0.0, "Dry air in the arm, at 744 hPa, with its group delay taken out", ge=-1000, le=1000)
+    vapour_nm: float = key(0.0, "The rms slide of the fringes under their envelope, from water vapour", ge=0, le=1e6)
+    vapour_s: Positive = key(5.0, "The time in which that comes and goes")
+    slide_nm_s: float = key(0.0, "A steady slide, as when a delay line moves in air", ge=-1e6, le=1e6)
     scintillation: float = key(0.0, "The rms of the flux's logarithm", ge=0, le=3)
     scintillation_s: Positive = key(0.02, "Its correlation time")
     speckle: float = key(0.0, "The share of each arm's light that is speckle, so that it fades by itself", ge=0, le=1)

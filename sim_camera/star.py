@@ -1,6 +1,7 @@
-"""What each baseline sees of a resolved star. It shares no geometry with the tracker's export."""
+"""What each baseline sees of a resolved star, through unequal air. It shares no geometry with the tracker's export."""
 
 import time
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -14,20 +15,32 @@ from tracker.errors import InputError
 
 _MAS = np.pi / 648e6
 _CHORDS = 128  # across the disc: exact out to its fortieth null
+_AIR_NM3 = 2.96e7  # Cauchy's k³ term, for a metre at 744 hPa and 288 K: its slide is then 483 nm in the K band
 _J2000_S = 946_728_000
 _PRECESSION_ARCSEC = (2306.2181, 2004.3109)  # a century, about the pole and across it (Lieske 1977)
 _SIDEREAL_DEG = (280.46061837, 360.98564736629)  # at J2000, and a day
 
 
-def light_of_each_baseline(settings: Settings, scene: Scene, plain: Light | None = None) -> list[Light]:
-    if scene.star != Star():
-        return [
-            Light(settings, scene.flaws, partial(coherence, scene.star, uv))
-            for uv in projected_m(settings, time.time())
-        ]
+def light_of_each_baseline(
+    settings: Settings, scene: Scene, air_m: Sequence[float], plain: Light | None = None
+) -> list[Light]:
+    """`air_m` is by telescope."""
+    if scene.star != Star() or any(air_m):
+        return [Light(settings, scene.flaws, own) for own in coherences(settings, scene.star, air_m)]
     if plain is None or scene.flaws != Flaws():
         plain = Light(settings, scene.flaws)
     return [plain] * len(settings.config.pairs)
+
+
+def coherences(settings: Settings, star: Star, air_m: Sequence[float]) -> list[Callable[[Floats], Complexes]]:
+    """Each baseline's complex visibility, by wavenumber."""
+    pairs, middle_k = settings.config.pairs, np.pi * sum(1 / edge for edge in settings.config.instrument.span_nm)
+    places_m = projected_m(settings, time.time()) if star != Star() else np.zeros((len(pairs), 2))
+
+    def seen(uv_m: Floats, metres: float, k: Floats) -> Complexes:
+        return np.asarray(coherence(star, uv_m, k) * np.exp(1j * _AIR_NM3 * metres * (k**3 - 3 * middle_k**2 * k)))
+
+    return [partial(seen, uv_m, air_m[b] - air_m[a]) for uv_m, (a, b) in zip(places_m, pairs, strict=True)]
 
 
 def coherence(star: Star, uv_m: Floats, k: Floats) -> Complexes:

@@ -14,8 +14,8 @@ from sim_camera.delay_line import slope
 from sim_camera.faults import Fault, Injector
 from sim_camera.imager import Imager
 from sim_camera.light import Light
-from sim_camera.scene import Scene
-from sim_camera.star import light_of_each_baseline
+from sim_camera.scene import Scene, Star
+from sim_camera.star import light_of_each_baseline, projected_m
 from tracker.arrays import Array, Floats
 from tracker.config.settings import Settings
 from tracker.errors import InputError
@@ -34,6 +34,7 @@ class Exposure(NamedTuple):
     feedforward_nm: Any = None
     fluxes: Sequence[float] = ()  # of each arm, relative to the scene's
     lost: bool = False  # its frame is never sent
+    slides_nm: Sequence[float] = ()  # of each arm, from the air that changes
 
 
 class Testbed:
@@ -49,10 +50,11 @@ class Testbed:
         if scene.visibilities and len(scene.visibilities) != len(config.pairs):
             raise InputError(f"{settings.origin}: simulator.visibilities must have {len(config.pairs)} values")
         self.scene, self.stroke, self._number, self._shared_nm = scene, 0, 0, 0.0
-        self._lights = light_of_each_baseline(settings, scene, light)
-        self.light = self._lights[0]
         motion, noise, self._rng, speckle = np.random.default_rng(scene.seed).spawn(4)
         self.arms = [Arm(scene, settings, index, motion, speckle) for index in range(config.telescope_count)]
+        self._settings, self._plain = settings, light
+        self._slews = {round(slew.start_s * config.modulation.stroke_hz): slew for slew in scene.slews}
+        self.point_at(scene.star, scene.flux_e)
         self.delay_lines = [arm.line for arm in self.arms if arm.line]
         self._ccd, self._pairs, self._is_array = (
             Ccd(config, scene.dtype, noise),
@@ -64,6 +66,13 @@ class Testbed:
         first, second = islice(self._twinkles, 2)
         self._twinkle = deque([first, first, second], 3)
         self._faults = [Injector(fault, config, self._rng) for fault in scene.faults]
+        if any(slew.star != Star() for slew in scene.slews):
+            projected_m(settings, 0.0)  # so that missing stations are refused now, and not at the slew
+
+    def point_at(self, star: Star, flux_e: float) -> None:
+        self.scene = self.scene.model_copy(update={"star": star, "flux_e": flux_e})
+        self._lights = light_of_each_baseline(self._settings, self.scene, [arm.air_m for arm in self.arms], self._plain)
+        self.light = self._lights[0]
 
     def inject(self, fault: Fault) -> None:
         """Add a fault to the scene's. Its start is counted from now."""
@@ -73,6 +82,8 @@ class Testbed:
 
     def expose(self, shared_nm: float = 0.0) -> Exposure:
         """`shared_nm` is a path that this baseline has in common with another."""
+        if slew := self._slews.get(self.stroke):
+            self.point_at(slew.star, self.scene.flux_e if slew.flux_e is None else slew.flux_e)
         scene, stroke, faults = self.scene, self.stroke, self._faults
         self.stroke += 1
         beams = [arm.advance(stroke) for arm in self.arms]
@@ -107,7 +118,9 @@ class Testbed:
         fluxes = [beam.flux for beam in beams]
         reading, external, opd, fed = lengths if self._is_array else (values and values[-1] for values in lengths)
         lost = any(fault.loses("lost_frames") for fault in faults)
-        return Exposure(self._number, counts, reading, external, opd, fed, fluxes, lost)
+        return Exposure(
+            self._number, counts, reading, external, opd, fed, fluxes, lost, [beam.slide_nm for beam in beams]
+        )
 
     def _light(self, baseline: int, beams: list[Beam], opd_nm: float, backward: bool) -> tuple[Floats, Floats | float]:
         """Mean electrons and interference, in the order of time."""
@@ -129,7 +142,8 @@ class Testbed:
             travel_nm = second_nm - first_nm
             rise = slope(*self._twinkle) / self._twinkle[1] + (one.flux_change + other.flux_change) / (2 * share)
         sign = -1 if backward else 1
-        mean = self._lights[baseline].mean(opd_nm, flux_e, visibility, sign * travel_nm, sign * rise)
+        slide_nm = other.slide_nm - one.slide_nm
+        mean = self._lights[baseline].mean(opd_nm, flux_e, visibility, sign * travel_nm, sign * rise, slide_nm)
         for fault in faults:
             mean = fault.light(mean, flux_e, other.external_nm - one.external_nm)
         self._add_cosmic_rays(mean)

@@ -8,7 +8,7 @@ from pydantic import BaseModel
 
 from sim_camera.faults import KINDS, Fault
 from sim_camera.flaws import Flaws
-from sim_camera.scene import Image, Scene, Star, Telescope
+from sim_camera.scene import Image, Scene, Slew, Star, Telescope
 from tracker.acquisition.states import diagram
 from tracker.acquisition.warnings import SYMPTOMS
 from tracker.config.schema import Config, Curve
@@ -103,7 +103,7 @@ def regenerated(text):
         "sections": sections,
         "curve": lambda: keys(Curve),
         "scene": lambda: keys(Scene),
-        **{part.__name__.lower(): lambda part=part: keys(part) for part in (Flaws, Telescope, Star, Image)},
+        **{part.__name__.lower(): lambda part=part: keys(part) for part in (Flaws, Telescope, Star, Slew, Image)},
         "metrics": metrics,
         "fault": lambda: keys(Fault),
         "faults": lambda: table(
