@@ -18,7 +18,7 @@ def test_any_change_of_state_is_told_in_transitions_of_the_table():
         assert len(steps) <= 3
 
 
-@pytest.mark.parametrize("cause", Reason)
+@pytest.mark.parametrize("cause", [reason for reason in Reason if reason != Reason.RECENTRED])  # which changes no state
 def test_a_cause_is_named_where_it_fits(cause):
     sources, target = TRANSITIONS[cause]
     assert [route(source, target, cause) for source in sources] == [[(cause, target)]] * len(sources)

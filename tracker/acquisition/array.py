@@ -106,7 +106,7 @@ class Acquisition:
             each.memory.waited += self.now - self.memory.reviewed_at
         if state == State.HOLDING and self.now - each.memory.since > _LONGEST_HOLDING:
             for link in each.links.values():
-                link.sensor.forget_star()
+                link.sensor.forget_brightness()
 
     # The group.
 
@@ -269,11 +269,15 @@ class Acquisition:
 
     def change_star(self) -> None:
         """A lock stays, since a star is often named once it is held."""
-        for link in self.links:
-            link.sensor.forget_star()
         for each in self.telescopes:
             each.forget_last_star()
         self.review()
+
+    def note_move(self, t: int) -> None:
+        """A telescope goes on tracking, on the next fringe."""
+        tracking = NAMES[State.TRACKING]
+        self.changes.append(Change(self.stroke, tracking, tracking, Reason.RECENTRED.value, t))
+        next(each for each in self.telescopes if each.number == t).memory.warnings.doubt("recentred")
 
     def change_links(self, links: list[Link], same_camera: bool) -> None:
         """The optics have changed, and with them the sensors."""

@@ -12,7 +12,7 @@ from tracker.acquisition.states import Reason
 from tracker.sensing.sensor import WATCH, Sensor
 
 _FAINTEST_VISIBILITY = 0.03  # looks start again from the top after this
-_MOST_OWN_RAD = 1.5 * math.pi  # that a resolved star may add: a fringe further off is another one
+_MOST_OWN_RAD = 1.5 * math.pi  # that an instrument may add: a fringe further off is another one
 _LEAST_KEPT = 0.4  # of the look's visibility, for the fringe to count as there
 _SAME_CONTRAST = 1.6  # by what factor it may differ, for a fringe to be the one that answered
 _STEADY_SNR = 4.0  # a stroke: a brighter lock does not break by itself
@@ -92,14 +92,18 @@ class Link:
 
     def look_in_place(self, held_nm: float | None) -> None:
         """Ever deeper, until there is a fringe. Its telescopes hold it at `held_nm`, or None with the loop open."""
-        look, k = self.sensor.look, self.sensor.phasors.camera.middle_k
-        if self.sensor.locked or look.active:
+        sensor, look = self.sensor, self.sensor.look
+        if sensor.locked or look.active:
             return
+        # A resolved star or air may put its best fringe anywhere in the packet.
+        own_nm = max(
+            _MOST_OWN_RAD / sensor.phasors.camera.middle_k, sensor.star.resolved * sensor.matched.templates.packet_nm
+        )
         if not look.done:
             look.start(FIRST_VISIBILITY)
         elif look.found and held_nm is None:
             self.lock(0.0)
-        elif look.found and held_nm is not None and abs(look.opd_nm - held_nm) * k < _MOST_OWN_RAD:
+        elif look.found and held_nm is not None and abs(look.opd_nm - held_nm) < own_nm:
             self.lock(_LEAST_KEPT * look.visibility)
         else:
             deeper = DEEPER * look.least_visibility

@@ -37,8 +37,7 @@ class Prior(NamedTuple):
 
     @property
     def packet_nm(self) -> float:
-        """From the peak of the envelope to its first null."""
-        return 4 * self.templates.step_nm
+        return self.templates.packet_nm
 
     @property
     def range_nm(self) -> float:

@@ -22,6 +22,7 @@ class Reason(StrEnum):
     REJECTED = "fringe_rejected"
     PROVEN = "fringe_proven"
     SLIPPED = "fringe_slipped"
+    RECENTRED = "fringe_recentred"
     DISPLACED = "line_not_following"
     UNSTABLE = "loop_unstable"
     PARTED = "fringe_not_answering"
@@ -47,6 +48,7 @@ TRANSITIONS: dict[Reason, tuple[tuple[State, ...], State]] = {
     Reason.REJECTED: ((_V,), _S),
     Reason.PROVEN: ((_V,), _T),
     Reason.SLIPPED: ((_T,), _V),
+    Reason.RECENTRED: ((_T,), _T),
     Reason.DISPLACED: ((_T,), _V),
     Reason.UNSTABLE: ((_T,), _V),
     Reason.PARTED: ((_T,), _V),

@@ -38,7 +38,7 @@ class Telescope(Searcher):
         self.line.assign(closed=True, tracking=False)
         self.line.forget_rate()
         for link in self.links.values():
-            link.sensor.forget_star()
+            link.sensor.forget_brightness()
         self.start_over()
 
     def forget_last_star(self) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tracker.arrays import Floats
+from tracker.arrays import Complexes, Floats
 from tracker.averaging.colour import recoloured
 from tracker.averaging.fit import Fit, Means, converge, fit_at, fit_fringe, mean_flux, shrink, window_means
 from tracker.averaging.misfit import measure_misfit
@@ -13,18 +13,21 @@ from tracker.averaging.motion import followed_nm, motion_nm, moving_mean, only_t
 from tracker.averaging.order import better_order
 from tracker.averaging.sums import Window
 from tracker.optics.model import Model
+from tracker.optics.white_light import WhiteLight
 from tracker.protocol.wire import finite
 
 _NOISY_SHARE = 0.5  # of the tolerance: noise in the mean position that would often pass it
 _GROUP_DELAY_ROUNDS = 4
 _STRONG_POWER = 5.0  # times its noise: under this, a phasor's second-order bias is no longer a small correction
 _LIT_SIGMAS = 4.0  # of the window's flux, for V² to have a meaning
+_SLIDE_SIGMAS = 4.0
 _LEAST_ENVELOPE = 1e-3
 _EXCERPT_RAD = 0.3  # rms: the motion that a few strokes may hold
 
 
 def finish(model: Model, window: Window) -> tuple[dict[str, Any], float]:
     """The `average` message, with None for what cannot be measured, and the significance of its misfit."""
+    point, model = model, model if window.star is None else model.for_star(window.star)
     camera, totals, data = model.camera, window.totals, window_means(model, window)
     unturned = fit_at(model, data, 0.0, mean_flux(model, data), np.zeros(len(camera.k)))
     fit, found = (unturned, False) if totals["moving"] else fit_fringe(model, data, followed_nm(totals))
@@ -54,9 +57,18 @@ def finish(model: Model, window: Window) -> tuple[dict[str, Any], float]:
         group_delay, group_sigma = _group_delay(model, fit, data.noise_scale)
         misfit_nm = sigma * math.sqrt(misfit.excess)
     flags = [*window.flags, *["not_tracking"] * (not window.locked)]
+    co_added_sigma = sigma
     if not totals["moving"] and (moving := moving_mean(totals, camera.middle_k, opd, window.tolerance_nm)):
         (opd, sigma), misfit_nm = moving, misfit_nm or 0.0
         flags += ["bad_channel"] * bool((left_out & (window.distrusted == 0)).any())  # the strokes' own OPDs hold it
+    slide = None if group_delay is None else group_delay - fit.opd_nm
+    if window.star is not None and opd is not None and sigma and co_added_sigma:
+        crest = _white_light(point, fit, window.star, data.noise_scale).crest()
+        opd, sigma = opd + crest.opd_nm, math.sqrt(sigma**2 + max(crest.sigma_nm**2 - co_added_sigma**2, 0.0))
+        if slide is not None and group_sigma:
+            # The fringe was chosen for the star as it was learned, and this window may show another.
+            flags += ["unproven"] * ((abs(slide) - _SLIDE_SIGMAS * group_sigma) * camera.middle_k > math.pi)
+            group_delay, slide = fit.opd_nm + slide + window.slide_nm, slide + window.slide_nm - crest.opd_nm
     opd, sigma, group_delay, group_sigma, misfit_nm = map(finite, (opd, sigma, group_delay, group_sigma, misfit_nm))
     flags += ["no_fringe"] * (opd is None) + ["misfit"] * ((misfit_nm or 0.0) > window.tolerance_nm)
     flags += ["fast_fringe"] * runs_fast(totals, camera.middle_k)
@@ -79,11 +91,12 @@ def finish(model: Model, window: Window) -> tuple[dict[str, Any], float]:
         "misfit_nm": misfit_nm,
         "group_delay_nm": group_delay,
         "group_delay_sigma_nm": group_sigma,
+        "slide_nm": finite(slide),
         "bad_channels": np.flatnonzero(left_out).tolist(),
         "flux_e": _listed(fit.flux, solved),
         "v2": _listed(v2, solved),
         "v2_sigma": _listed(_visibility_squared_sigmas(model, fit, v2, strokes, data.noise_scale), solved),
-        "phase_rad": _listed(_phases(model, fit), solved),
+        "phase_rad": _listed(_phases(model, fit, window.star), solved),
         "phase_sigma_rad": _listed(_phase_sigmas(fit, data.noise_scale), solved),
     }, misfit.sigmas if misfit else 0.0
 
@@ -132,13 +145,26 @@ def _group_delay(model: Model, fit: Fit, noise_scale: float) -> tuple[float | No
     return fit.opd_nm + delay, math.sqrt(noise_scale / information)
 
 
-def _phases(model: Model, fit: Fit) -> Floats:
+def _white_light(point: Model, fit: Fit, star: Complexes, noise_scale: float) -> WhiteLight:
+    """The window's own, about its fit. The star as it was learned has errors, and they must not reach the delay."""
+    weight, covariance, turns = (
+        point.camera.visibility * fit.tables.solvable,
+        fit.tables.covariance,
+        star / np.abs(star),
+    )
+    across = np.column_stack([turns.imag, turns.real])
+    variances = noise_scale * np.einsum("ci,cij,cj->c", across, covariance[:, 1:, 1:], across)
+    return WhiteLight(point.camera.k, weight * fit.phasor * turns, weight**2 * variances)
+
+
+def _phases(model: Model, fit: Fit, star: Complexes | None) -> Floats:
     """Each channel's angle, less the bias that unequal noise in its two parts gives it."""
     rows = fit.tables.rows[:, 1] + 1j * fit.tables.rows[:, 2]
     noise = (np.abs(rows) ** 2 * fit.variance.T).sum(axis=1)
     strong = np.abs(fit.phasor) ** 2 > _STRONG_POWER * noise + 1e-300
     correction = 0.5 * ((rows**2 * fit.variance.T).sum(axis=1) / np.where(strong, fit.phasor, 1) ** 2).imag
     phase = np.angle(fit.phasor) + strong * correction + model.camera.k * fit.opd_nm
+    phase += 0.0 if star is None else np.angle(star)
     return np.asarray(np.pi - (np.pi - phase) % (2 * np.pi))
 
 

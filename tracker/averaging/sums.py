@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tracker.arrays import Floats
+from tracker.arrays import Complexes, Floats
 from tracker.jit.parts import Part
 
 
@@ -29,6 +29,8 @@ class Window(NamedTuple):
     resolved: bool = False
     baseline: int = 0
     target: str | None = None
+    star: Complexes | None = None  # [channel]: the visibility against which its OPDs were measured, if it has phases
+    slide_nm: float = 0.0  # of that
 
 
 class Sums(Part):
@@ -68,6 +70,14 @@ class Sums(Part):
         self.power, self.power_count = np.zeros((2, 2, channels))
         self.distrusted = np.zeros(channels)
 
+    def shift(self, by_nm: float) -> None:
+        """Add to each of the strokes' own OPDs."""
+        count, total, squared = self.measured, self.opd_nm, self.opd_squared
+        self.opd_cubed += by_nm * (3 * squared + by_nm * (3 * total + by_nm * count))
+        self.opd_squared += by_nm * (2 * total + by_nm * count)
+        self.opd_nm += by_nm * count
+        self.first_opd_nm, self.last_opd_nm = self.first_opd_nm + by_nm, self.last_opd_nm + by_nm
+
     def window(self, first_stroke: int, locked: bool, excerpt: Excerpt, flags: list[str]) -> Window:
         totals = {name: getattr(self, name) for name in self.scalars}
         arrays = {name: getattr(self, name).copy() for name in self.members}
@@ -93,6 +103,11 @@ class Averager(Part):
     @property
     def empty(self) -> bool:
         return not (self.locked.strokes or self.unlocked.strokes)
+
+    def shift(self, by_nm: float) -> None:
+        """The sensor has a new zero."""
+        self.locked.shift(by_nm)
+        self.unlocked.shift(by_nm)
 
     def take(self, first_stroke: int, flags: list[str]) -> Window:
         locked = self.locked.strokes > 0

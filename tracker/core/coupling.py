@@ -81,11 +81,17 @@ def take_up(machine: Machine, b: int, opd_nm: float) -> None:
     if dependent < 0:
         machine.pistons.closures_nm[b] = opd_nm - shared_opd_nm(machine, baseline)
         return
-    machine.pistons.closures_nm[b] = 0.0
-    residual_nm = (
-        _residual_nm(machine, baseline.first + baseline.second - dependent) + sign_of(baseline, dependent) * opd_nm
-    )
+    closure_nm = machine.pistons.closures_nm[b] = machine.pistons.kept_nm[b]
+    other = baseline.first + baseline.second - dependent
+    residual_nm = _residual_nm(machine, other) + sign_of(baseline, dependent) * (opd_nm - closure_nm)
     follow(machine, dependent, residual_nm, 1 / baseline.sensor.phasors.camera.middle_k)
+
+
+@kernel
+def shift_closure(machine: Machine, b: int, by_nm: float) -> None:
+    machine.pistons.closures_nm[b] += by_nm
+    if machine.baselines[b].free:
+        believing.shift(machine.baselines[b].belief, by_nm)
 
 
 @kernel

@@ -16,9 +16,9 @@ from tracker.jit.compiler import entry, kernel, long_entry
 from tracker.jit.linear import copy
 from tracker.protocol.strokes import Strokes
 from tracker.sensing import sensor as sensing
+from tracker.sensing.measurement import may_be_astray
 
 _TRACKING = int(State.TRACKING)
-_VAGUE_RAD = 1.0  # an expectation's sigma. Beyond it, the next fringe's side begins within 3 σ
 
 
 @entry
@@ -67,14 +67,16 @@ def absorb(machine: Machine, exchange: Exchange) -> bool:
         if not lines[t].fixed:
             belief = machine.beliefs[t]
             oversight.review(lines[t], belief.step_nm, is_learned(belief.model), belief.model.noise)
+    changed = False
     for b in range(len(baselines)):
         _report(machine, b)
+        changed |= baselines[b].sensor.star.changed
     for t in range(len(lines)):
         steering.end_stroke(lines[t])
     for b in range(len(baselines)):
         coupling.prepare_tables(machine, b)
     ended = machine.stroke >= machine.window_end and not machine.doubted
-    return ended or _has_reports(machine) or lines[len(lines) - 1].strokes >= machine.next_review
+    return ended or changed or _has_reports(machine) or lines[len(lines) - 1].strokes >= machine.next_review
 
 
 @long_entry
@@ -107,6 +109,21 @@ def begin_following(machine: Machine, t: int) -> None:
     """A line that has stood still as the others' reference takes its share of the work."""
     radian_nm = 1 / machine.baselines[machine.lines[t].witness].sensor.phasors.camera.middle_k
     coupling.follow(machine, t, 0.0, radian_nm)
+
+
+@entry
+def shift_zero(machine: Machine, b: int, by_nm: float) -> None:
+    """A baseline's sensor will measure that much more from now on."""
+    coupling.shift_closure(machine, b, by_nm)
+
+
+@entry
+def shift_path(machine: Machine, t: int, by_nm: float) -> None:
+    """Hold a telescope that much further on. Its baselines expect what they did, until the line has moved."""
+    believing.shift(machine.beliefs[t], by_nm)
+    for b in range(len(machine.baselines)):
+        if t == machine.baselines[b].first or t == machine.baselines[b].second:
+            coupling.shift_closure(machine, b, -coupling.sign_of(machine.baselines[b], t) * by_nm)
 
 
 @kernel
@@ -164,7 +181,9 @@ def _average(machine: Machine, baseline: Baseline) -> None:
     located = not (_is_unlocated(first) or _is_unlocated(second))
     # A baseline with no fringe of its own is held through the others.
     held = _is_held(first) and _is_held(second) and sensor.sees
-    locked = sensor.duty == sensing.WATCH or (held and located and not (sensor.locked and _may_be_astray(sensor)))
+    locked = sensor.duty == sensing.WATCH or (
+        held and located and not (sensor.locked and may_be_astray(sensor.measurement))
+    )
     position_nm = control.path_nm(second) - control.path_nm(first)
     variance, moving = (
         control.path_variance(first) + control.path_variance(second),
@@ -174,14 +193,6 @@ def _average(machine: Machine, baseline: Baseline) -> None:
     add_stroke(baseline.averager, sensor, locked, position_nm, variance, error_nm, moving)
     if not baseline.averager.locked.strokes:
         add_to_excerpt(baseline.averager, sensor, sensor.locked or (first.settled and second.settled))
-
-
-@kernel
-def _may_be_astray(sensor: sensing.Sensor) -> bool:
-    """A stroke may pick another fringe in a fade, at a step, or after the filter has coasted across a gap."""
-    seen, likelihood = sensor.measurement, sensor.measurement.likelihood
-    vague = seen.expected_variance * likelihood.k**2 > _VAGUE_RAD**2
-    return likelihood.valid and (vague or abs(likelihood.opd_nm - seen.expected_nm) * likelihood.k > math.pi)
 
 
 @kernel

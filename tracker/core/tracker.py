@@ -23,6 +23,7 @@ from tracker.core import outputs
 from tracker.core import stroke as kernels
 from tracker.core.commands import Commands, most_offset_nm
 from tracker.core.machine import Baseline, Exchange, Machine
+from tracker.core.stars import Stars
 from tracker.errors import InputError
 from tracker.estimation.belief import Belief
 from tracker.estimation.learner import Learner
@@ -72,6 +73,7 @@ class Tracker:
         learners = [belief.model.learner for belief in self.beliefs]
         self.acquisition = Acquisition(lines, learners, links, self._begin_following)
         self.telescopes, self._commands = self.acquisition.telescopes, Commands(self.acquisition)
+        self._stars = Stars(self.machine, models, self.acquisition)
         self._apply(config)
         self.acquisition.start(config.control.closed)
         self._note_states()
@@ -93,6 +95,8 @@ class Tracker:
         self._absorb = bind(kernels.absorb, *self._handles)
         bind(kernels.begin_lock, self._handles[0], 0, 0.0, 0.0, 0.0)  # now, and not at the first fringe
         bind(kernels.begin_following, self._handles[0], 0)
+        for shift in (kernels.shift_zero, kernels.shift_path):
+            bind(shift, self._handles[0], 0, 0.0)
         return [
             Link(n, b.first, b.second, b.sensor, b.report, b.role, partial(self._begin_lock, n))
             for n, b in enumerate(self.baselines)
@@ -108,7 +112,7 @@ class Tracker:
         self.config = config
         coherence_strokes = config.feedforward.coherence_strokes if self._fed else 0
         for baseline in self.baselines:
-            baseline.sensor.configure(config.search.false_alarm, coherence_strokes)
+            baseline.sensor.configure(config.search.false_alarm, coherence_strokes, config.is_resolved)
         for telescope in self.telescopes:
             telescope.line.configure(config.control)
             self.beliefs[telescope.number].model.configure(config.control.gain, coherence_strokes)
@@ -188,6 +192,7 @@ class Tracker:
 
     def _conclude(self) -> None:
         self._act()
+        self._stars.review()
         if self.machine.stroke >= self.machine.window_end and not self.machine.doubted:
             self.flush()
 
@@ -266,7 +271,9 @@ class Tracker:
             config = self.config
             flags = self.acquisition.take_flags(config.average.tolerance_nm * config.average.strokes)
             for index, (baseline, doubts) in enumerate(zip(self.baselines, flags, strict=True)):
-                window = baseline.averager.take(self._first, doubts)
+                window, star = baseline.averager.take(self._first, doubts), baseline.sensor.star
+                if star.has_phases:
+                    window = window._replace(star=star.visibility.copy(), slide_nm=star.slide_nm)
                 self.windows.append(
                     window._replace(
                         tolerance_nm=config.average.tolerance_nm,
@@ -354,6 +361,7 @@ class Tracker:
         self._apply(config)
         if new_target:
             self._stamp()
+            self._stars.forget()
             self.acquisition.change_star()
             self._note_states()
         if self.baselines[0].averager.empty:
@@ -371,6 +379,7 @@ class Tracker:
                 baseline.report.copy_scalars(old.report)
         self._stamp()
         self.acquisition.change_links(links, same_camera)
+        self._stars = Stars(self.machine, models, self.acquisition)
         self._note_states()
 
     def snapshot(self) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from tracker.estimation import belief as believing
 from tracker.estimation import disturbance, pooling, presence
 from tracker.estimation import pistons as solving
 from tracker.jit.compiler import kernel
-from tracker.sensing.sensor import VERIFY
+from tracker.sensing.sensor import TRACK, VERIFY, change_fringe
 
 
 @kernel
@@ -119,6 +119,7 @@ def _note_slip(machine: Machine, b: int) -> None:
     if not sensor.locked or abs(jump_nm) * sensor.phasors.k < math.pi:
         return
     baseline.report.events |= SLIPPED
+    change_fringe(sensor)
     if sensor.duty == VERIFY and not sensor.presence.proven:
         presence.note_slip(sensor.presence)
         believing.doubt(coupling.deciding_belief(machine, b))
@@ -135,6 +136,8 @@ def advance(machine: Machine) -> None:
             believing.shift(machine.beliefs[t], move_nm)
     for b in range(len(machine.baselines)):
         baseline = machine.baselines[b]
+        if baseline.role.steers and baseline.sensor.duty == TRACK:
+            machine.pistons.kept_nm[b] = machine.pistons.closures_nm[b]
         if baseline.free:
             believing.advance(baseline.belief)
             machine.pistons.closures_nm[b] = believing.predicted_nm(baseline.belief)

@@ -15,7 +15,7 @@ from tracker.jit.parts import Part
 
 UNSURE, TRACKING, STILL = range(3)  # how good a reference a telescope is
 _CLOSURE_MEMORY = 256  # strokes: a star's own phases change far more slowly, and this adds 0.2% to the variance
-_CENTRING_MEMORY = 2048  # strokes in which the pistons come to share those phases by least squares
+_PINNING_MEMORY = 1024  # strokes in which a pinned baseline comes back to its crest
 _MOST_WEIGHT_RATIO = 4.0  # over the usual: beyond it the light has changed
 _MISCLOSED_RAD, _MISCLOSED_SIGMAS = 0.5, 4.0  # a wrong fringe leaves 0.8 rad even in a ring of eight; and for noise
 _LEAST_VARIANCE_SHARE = 1e-12  # of the reference's, which is subtracted
@@ -32,6 +32,8 @@ class Pistons(Part):
     steps_nm: Floats  # [telescope]: the predicted change since the last stroke
     # Learned.
     closures_nm: Floats  # [baseline]: its OPD when the residuals are equal, which a resolved star makes differ from 0
+    kept_nm: Floats  # [baseline]: its closure when it last steered telescopes that tracked
+    pinned: Flags  # [baseline]: it is held on a crest, and the others take up what does not close
     usual_weights: Floats  # [baseline]
     misplaced: Flags  # [baseline]: it was left out of this stroke, since it did not close with the others
     # Results, [telescope].
@@ -49,9 +51,13 @@ class Pistons(Part):
         self.ends, self.normal = np.array(pairs, np.int64), np.zeros((telescopes, telescopes))
         self.weights, self.surprises_nm, self.sines_nm, self.closures_nm, self.usual_weights = np.zeros((5, len(pairs)))
         self.radians_nm, self.misplaced = np.zeros(len(pairs)), np.zeros(len(pairs), bool)
+        self.kept_nm, self.pinned = np.zeros(len(pairs)), np.zeros(len(pairs), bool)
         self.ranks, self.groups = np.zeros((2, telescopes), np.int64)
         self.steps_nm, self.pistons_nm, self.variances, self.linear_nm = np.zeros((4, telescopes))
         self.totals, self.sums, self.shares = np.zeros((3, telescopes))
+
+    def forget_star(self) -> None:
+        self.kept_nm[:] = self.pinned[:] = 0
 
 
 @kernel
@@ -152,9 +158,18 @@ def _explain(pistons: Pistons, values_nm: Floats, explained_nm: Floats) -> None:
 
 @kernel
 def learn_closures(pistons: Pistons) -> None:
-    """Take up what no pistons could explain, so that a baseline can come or go without a jolt."""
-    closing = pistons.shares  # the part that pistons could explain, and so should
-    _explain(pistons, pistons.closures_nm, closing)
+    """Take up what no pistons could explain, so that a baseline can come or go without a jolt.
+
+    Closures that pistons could explain would move the lock, so that part goes to keep the pinned baselines on a crest.
+    """
+    pulls_nm = pistons.sums
+    pulls_nm.fill(0.0)
+    for b in range(len(pistons.ends)):
+        if pistons.weights[b] and pistons.pinned[b]:
+            fringe_nm = 2 * math.pi * pistons.radians_nm[b]
+            off_nm = pistons.closures_nm[b] - fringe_nm * math.floor(pistons.closures_nm[b] / fringe_nm + 0.5)
+            pulls_nm[pistons.ends[b, 0]] -= off_nm / 2
+            pulls_nm[pistons.ends[b, 1]] += off_nm / 2
     for b in range(len(pistons.ends)):
         first, second = pistons.ends[b, 0], pistons.ends[b, 1]
         if pistons.weights[b]:
@@ -162,4 +177,4 @@ def learn_closures(pistons: Pistons) -> None:
             usual = max(pistons.usual_weights[b], pistons.weights[b] / _MOST_WEIGHT_RATIO)
             pistons.usual_weights[b] = usual + (pistons.weights[b] - usual) / _CLOSURE_MEMORY
             pistons.closures_nm[b] += pistons.weights[b] / usual * _left_nm(pistons, b) / _CLOSURE_MEMORY
-            pistons.closures_nm[b] -= (closing[second] - closing[first]) / _CENTRING_MEMORY
+            pistons.closures_nm[b] -= (pulls_nm[second] - pulls_nm[first]) / _PINNING_MEMORY

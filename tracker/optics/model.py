@@ -1,11 +1,11 @@
 """Everything about the instrument that the estimators need, built once from the settings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from tracker.arrays import Floats
+from tracker.arrays import Complexes, Floats
 from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.optics.measured import load_dark, load_responses
@@ -13,7 +13,7 @@ from tracker.optics.pixels import load_pixel_map
 from tracker.optics.response import Response, build_response
 from tracker.optics.spectrum import modelled_channels, passbands_k
 from tracker.optics.tables import noise_factor
-from tracker.optics.templates import Templates, build_templates, trial_grid
+from tracker.optics.templates import Templates, build_templates, for_star, trial_grid
 from tracker.protocol.pixel_map import PixelMap
 
 WORST_NOISE_FACTOR = 300.0
@@ -54,6 +54,18 @@ class Model:
     def finds_central_fringe(self) -> bool:
         """False for lasers and narrow lines, whose fringes are all alike."""
         return self.templates.sidelobe > 0 and bool(self.templates.rivals.any())
+
+    @property
+    def shows_slide(self) -> bool:
+        """Whether the channels' phases can say where the envelope is."""
+        return self.finds_central_fringe and bool(np.ptp(self.camera.k[self.camera.usable > 0]))
+
+    def for_star(self, visibility: Complexes) -> "Model":
+        """For averages of a star with this visibility in each channel. The camera's table of P stays a point's."""
+        weight = self.response.weight * (visibility / np.abs(visibility))[:, None, None]
+        camera = self.camera._replace(visibility=self.camera.visibility * np.abs(visibility))
+        templates = for_star(self.templates, visibility)
+        return replace(self, response=replace(self.response, weight=weight), camera=camera, templates=templates)
 
 
 def detector_arrays(settings: Settings, baseline: int = 0) -> tuple[Floats, Floats, Floats, Floats]:

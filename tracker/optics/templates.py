@@ -35,6 +35,11 @@ class Templates(NamedTuple):
     reach_nm: float  # trials run over ± this
     sidelobe: float  # the highest visibility that a fringe beyond the reach can seem to have
 
+    @property
+    def packet_nm(self) -> float:
+        """From the peak of the envelope to its first null."""
+        return 4 * self.step_nm
+
 
 def _core_variance(channel: Channel) -> float:
     """Of k, without the skirts from leakage or a scan's noise, which hardly shorten the envelope."""
@@ -76,19 +81,13 @@ def build_templates(channels: list[Channel], response: Response, gain: Floats, s
 
     bank = np.concatenate([project(part) for part in np.array_split(trials, 1 + side // 32)])
     bank *= np.exp(-1j * carrier * trials)[:, None]
-    energy, square = (np.abs(bank) ** 2).sum(axis=1) + 1e-30, (bank**2).sum(axis=1)
-    real, imag, cross = (energy + square.real) / 2, (energy - square.real) / 2, square.imag / 2
-    determinant = real * imag - cross**2 + 1e-6 * energy**2
     wavelength = 2 * np.pi / carrier
     rivals = _rivals(project, wavelength) if side else np.zeros(FRINGES, bool)
     return Templates(
         basis,
         np.einsum("fic,ic->fc", basis**2, exposure),
         gain,
-        np.ascontiguousarray(np.stack([bank.real, bank.imag], axis=1), np.float32),
-        energy,
-        square,
-        np.column_stack([imag, real, -2 * cross]) / (2 * determinant[:, None]),
+        *_with_norms(bank),
         1 - 0.02 * np.abs(trials) / (side * step_nm + 1),
         rivals,
         step_nm,
@@ -96,6 +95,23 @@ def build_templates(channels: list[Channel], response: Response, gain: Floats, s
         max(side * step_nm, wavelength / 2),
         _sidelobe(channels, gain, side * step_nm),
     )
+
+
+def for_star(templates: Templates, visibility: Complexes) -> Templates:
+    """For a star with this visibility in each channel, over a point source's."""
+    turns = np.tile(visibility, len(templates.basis)).astype(np.complex64)
+    bank, energy, square, whitening = _with_norms((templates.bank[:, 0] + 1j * templates.bank[:, 1]) * turns)
+    return templates._replace(bank=bank, energy=energy, square=square, whitening=whitening)
+
+
+def _with_norms(bank: Complexes) -> tuple[Singles, Floats, Complexes, Floats]:
+    """The bank, energy, square and whitening of `Templates`."""
+    parts = np.stack([bank.real, bank.imag], axis=1)
+    (real, cross), (_, imag) = (parts @ parts.swapaxes(1, 2)).astype(float).transpose(1, 2, 0)
+    energy = real + imag + 1e-30
+    determinant = real * imag - cross**2 + 1e-6 * energy**2
+    whitening = np.column_stack([imag, real, -2 * cross]) / (2 * determinant[:, None])
+    return np.ascontiguousarray(parts, np.float32), energy, real - imag + 2j * cross, whitening
 
 
 def _feature_basis(response: Response, reach_nm: float) -> Floats:

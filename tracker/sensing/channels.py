@@ -5,12 +5,12 @@ A steady difference is left to the average's misfit, since a resolved star has o
 
 import numpy as np
 
-from tracker.arrays import Floats
+from tracker.arrays import Complexes, Floats
 from tracker.jit.compiler import kernel
 from tracker.jit.linear import dot
 from tracker.jit.parts import Part
 from tracker.sensing.light import Light
-from tracker.sensing.phasors import IMAG, IMAG_IMAG, Phasors
+from tracker.sensing.phasors import IMAG, IMAG_IMAG, REAL, Phasors
 
 NOISE, PHASE = range(2)  # what no fringe explains, and how the phase wanders from the band's
 _MEMORY = 64  # strokes: a sound channel's mean χ² is then good to an eighth
@@ -27,12 +27,12 @@ _TINY = 1e-30
 class Channels(Part):
     chi_square: Floats  # [NOISE and PHASE, channel], running, for each degree of freedom
     typical: Floats  # [NOISE and PHASE]: the mean over the trusted channels but the worst, and at least 1
-    steady: Floats  # [channel]: the running part of the phasor across the band's, in units of the flux
-    phases: int  # strokes in that
+    steady: Complexes  # [channel]: the running phasor, over the flux. It need not wait for the fringe to be proven
+    phases: int  # strokes in that, all on one fringe
     left_out: int
 
     def __init__(self, channels: int) -> None:
-        self.chi_square, self.typical, self.steady = np.zeros((2, channels)), np.ones(2), np.zeros(channels)
+        self.chi_square, self.typical, self.steady = np.zeros((2, channels)), np.ones(2), np.zeros(channels, complex)
 
 
 @kernel
@@ -50,16 +50,16 @@ def note_noise(channels: Channels, phasors: Phasors, light: Light, leftover: Flo
 @kernel
 def note_phases(channels: Channels, phasors: Phasors, light: Light, opd_nm: float) -> None:
     camera, running, most = phasors.camera, channels.chi_square[PHASE], _MOST_A_STROKE * channels.typical[PHASE]
-    level, turn_nm = light.level, phasors.visibility * (opd_nm - phasors.reference_nm)
-    imag, variance, steady = phasors.fit[IMAG], phasors.covariance[IMAG_IMAG], channels.steady
+    level, away_nm, steady = light.level, opd_nm - phasors.reference_nm, channels.steady
+    real, imag, variance = phasors.fit[REAL], phasors.fit[IMAG], phasors.covariance[IMAG_IMAG]
     channels.phases += 1
     gain = 1 / min(channels.phases, _STEADY_MEMORY)
     for c in range(len(running)):
         flux = level * light.profile[c]
-        across = imag[c] - flux * (phasors.relative_visibility[c] * camera.k[c] * turn_nm + steady[c])
+        surprise = complex(real[c], imag[c]) * complex(1.0, -camera.k[c] * away_nm) - flux * steady[c]
         allowed = max(variance[c], camera.excess[c] ** 2) + (_PHASE_FLOOR * flux) ** 2
-        running[c] += (min(across**2 / allowed, most) - running[c]) / _MEMORY
-        steady[c] += gain * across * flux / (flux**2 + allowed)
+        running[c] += (min(surprise.imag**2 / allowed, most) - running[c]) / _MEMORY * (channels.phases > 1)
+        steady[c] += surprise * (gain * flux / (flux**2 + allowed))
 
 
 @kernel

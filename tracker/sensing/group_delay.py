@@ -9,7 +9,7 @@ from tracker.arrays import Complexes, Floats, Singles
 from tracker.jit.compiler import kernel
 from tracker.jit.linear import clamp
 from tracker.jit.parts import Part
-from tracker.optics.templates import FEATURE_CUT, MOST_VISIBILITY, Templates
+from tracker.optics.templates import FEATURE_CUT, MOST_VISIBILITY, Templates, for_star
 from tracker.sensing.light import Light
 from tracker.sensing.phasors import COSINE, FLUX, FLUX_FLUX, IMAG, REAL, SINE, Phasors
 
@@ -34,12 +34,28 @@ class MatchedFilter(Part):
     stamp: int  # counts inputs, so that each score is computed once
     stamps: Floats  # [trial]
     scratch: Floats  # [2, channel]
+    # The bank is a point source's, and is shared. Any other star is put into the features, and has norms of its own.
+    is_point: bool
+    star: Singles  # [real and imaginary, feature × channel]
+    energy: Floats  # these three as in `Templates`
+    square: Complexes
+    whitening: Floats
 
     def __init__(self, templates: Templates) -> None:
         (trials, _, features), channels = templates.bank.shape, len(templates.gain)
         self.templates, self.features = templates, np.zeros(features, np.float32)
         (self.explained, self.unexplained), self.scratch = np.zeros((2, channels)), np.zeros((2, channels))
         self.scores, self.stamps = np.zeros(trials, complex), np.zeros(trials)
+        self.is_point, self.star = True, np.zeros((2, features), np.float32)
+        self.energy, self.square = templates.energy.copy(), templates.square.copy()
+        self.whitening = templates.whitening.copy()
+
+    def match(self, visibility: Complexes) -> None:
+        """A star with this visibility in each channel, over a point source's."""
+        self.is_point, self.stamp = bool((visibility == 1).all()), self.stamp + 1
+        own = self.templates if self.is_point else for_star(self.templates, visibility)
+        self.energy[:], self.square[:], self.whitening[:] = own.energy, own.square, own.whitening
+        self.star[:] = np.tile([visibility.real, visibility.imag], len(own.basis))
 
 
 @kernel
@@ -115,9 +131,15 @@ def _score(matched: MatchedFilter, trial: int) -> complex:
         features, bank = matched.features, matched.templates.bank
         real_part, imag_part = bank[trial, 0], bank[trial, 1]
         real = imag = np.float32(0)
-        for n in range(len(features)):
-            real += features[n] * real_part[n]
-            imag += features[n] * imag_part[n]
+        if matched.is_point:
+            for n in range(len(features)):
+                real += features[n] * real_part[n]
+                imag += features[n] * imag_part[n]
+        else:
+            star_real, star_imag = matched.star[0], matched.star[1]
+            for n in range(len(features)):
+                real += features[n] * (star_real[n] * real_part[n] - star_imag[n] * imag_part[n])
+                imag += features[n] * (star_real[n] * imag_part[n] + star_imag[n] * real_part[n])
         matched.scores[trial], matched.stamps[trial] = complex(real, imag), matched.stamp
     return complex(matched.scores[trial])
 
@@ -125,14 +147,14 @@ def _score(matched: MatchedFilter, trial: int) -> complex:
 @kernel
 def power(matched: MatchedFilter, trial: int) -> float:
     """Exponential with mean 1 in noise; a fringe of SNR s adds s²/2."""
-    z, form = _score(matched, trial), matched.templates.whitening[trial]
+    z, form = _score(matched, trial), matched.whitening[trial]
     return float(form[0] * z.real**2 + form[1] * z.imag**2 + form[2] * z.real * z.imag)
 
 
 @kernel
 def full_power(matched: MatchedFilter, trial: int) -> float:
     """What a fringe of full visibility there would add to the power."""
-    return float(matched.scale**2 * matched.templates.energy[trial] / 4)
+    return float(matched.scale**2 * matched.energy[trial] / 4)
 
 
 @kernel
@@ -161,8 +183,8 @@ def _between(matched: MatchedFilter, opd_nm: float) -> tuple[complex, float, flo
     for n in range(len(weights)):
         trial = min(max(first + n - 1, 0), last)
         z += weights[n] * _score(matched, trial)
-        square += weights[n] * templates.square[trial]
-        energy += weights[n] * templates.energy[trial]
+        square += weights[n] * matched.square[trial]
+        energy += weights[n] * matched.energy[trial]
     carrier = cmath.rect(1.0, templates.carrier_k * opd_nm)
     uneven, least = (square * carrier * carrier).real, _LEAST_ENERGY * abs(energy)
     return z * carrier, math.sqrt(max(energy - uneven, least) / 2), math.sqrt(max(energy + uneven, least) / 2)

@@ -23,6 +23,7 @@ _GLARE = 100.0  # times the usual level: beyond any scintillation
 _PROFILE_VARIANCE = 0.1  # how far a real spectrum's shares lie from the modelled ones
 _PROFILE_NOISE = 0.001  # the variance left in each running share
 _PROFILE_GAINS = (2e-4, 0.05)  # a stroke: it follows a change of star within seconds, and ignores a flicker
+_FRESH_STROKES = 16  # for which the last star's profile counts
 _LEAST_SHARE = 1e-6  # keeps a dead channel's weights finite
 _NOISE_MEMORY = 256  # strokes
 _MOST_CHI_SQUARE = 4.0  # times the expected: one wild stroke must not count as lasting noise
@@ -46,6 +47,10 @@ class Light(Part):
 
     def __init__(self, camera: Camera) -> None:
         self.variance, self.noise_scale, self.profile = _UNKNOWN, 1.0, camera.share.copy()
+
+    def forget_colour(self) -> None:
+        """The profile is then learned as quickly as at the start."""
+        self.strokes = min(self.strokes, _FRESH_STROKES)
 
     def forget_noise(self) -> None:
         """What other optics left unexplained says nothing of the detector."""

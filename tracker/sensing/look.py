@@ -102,7 +102,7 @@ def show(look: Look, matched: MatchedFilter) -> None:
 @kernel
 def continue_look(look: Look, matched: MatchedFilter) -> bool:
     """Take one stroke, and say whether the look is over."""
-    energy, preference = matched.templates.energy, matched.templates.preference
+    energy, preference = matched.energy, matched.templates.preference
     if look.strokes == 0:
         look.power.fill(0.0)
         look.block, look.blocks, look.full_power = 0, 0, 0.0

@@ -23,6 +23,7 @@ _TABLE_ERROR = (0.01, 0.03)
 _TABLE_ERROR_SIGMAS = 0.1  # an error this small adds 1% to the variance
 _TABLE_ROUNDS = 5  # each gains over a digit
 _SIDELOBE = 0.2  # of the usual strength, rms: what a fringe that is out of reach leaves in a blank stroke
+_VAGUE_RAD = 1.0  # an expectation's sigma. Beyond it, the next fringe's side begins within 3 σ
 _MODEL_ERROR = 0.01  # of the signal's power: another fringe must fit better by this, since no model is exact
 
 
@@ -156,6 +157,14 @@ def _likeliest(seen: Measurement) -> tuple[int, float]:
             if peak_nats(likelihood, m) + prior > highest:
                 best, highest = m, peak_nats(likelihood, m) + prior
     return best, highest
+
+
+@kernel
+def may_be_astray(seen: Measurement) -> bool:
+    """A stroke may pick another fringe in a fade, at a step, or after the filter has coasted across a gap."""
+    likelihood = seen.likelihood
+    vague = seen.expected_variance * likelihood.k**2 > _VAGUE_RAD**2
+    return likelihood.valid and (vague or abs(likelihood.opd_nm - seen.expected_nm) * likelihood.k > math.pi)
 
 
 @kernel

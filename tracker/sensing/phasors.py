@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tracker.arrays import Floats
+from tracker.arrays import Complexes, Floats
 from tracker.jit.compiler import kernel
 from tracker.jit.linear import TINY, clamp, dot
 from tracker.jit.parts import Part
@@ -17,11 +17,6 @@ SINE, COSINE = range(2)
 # A symmetric 3 × 3 matrix over flux, real and imaginary, as its upper triangle.
 FLUX_FLUX, FLUX_REAL, FLUX_IMAG, REAL_REAL, REAL_IMAG, IMAG_IMAG = range(6)
 _DARKEST = 0.05  # of the flux: no sample is trusted to be darker, since the predicted phase is not exact
-_CONTRAST_VARIANCE = 0.02  # how far a channel's visibility lies from the modelled one
-_CONTRAST_NOISE = 0.0005  # the variance left in each running one
-_CONTRAST_FASTEST = 0.02  # gain: a few odd strokes must not change the weights
-_CONTRAST_PRIOR = 20  # strokes for which the modelled value counts, however bright the star
-_LEAST_CONTRAST = 0.01  # a channel keeps some weight, so that it can recover
 
 
 class Phasors(Part):
@@ -42,7 +37,7 @@ class Phasors(Part):
     age: int  # strokes since they were made
     stale: bool  # they leave out samples, so they serve one stroke only
     fringe: Floats  # [SINE and COSINE, bin, channel]: Im F and Re F at the reference
-    carrier: Floats  # [SINE and COSINE, channel] of k × reference
+    carrier: Floats  # [SINE and COSINE, channel] of k × reference, plus the star's phase
     weight: Floats  # [bin, channel]
     rows: Floats  # [FLUX, REAL and IMAG, bin, channel]
     covariance: Floats  # [FLUX_FLUX to IMAG_IMAG, channel], of the fit; 0 where a channel cannot be solved
@@ -56,6 +51,7 @@ class Phasors(Part):
     trusted: Floats  # [channel]: 1 for those that are usable and behave, or else 0
     visibility: float  # of the whole band
     relative_visibility: Floats  # [channel]
+    turns: Complexes  # [channel]: the star's phases, as unit phasors
 
     def __init__(self, camera: Camera) -> None:
         bins, channels = camera.exposure.shape
@@ -64,7 +60,7 @@ class Phasors(Part):
         self.fringe, self.rows = np.zeros((2, bins, channels)), np.zeros((3, bins, channels))
         self.fit, self.carrier, self.covariance = (np.zeros((rows, channels)) for rows in (3, 2, 6))
         self.phase_weight, self.flux_weight = np.zeros((2, channels))
-        self.trusted = camera.usable.copy()
+        self.trusted, self.turns = camera.usable.copy(), np.ones(channels, complex)
 
 
 @kernel
@@ -114,7 +110,7 @@ def make_tables(phasors: Phasors, light: Light, reference_nm: float, visibility:
 
 @kernel
 def _predict_fringe(phasors: Phasors, opd_nm: float) -> None:
-    """F = P·exp(jkd), with P interpolated in the model's table."""
+    """F = P·exp(jkd), turned by the star's phase, with P interpolated in the model's table."""
     camera = phasors.camera
     nodes, _, bins, channels = camera.envelope.shape
     place = clamp(opd_nm / camera.envelope_step_nm + nodes // 2, 0.0, nodes - 1.0)
@@ -122,7 +118,8 @@ def _predict_fringe(phasors: Phasors, opd_nm: float) -> None:
     part, below, above = place - node, camera.envelope[node], camera.envelope[node + 1]
     sin, cos = phasors.carrier[SINE], phasors.carrier[COSINE]
     for c in range(channels):
-        cos[c], sin[c] = math.cos(camera.k[c] * opd_nm), math.sin(camera.k[c] * opd_nm)
+        carrier = complex(math.cos(camera.k[c] * opd_nm), math.sin(camera.k[c] * opd_nm)) * phasors.turns[c]
+        cos[c], sin[c] = carrier.real, carrier.imag
     for i in range(bins):
         sine, cosine = phasors.fringe[SINE, i], phasors.fringe[COSINE, i]
         real_below, imag_below, real_above, imag_above = below[0, i], below[1, i], above[0, i], above[1, i]
@@ -212,27 +209,3 @@ def refit(phasors: Phasors, light: Light, reference_nm: float, visibility: float
     """This stroke again, with tables for another OPD or flux."""
     make_tables(phasors, light, reference_nm, visibility, phasors.masked > 0)
     apply_tables(phasors)
-
-
-@kernel
-def learn_visibility(phasors: Phasors, light: Light, phase_cosine: float, updates: int) -> None:
-    """Each channel's visibility relative to the band's, which sets its weight."""
-    relative, variance, band = (
-        phasors.relative_visibility,
-        phasors.covariance[REAL_REAL],
-        light.level * phasors.visibility,
-    )
-    total = weight = 0.0
-    for c in range(len(relative)):
-        if variance[c] > 0 and phasors.trusted[c]:
-            expected = band * light.profile[c]
-            snr_squared = expected**2 / variance[c]
-            steady = min(_CONTRAST_FASTEST, 2 * _CONTRAST_NOISE * snr_squared)
-            gain = max(steady, 1 / (updates + _CONTRAST_PRIOR + 1 / (_CONTRAST_VARIANCE * snr_squared)))
-            seen = phasors.fit[REAL, c] / (expected * phase_cosine)
-            relative[c] = max(relative[c] + gain * (seen - relative[c]), _LEAST_CONTRAST)
-            total += light.profile[c] * relative[c]
-            weight += light.profile[c]
-    if total > 0:
-        for c in range(len(relative)):
-            relative[c] *= weight / total

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from tracker.arrays import Floats
+from tracker.arrays import Complexes, Floats
 from tracker.estimation import presence as judging
 from tracker.estimation.presence import Presence
 from tracker.jit.compiler import kernel
@@ -40,12 +40,12 @@ from tracker.sensing.phasors import (
     FLUX_FLUX,
     Phasors,
     apply_tables,
-    learn_visibility,
     load_counts,
     make_tables,
     refit,
 )
 from tracker.sensing.ripple import Ripple, add_spectrum, compare_spectra
+from tracker.sensing.star import ACROSS, ALONG, LIGHT, VARIANCE, Star, add_phasors
 
 # What a sensor is asked to do.
 WATCH, SEEK, VERIFY, TRACK = range(4)  # WATCH: the loop is open, so the fringe may be anywhere in any stroke
@@ -63,7 +63,6 @@ _LEAST_SHARE = 0.3  # of the contrast: the tables' visibility, which divides, mu
 _OLDEST_TABLES = 16  # strokes: the running flux and visibility change little in that time
 _TABLE_DRIFT_RAD = 0.2  # of the expected OPD from the tables, before they are made anew
 _LEARNING_RAD = 0.6  # from the tables: further out, channels' phases differ too much to give their visibility
-_LEARNING_EVERY = 4  # strokes: visibilities change slowly, and this loop does not vectorise
 _NOISY_RATIO = 0.25  # of the modelled noise: less is a synthetic camera
 _REVIEW_EVERY = 4  # strokes between reviews of the channels, whose χ² takes longer to change
 _SHOW_EVERY, _SHOWN_ENOUGH = 24, 3  # strokes and blocks: telemetry's waterfall needs only a few
@@ -80,9 +79,9 @@ class Sensor(Part):
     freshness: Freshness
     channels: Channels
     ripple: Ripple
+    star: Star
     strokes: int  # ever taken
     locked: bool  # it is told where to expect a fringe
-    locked_strokes: int
     sees: bool  # this stroke is fresh, has light, and is no flash
     found: bool  # it showed a fringe away from the expected one, and the lock began anew there
     changes: int  # to the channels that are trusted, ever
@@ -92,13 +91,16 @@ class Sensor(Part):
         self.measurement, self.presence = Measurement(), Presence()
         self.matched, self.look = MatchedFilter(model.templates), Look(model.templates)
         self.freshness, self.channels = Freshness(*model.camera.exposure.shape), Channels(len(model.camera.k))
-        self.ripple = Ripple(len(model.camera.k))
+        self.ripple, self.star = Ripple(len(model.camera.k)), Star(model)
 
-    def configure(self, false_alarm: float, coherence_strokes: int) -> None:
+    def configure(self, false_alarm: float, coherence_strokes: int, resolved: bool) -> None:
         """`coherence_strokes` is 0 unless something else holds the path."""
         self.look.longest_block = max(coherence_strokes, _COHERENT_STROKES)
         self.light.faintest_snr = _FAINTEST_SNR * (_COHERENT_STROKES / self.look.longest_block) ** _FAINTNESS_POWER
         self.matched.threshold = math.log(len(self.matched.scores) / false_alarm)
+        if resolved != self.star.resolved:
+            self.forget_visibility()
+            self.star.resolved = resolved
 
     def assign(self, duty: int) -> None:
         self.duty = duty
@@ -112,7 +114,7 @@ class Sensor(Part):
     @property
     def full_snr(self) -> float:
         """Of a stroke at zero OPD and full visibility."""
-        energy = self.matched.templates.energy
+        energy = self.matched.energy
         return self.matched.scale * math.sqrt(energy[len(energy) // 2] / 2)
 
     @property
@@ -127,9 +129,41 @@ class Sensor(Part):
     def drop_lock(self) -> None:
         self.locked = False
 
-    def forget_star(self) -> None:
+    def forget_brightness(self) -> None:
         """Any light may be the star from now on, however bright the last one was."""
         self.light.at_lock = 0.0
+
+    def forget_visibility(self) -> None:
+        self.take_star(np.ones(len(self.star.visibility), complex), 0.0, 0.0, 0.0)
+        self.star.sums[:] = self.star.strokes = self.channels.phases = 0
+
+    def forget_star(self) -> None:
+        self.forget_brightness()
+        self.forget_visibility()
+        self.light.forget_colour()
+        self.presence.expect_change()
+
+    def take_star(self, visibility: Complexes, zero_nm: float, slide_nm: float, slide_sigma_nm: float) -> None:
+        """Use a new fit, under which the OPDs grow by `zero_nm`. All that was learned against the last one follows."""
+        star, phasors, sums = self.star, self.phasors, self.star.sums
+        turns, contrast = visibility / np.abs(visibility), self._fitted_contrast()
+        change = phasors.turns / turns * np.exp(-1j * phasors.camera.k * zero_nm)
+        seen = (sums[ALONG] + 1j * sums[ACROSS]) * change
+        sums[ALONG], sums[ACROSS], phasors.turns[:], phasors.stale = seen.real, seen.imag, turns, True
+        phasors.relative_visibility[:] = phasors.camera.visibility * np.abs(visibility)
+        self.channels.steady[:] *= change
+        ratio = max(self._fitted_contrast() / contrast, _LEAST_SHARE) if contrast > 0 else 1.0
+        phasors.visibility *= ratio
+        if star.resolved:
+            self.matched.match(visibility)
+            self.presence.contrast *= ratio
+        star.take(visibility, slide_nm, slide_sigma_nm)
+
+    def _fitted_contrast(self) -> float:
+        sums = self.star.sums
+        expected = sums[LIGHT] * self.phasors.relative_visibility * self.phasors.trusted
+        weight = expected / np.where(sums[VARIANCE] > 0, sums[VARIANCE], np.inf)
+        return float(weight @ sums[ALONG] / max(weight @ expected, 1e-300))
 
     def inherit(self, old: Self) -> bool:
         """Go on from a sensor with other optics. False, with nothing taken, if its camera has another shape."""
@@ -142,6 +176,7 @@ class Sensor(Part):
         self.phasors.visibility = old.phasors.visibility
         if np.array_equal(old.phasors.camera.usable, self.phasors.camera.usable):
             self.light.profile[:] = old.light.profile
+        self.presence.expect_change()
         return True
 
 
@@ -219,13 +254,21 @@ def _find_elsewhere(sensor: Sensor) -> None:
 @kernel
 def begin_lock(sensor: Sensor, contrast: float, floor: float) -> None:
     judging.begin(sensor.presence, contrast, floor)
-    sensor.locked, sensor.locked_strokes, sensor.phasors.visibility = True, 0, min(sensor.presence.contrast, 1.0)
+    sensor.locked, sensor.phasors.visibility = True, min(sensor.presence.contrast, 1.0)
     sensor.look.active, sensor.look.done, sensor.look.block = False, False, 0
+    change_fringe(sensor)
+
+
+@kernel
+def change_fringe(sensor: Sensor) -> None:
+    """Each channel has another phase there, so its running phasors begin again. What was fitted to them stays."""
+    sensor.star.sums.fill(0.0)
+    sensor.channels.phases, sensor.star.strokes, sensor.star.changed = 0, 0, False
 
 
 @kernel
 def learn(sensor: Sensor, misplaced: bool) -> None:
-    """Update the running flux, noise and contrast. A `misplaced` fringe is not the one that the array holds."""
+    """Update the running flux, noise and star. A `misplaced` fringe is not the one that the array holds."""
     phasors, light, look = sensor.phasors, sensor.light, sensor.look
     if sensor.sees and phasors.amplitude > 0:
         learn_profile(light, phasors.fit[FLUX], phasors.covariance[FLUX_FLUX], phasors.camera.share, phasors.trusted)
@@ -233,7 +276,6 @@ def learn(sensor: Sensor, misplaced: bool) -> None:
             _learn_noise(sensor)
     if not (sensor.locked and sensor.sees):
         return
-    sensor.locked_strokes += 1
     _learn_fringe(sensor, misplaced)
     due = sensor.strokes % _SHOW_EVERY == 0 and look.shown_blocks < _SHOWN_ENOUGH
     if (look.block or due) and add_to_block(look, sensor.matched, sensor.presence.contrast):
@@ -256,10 +298,13 @@ def _learn_fringe(sensor: Sensor, misplaced: bool) -> None:
     visibility = phasors.visibility + gain * (seen.visibility / coherence - phasors.visibility)
     phasors.visibility = max(visibility, _LEAST_SHARE * presence.contrast)
     angle = (seen.likelihood.opd_nm - phasors.reference_nm) * phasors.k if seen.bright else 0.0
-    if abs(angle) < _LEARNING_RAD:
+    if abs(angle) < _LEARNING_RAD and not measuring.may_be_astray(seen):
         note_phases(sensor.channels, phasors, sensor.light, phasors.reference_nm + angle / phasors.k)
-        if sensor.duty != VERIFY and sensor.strokes % _LEARNING_EVERY == 0:
-            learn_visibility(phasors, sensor.light, math.cos(angle), sensor.locked_strokes // _LEARNING_EVERY)
+        # A point source's model may hold no fringe of a resolved star for long enough to prove it.
+        if sensor.star.resolved or sensor.duty != VERIFY:
+            add_phasors(
+                sensor.star, phasors, sensor.light, seen.likelihood.centre_nm, presence.contrast * seen.full_snr
+            )
 
 
 @kernel

@@ -205,4 +205,5 @@ def _baseline_measures(samples: Array, offset_nm: float, average: dict[str, Any]
 
 def is_lock_loss(before: str, reason: str) -> bool:
     """Leaving `tracking` other than by command."""
-    return before == NAMES[State.TRACKING] and reason not in (Reason.OPENED, Reason.COMMANDED, Reason.SWEEP)
+    meant = Reason.OPENED, Reason.COMMANDED, Reason.SWEEP, Reason.RECENTRED
+    return before == NAMES[State.TRACKING] and reason not in meant
