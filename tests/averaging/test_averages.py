@@ -251,3 +251,15 @@ def test_sigma_covers_the_strokes_that_a_fade_hid():
     totals = dict.fromkeys(Sums.scalars, 0.0) | {"strokes": 100, "measured": 90, "opd_squared": 90 * 100.0**2}
     totals |= {"opd_variance": 90 * 3.0**2, "hidden_nm": 10 * 300.0, "flux": 100.0, "flux_squared": 100.0}
     assert moving_mean(totals, 0.01, None, 1.0) == pytest.approx((0, np.hypot(3 / np.sqrt(90), 30)))
+
+
+def test_sigma_allows_for_the_motion_that_deep_fades_hide():
+    k_band = Bench({"instrument": {"band_nm": [2000, 2400], "channels": 5}, "average": {"strokes": 250}})
+    run = k_band.run(20_000, flux_e=k_band.flux(7), modes=SKY, speckle=0.7, speckle_s=0.02, seed=1)
+    pulls = []
+    for average in run.averages():
+        span = slice(average["first_stroke"], average["first_stroke"] + 250)
+        if not average["flags"] and average["strokes"] == 250:
+            pulls.append((average["delay_nm"] - run.external_nm[span].mean()) / average["opd_sigma_nm"])
+    assert len(pulls) >= 15
+    assert rms(np.array(pulls)) < 1.5

@@ -39,6 +39,8 @@ def only_the_lock_moved(model: Model, totals: dict[str, float], fit: Fit) -> boo
     """A faint lock can wander or slip by itself. True motion would have blurred the co-added fringe as well."""
     k, (motion, noise) = model.camera.middle_k, _spread(totals)
     blurred = math.exp(-(k**2) * max(motion, 0.0) / 2)
+    if scintillation(totals) > _TWINKLING and k**2 * motion < STILL_RAD**2:  # too little blur to show through fades
+        return False
     co_added, followed = (
         fit.amplitude.sum() / max(fit.flux.sum(), 1e-30),
         totals["visibility"] / max(totals["measured"], 1),
@@ -70,8 +72,7 @@ def moving_mean(
     mean, (motion, noise) = totals["opd_nm"] / count, _spread(totals)
     twinkles = scintillation(totals) > _TWINKLING
     moves = motion > noise * (_MOTION_SHARE + _MOTION_SIGMAS / math.sqrt(count))
-    # Motion that the noise hides is enough to bias a flux-weighted mean, and bright strokes' own OPDs cost little.
-    if not (moves or (twinkles and k**2 * noise < _FAINT_SNR**-2)):
+    if not (moves or twinkles):  # motion that the noise hides is enough to bias a flux-weighted mean
         return None
     motion = max(motion, 0.0)
     if not twinkles and (k * math.sqrt(motion)) ** 3 / 6 < _STROKE_BIAS * k**2 * noise:
