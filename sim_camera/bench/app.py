@@ -43,6 +43,14 @@ def tracking(
 
 
 @app.command()
+def stars(quick: QuickOption = False, seed: SeedOption = 0, as_json: JsonOption = False) -> None:
+    """Discs with a null in the band, close binaries, and air that slides the fringes."""
+    from sim_camera.bench import stars as bench
+
+    report(bench.rows(quick, seed), as_json)
+
+
+@app.command()
 def faults(quick: QuickOption = False, seed: SeedOption = 0, as_json: JsonOption = False) -> None:
     """Random faults that end silently wrong, and false alarms of a sound instrument."""
     from itertools import chain
@@ -72,7 +80,7 @@ def night(
     seed: SeedOption = 0,
     as_json: JsonOption = False,
 ) -> None:
-    """Ordinary lines under turbulence, clouds, slews and lost messages: what is tracked, unflagged and right."""
+    """Ordinary lines and resolved stars, under turbulence, air and mishaps: what is tracked, unflagged and right."""
     from sim_camera.bench import night as bench
 
     report(bench.rows(minutes, seed), as_json)

@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 
 from sim_camera.bench.bounds import MIDDLE_K, kalman_limit_nm
-from sim_camera.bench.lockstep import Bench, rms
+from sim_camera.bench.lockstep import Bench, Run, rms
 from sim_camera.bench.report import Row
 from sim_camera.processes import Sections
 from sim_camera.scene import LAB, Star
 from sim_camera.star import coherence, projected_m
+from tracker.arrays import Floats
 
 NAMES = "ABCDEFGH"
 STATIONS: Sections = {"site": {"stations_m": {"A": [0, 0, 0], "B": [7, 9, 0], "C": [16, 12, 0], "D": [25, -3, 0]}}}
 BINARY = {"companion": 0.4, "companion_mas": [4.0, -2.5]}
+_SLICES = 16  # of each channel
 
 
 def array(telescopes: int = 4, *configs: Sections) -> Bench:
@@ -88,18 +90,17 @@ def one_goes_dark(bench: Bench, name: str, seed: int) -> Row:
     )
 
 
-def binary(bench: Bench, snr: float, strokes: int, seed: int) -> Row:
-    run = bench.run(2000 + strokes, flux_e=bench.flux(snr), modes=LAB, star=BINARY, seed=seed)
-    star, config = Star.model_validate(BINARY), bench.settings.config
-    truth = dict(
-        zip(
-            config.baseline_names,
-            (coherence(star, uv, bench.model.camera.k) for uv in projected_m(bench.settings, 0)),
-            strict=True,
-        )
-    )
+def closure_pulls(bench: Bench, run: Run, star: Star) -> tuple[Floats, Floats]:
+    """The error of each unflagged closure phase after the first two windows, over its sigma; and that sigma."""
+    config = bench.settings.config
+    edges = np.linspace(*(2 * np.pi / np.array(config.instrument.band_nm)), _SLICES * config.instrument.channels + 1)
+    k, places_m = ((edges[1:] + edges[:-1]) / 2).reshape(-1, _SLICES), projected_m(bench.settings, 0)
     pulls, sigmas = [], []
     for message in run.closures()[2:]:
+        # A channel's phase is that of its mean visibility, which depends a little on where the fringe is held.
+        held_nm = run.opd_nm[message["first_stroke"] :][: config.average.strokes].mean(axis=0)
+        means = [(coherence(star, uv, k) * np.exp(1j * k * d)).mean(1) for uv, d in zip(places_m, held_nm, strict=True)]
+        truth = dict(zip(config.baseline_names, means, strict=True))
         for (a, b, c), phase, sigma, flags in zip(
             *(message[key] for key in ("triangles", "phase_rad", "phase_sigma_rad", "flags")), strict=True
         ):
@@ -107,7 +108,13 @@ def binary(bench: Bench, snr: float, strokes: int, seed: int) -> Row:
                 product = truth[f"{a}-{b}"] * truth[f"{b}-{c}"] * truth[f"{a}-{c}"].conj()
                 pulls.append(np.angle(np.exp(1j * np.array(phase)) / product) / sigma)
                 sigmas.append(sigma)
-    pull, tracking = rms(np.array(pulls)), run.tracking[2000:].mean()
+    return np.ravel(pulls), np.ravel(sigmas)
+
+
+def binary(bench: Bench, snr: float, strokes: int, seed: int) -> Row:
+    run = bench.run(2000 + strokes, flux_e=bench.flux(snr), modes=LAB, star=BINARY, seed=seed)
+    pulls, sigmas = closure_pulls(bench, run, Star.model_validate(BINARY))
+    pull, tracking = rms(pulls), run.tracking[2000:].mean()
     return Row(
         f"a binary star, at the flux of SNR {snr:g}",
         f"{np.size(pulls)} closure phases err by {pull:.2f} × their sigma of {np.median(sigmas):.3f} rad; "

@@ -10,18 +10,24 @@ from typing import Any
 
 import numpy as np
 
-from sim_camera.bench.faults import WINDOW, silent_error_nm
+from sim_camera.bench.faults import silent_error_nm
 from sim_camera.bench.lockstep import as_stroke
-from sim_camera.bench.mishaps import instrument
 from sim_camera.bench.report import Row
+from sim_camera.bench.stars import WINDOW, disc, observatory, random_binary
+from sim_camera.bench.truth import Fringes
 from sim_camera.faults import Fault
-from sim_camera.scene import LAB, ORDINARY_LINE, Scene
+from sim_camera.scene import LAB, ORDINARY_LINE, Scene, Star
 from sim_camera.testbed import Testbed
 from tracker.acquisition.inspector import Panel
-from tracker.acquisition.states import State
+from tracker.acquisition.states import Reason, State
+from tracker.arrays import Integers
 
 MISHAPS = ("cloud", "beam", "slew", "offload", "lost_frames", "lost_corrections")
-_WEATHER: dict[str, Any] = {"modes": LAB, "atmosphere_nm": 5000.0, "speckle": 0.2}
+_WEATHER: dict[str, Any] = {"modes": LAB, "atmosphere_nm": 5000.0, "speckle": 0.2, "vapour_nm": 350.0, "vapour_s": 10.0}
+_AIR_M, _SLIDE_NM_S = 20.0, 15.0  # the most in one arm, either way
+_NULLS_NM = (1800.0, 5000.0)  # the wavelength of a disc's first null, on 25 m
+# Resolved stars are bright: the weakest baseline gets at least the signal that this visibility would give.
+_LEAST_VISIBILITY, _MADE_UP_VISIBILITY = 0.05, 0.5
 _SNR, _BRIGHTNESS = 20.0, (0.5, 4.0)  # of the first star; and the others' flux over its own
 _APART_STROKES, _OVERLAP_STROKES = (3000, 12_000), 300  # between two groups of mishaps, and within one
 _OUTAGE_STROKES = (3, 2000)
@@ -35,8 +41,10 @@ _POLL_STROKES = 50  # between two readings of the warnings
 @dataclass
 class Tally:
     mishaps: int = 0
+    resolved: int = 0  # stars
+    moves: int = 0  # by a whole fringe
     fair: int = 0  # strokes
-    tracked: int = 0  # of those, with every telescope `tracking` its central fringe
+    tracked: int = 0  # of those, with every telescope `tracking` near the middle of the envelope
     windows: int = 0  # wholly in fair time, of all the baselines
     good: int = 0  # of those, the unflagged and right ones
     wrong: list[str] = field(default_factory=list)  # each unflagged wrong window, at any time
@@ -48,15 +56,22 @@ class Tally:
 class Night:
     def __init__(self, telescopes: int, seed: int) -> None:
         """One telescope stands for one baseline, with no [array]."""
-        self._bench, self._rng = instrument(telescopes, "K band"), np.random.default_rng([seed, telescopes])
-        self._scene = Scene(flux_e=self._bench.flux(_SNR), seed=seed, **_WEATHER, **ORDINARY_LINE)
+        self._bench, self._rng = observatory("K", telescopes), np.random.default_rng([seed, telescopes])
+        airs = [
+            {"air_m": self._rng.uniform(-_AIR_M, _AIR_M), "slide_nm_s": self._rng.uniform(-_SLIDE_NM_S, _SLIDE_NM_S)}
+            for _ in range(telescopes)
+        ]
+        air: dict[str, Any] = {"telescopes": dict(zip("ABCD", airs, strict=False))} if telescopes > 1 else airs[0]
+        self._scene = Scene(flux_e=self._bench.flux(_SNR), seed=seed, **_WEATHER, **ORDINARY_LINE, **air)
         self.testbed, self.tracker = (
             Testbed(self._bench.settings, self._scene, self._bench.light),
             self._bench.tracker(),
         )
         self._panel, self._arms = Panel(self.tracker.config), self.testbed.arms[-telescopes:]
         self._first, self._second = np.transpose(self.tracker.config.pairs)
-        self._paths_nm = np.zeros((_KEPT_STROKES, len(self.testbed.arms)))
+        self._paths_nm, self._slides_nm = np.zeros((2, _KEPT_STROKES, len(self.testbed.arms)))
+        self._fringes = self._fringes_of(Star())
+        self._crests: dict[tuple[int, int], float] = {}  # of whole unflagged windows, by baseline and the next stroke
         self._tracking, self._fair = np.ones(self._paths_nm.shape, bool), np.zeros(_KEPT_STROKES, bool)
         self._jumped_nm = np.zeros(telescopes)
         self._due: dict[int, list[str]] = {}  # mishaps, by the stroke at which they begin
@@ -99,8 +114,24 @@ class Night:
         if kind == "slew":
             for t, pointing_nm in enumerate(rng.uniform(-_SLEW_NM, _SLEW_NM, len(self._arms))):
                 self._jump(t, pointing_nm - self._jumped_nm[t])
-            flux_e = self._scene.flux_e * _log_uniform(rng, *_BRIGHTNESS)
-            self.testbed.scene = self._scene.model_copy(update={"flux_e": flux_e})
+            self._change_star()
+
+    def _fringes_of(self, star: Star) -> Fringes:
+        return Fringes(self._bench.settings, star, [arm.air_m for arm in self.testbed.arms])
+
+    def _change_star(self) -> None:
+        """To a point, a disc or a close binary."""
+        rng, tracker = self._rng, self.tracker
+        tracker.configure(tracker.config, new_target=True)
+        self._judge_windows()
+        while True:
+            star = Star(**({}, disc(rng.uniform(*_NULLS_NM)), random_binary(rng))[rng.integers(3)])
+            self._fringes = self._fringes_of(star)
+            if (least := self._fringes.least_visibility) > _LEAST_VISIBILITY:
+                break
+        brightness = _log_uniform(rng, *_BRIGHTNESS) * max(_MADE_UP_VISIBILITY / least, 1.0) ** 2
+        self.testbed.point_at(star, self._scene.flux_e * brightness)
+        self.tally.resolved += star != Star()
 
     def _jump(self, t: int, by_nm: float) -> None:
         self._arms[t].jump(by_nm)
@@ -114,24 +145,39 @@ class Night:
             self.testbed.obey(now, tracker.exchange.setpoints_nm[-lines:].tolist())
             tracking = [state == State.TRACKING for state in tracker.states]
         self._paths_nm[row, -lines:], self._tracking[row, -lines:] = exposure.external_nm, tracking
-        central = all(tracking) and np.abs(exposure.opd_nm).max() < np.pi / self._bench.light.middle_k
+        self._slides_nm[row] = exposure.slides_nm
+        central = all(tracking) and np.abs(exposure.opd_nm).max() < self._fringes.near_nm
         self._held = self._held + 1 if central and now >= self._well_from else 0
         if self._held == _HELD_STROKES and not self._back:
             self._back, tally.longest = True, max(tally.longest, now + 1 - self._held - self._well_from)
         fair = self._fair[row] = now >= self._well_from + _GRACE_STROKES
         tally.fair, tally.tracked = tally.fair + fair, tally.tracked + bool(fair and central)
-        for window in tracker.take_windows():
-            self._judge(window.baseline, self._panel.finish(tracker.models, window)[0])
+        self._judge_windows()
         if now % _POLL_STROKES == 0:
-            tracker.take_changes()
+            tally.moves += sum(change.reason == Reason.RECENTRED for change in tracker.take_changes())
             tally.warnings.update([*self._panel.warnings, *tracker.warnings()] if fair else ())
+
+    def _judge_windows(self) -> None:
+        for window in self.tracker.take_windows():
+            self._judge(window.baseline, self._panel.finish(self.tracker.models, window)[0])
+
+    def _error_nm(self, baseline: int, average: dict[str, Any], used: Integers) -> float:
+        """The delay counts from a crest near the envelope's middle, and from the same one as in the last window."""
+        ends, fringes = [self._first[baseline], self._second[baseline]], self._fringes
+        paths_nm, slides_nm = (np.diff(truth[used][:, ends])[:, 0] for truth in (self._paths_nm, self._slides_nm))
+        if not len(used):
+            return math.inf
+        guess_nm = self._crests.pop((baseline, average["first_stroke"]), paths_nm.mean() - average["delay_nm"])
+        crest_nm = fringes.crest_nm(baseline, slides_nm.mean(), min(max(guess_nm, -fringes.near_nm), fringes.near_nm))
+        if len(used) == WINDOW:
+            self._crests[baseline, average["first_stroke"] + WINDOW] = crest_nm
+        return abs(crest_nm) if abs(crest_nm) > fringes.near_nm else silent_error_nm(average, [paths_nm - crest_nm])
 
     def _judge(self, baseline: int, average: dict[str, Any]) -> None:
         tally, start, first, second = self.tally, average["first_stroke"], self._first[baseline], self._second[baseline]
         rows = np.arange(start, min(start + WINDOW, self.testbed.stroke)) % _KEPT_STROKES
         used = rows[self._tracking[rows, first] & self._tracking[rows, second]]
-        paths_nm = self._paths_nm[used, second] - self._paths_nm[used, first]
-        error_nm = 0.0 if average["flags"] else silent_error_nm(average, [paths_nm])
+        error_nm = 0.0 if average["flags"] else self._error_nm(baseline, average, used)
         if error_nm:
             sigmas = error_nm / average["opd_sigma_nm"]
             tally.wrong.append(f"baseline {baseline} from stroke {start}: {error_nm:.1f} nm, {sigmas:.1f} σ")
@@ -162,5 +208,6 @@ def _rows(name: str, tally: Tally) -> Iterator[Row]:
     measured = f"{good:.2%} of {tally.windows:,}; flags {dict(tally.flags.most_common())}"
     yield Row("… its windows that are unflagged and right", measured, "≥ 98%", good >= 0.98)
     yield Row("… unflagged wrong windows", "; ".join([str(len(tally.wrong)), *tally.wrong]), "none", not tally.wrong)
+    yield Row("… resolved stars, and moves by a whole fringe", f"{tally.resolved}, and {tally.moves}")
     yield Row("… longest recovery", f"{tally.longest} strokes")
     yield Row("… warnings in fair time", ", ".join(sorted(tally.warnings)) or "none")

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from tracker.acquisition.warnings import SYMPTOMS, merge
-from tracker.averaging.average import finish, order_of
+from tracker.averaging.average import explain, finish
 from tracker.averaging.closure import closure, triangles
 from tracker.averaging.motion import motion_rad
+from tracker.averaging.order import Explanation
 from tracker.averaging.sums import Window
 from tracker.config.schema import Config
 from tracker.optics.model import Model
@@ -29,7 +30,7 @@ class Inspector:
         self._lingering = 0  # windows
         self._waited = _LATER_WAIT  # strokes since the last try
         self._best_power = 0.0  # since the last lock
-        self._order: str | None = None
+        self._why = Explanation()
 
     def finish(self, model: Model, window: Window) -> dict[str, Any]:
         """The `average` message."""
@@ -45,21 +46,24 @@ class Inspector:
         if not window.locked:
             # Most of a search sees no fringe, so only its best views count.
             if window.excerpt.power > _BRIGHTER * self._best_power and self._waited >= _FIRST_WAIT:
-                self._order, self._waited, self._best_power = order_of(model, window), 0, window.excerpt.power
+                self._why, self._waited, self._best_power = explain(model, window), 0, window.excerpt.power
         elif not misfits:
-            self._order, self._best_power = None, 0.0
+            self._why, self._best_power = Explanation(), 0.0
         elif not passing and self._waited >= (_FIRST_WAIT if self._misfits <= _LASTING else _LATER_WAIT):
-            self._order, self._waited, self._best_power = order_of(model, window), 0, 0.0
+            self._why, self._waited, self._best_power = explain(model, window), 0, 0.0
 
-        self.warnings = {}
+        self.warnings, order, dispersed = {}, self._why.order, self._why.dispersed and misfits
         if window.locked and misfits and not passing and (self._misfits >= _LASTING or sigmas > _PLAIN_SIGMAS):
-            self.warnings["misfit"] = f"{average['misfit_nm']:.1f} nm" if average["misfit_nm"] else ""
-        if self._order:
-            self.warnings["sample_order"] = self._order
+            size = [f"{average['misfit_nm']:.1f} nm"] if average["misfit_nm"] else []
+            self.warnings["misfit"] = ", ".join(size + ["which dispersion would explain"] * dispersed)
+        if order:
+            self.warnings["sample_order"] = order
             average["flags"].append("sample_order")
         if window.locked and average["bad_channels"]:
             self.warnings["bad_channel"] = f"channels {average['bad_channels']}"
-        average["advice"] = self._order and f"The counts fit better {self._order}. {SYMPTOMS['sample_order'].remedy}"
+        average["advice"] = order and f"The counts fit better {order}. {SYMPTOMS['sample_order'].remedy}"
+        if dispersed:
+            average["advice"] = f"The counts fit with a phase in each channel. {SYMPTOMS['misfit'].remedy}"
         return average
 
 

@@ -68,6 +68,7 @@ class Memory:
     references: int = 0  # that were given up since the last lock
     sweeping: bool = False
     reviewed_at: int = 0
+    slew_by: int = 0  # a star was named during a lock: if that ends before this, it was the last star's
 
     def save(self) -> dict[str, Any]:
         return dict(_FORM.dump_python(self))

@@ -5,13 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tracker.arrays import Floats
+from tracker.optics.white_light import WhiteLight
 
-FAR_FRINGES = 0.75  # of slide. A move leaves a quarter, so the air must turn back by half a fringe to undo it
+_FAR_FRINGES = 0.75  # of slide. A move leaves a quarter, so the air must turn back by half a fringe to undo it
 _WORTH_FRINGES = 0.6  # the mean slide of the baselines that a move changes: at a half it would gain nothing
 _SURE_SIGMAS = 3.0
-# Of the envelope's peak: a crest that is high enough to take up, and one that is too low to keep.
-_HIGH_SHARE, _LOW_SHARE = 0.6, 0.4
+_PRESENT = 3  # fringes to each side of a baseline's zero, among which the next is chosen
+_ROW = np.arange(-_PRESENT, _PRESENT + 1.0)
+# Shares of the highest of those.
+_NEARLY_SHARE = 0.8  # a lock on a hump of the envelope that is this high stays on that hump
+_HIGH_SHARE = 0.6  # a crest that is high enough to take up
+_LOW_SHARE = 0.4  # and one that is too low to keep. A point source's sidelobes have 0.25
 
 
 class Slide(NamedTuple):
@@ -37,7 +41,7 @@ def choose_move(slides: Sequence[Slide], still: int | None) -> Move | None:
     >>> choose_move([Slide(0, 1, 0.1, 0.0, 1.0), Slide(0, 2, 0.9, 0.0, 1.0), Slide(1, 2, 0.8, 0.0, 1.0)], None)
     Move(telescopes=[2], sign=1)
     """
-    if not any(abs(slide.fringes) > FAR_FRINGES for slide in slides):
+    if not any(abs(slide.fringes) > _FAR_FRINGES for slide in slides):
         return None
     firsts, seconds, fringes, sigmas, weights = map(np.array, zip(*slides, strict=True))
     members = np.union1d(firsts, seconds)
@@ -48,18 +52,33 @@ def choose_move(slides: Sequence[Slide], still: int | None) -> Move | None:
     uppers = own >= np.unique(own)[1:, None]
     crossings = uppers @ across.T
     means = crossings @ (weights * fringes) / (np.abs(crossings) @ weights)
-    if np.ptp(own) - doubt < FAR_FRINGES or means.max() - doubt < _WORTH_FRINGES:
+    if np.ptp(own) - doubt < _FAR_FRINGES or means.max() - doubt < _WORTH_FRINGES:
         return None
     upper = uppers[means.argmax()]
     rises = still not in members[upper] if still in members else 2 * upper.sum() <= len(members)
     return Move(members[upper == rises].tolist(), 1 if rises else -1)
 
 
-def choose_crest(heights: Floats, present: int, held: int) -> int:
-    """A baseline counts from the crest at which its lines hold it, unless its star leaves little fringe there.
+def best_crest_nm(light: WhiteLight, fringe_nm: float) -> float:
+    """Roughly, for a lock that is free to move. It is 0 if the present one will do."""
+    heights = light.envelope(fringe_nm * _ROW)
+    start_nm = 0.0 if heights[_PRESENT] > _NEARLY_SHARE * heights.max() else fringe_nm * _ROW[heights.argmax()]
+    return _whole(light.peak(start_nm).opd_nm / fringe_nm) * fringe_nm
 
-    `heights` are the envelope's at a row of crests, and the rest are indices into that.
-    """
-    if heights[held] > _HIGH_SHARE * heights.max():
-        return held
-    return present if heights[present] > _LOW_SHARE * heights.max() else int(heights.argmax())
+
+def held_crest_nm(light: WhiteLight, fringe_nm: float, held_nm: float) -> float:
+    """Likewise for a baseline that its lines hold at `held_nm`. It counts from there, unless that fringe is weak."""
+    heights = light.envelope(fringe_nm * _ROW)
+    held = min(max(_whole(held_nm / fringe_nm), -_PRESENT), _PRESENT)
+    if heights[_PRESENT + held] > _HIGH_SHARE * heights.max():
+        return held * fringe_nm
+    return 0.0 if heights[_PRESENT] > _LOW_SHARE * heights.max() else float(fringe_nm * _ROW[heights.argmax()])
+
+
+def is_sidelobe(light: WhiteLight, fringe_nm: float) -> bool:
+    """Whether the channels point to a far stronger fringe than any near here."""
+    return bool(light.envelope(fringe_nm * _ROW).max() < _LOW_SHARE * light.least_highest())
+
+
+def _whole(fringes: float) -> int:
+    return round(fringes) if abs(fringes) > _FAR_FRINGES else 0

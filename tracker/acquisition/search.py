@@ -9,11 +9,13 @@ from tracker.optics.templates import Templates
 FIRST_VISIBILITY = 0.55  # the first scan is quick, and each later one goes deeper
 DEEPER = 0.7  # of the visibility: each level of depth takes two to four times as long
 _DEPTHS = 7  # down to a visibility of 0.06, and then from the top again
+_BRIEF_SNR = 2.5  # a look that can detect this takes some eight strokes, and the move to it takes as long
 _PRIOR_SIGMAS = 3.0  # within which the fringe has stayed, unless the path jumped
 _WIDENING_STROKES = 1000  # of light with no fringe, after which it may have jumped to anywhere in the range
 _LEAST_TURN, _TURN_RATIO = 250, 2  # strokes between two returns to the prior; and over the time that one takes
 _MOST_KEPT = 200  # sightings
 _FLANK = (2.0, 4.5)  # in reaches of the filter: clear of the fringe itself, and wide enough for two looks
+_FLANK_LOOKS = 2
 _FLANK_DEPTH = 0.5  # of a sighting's visibility: what looks on its flanks must be able to detect
 _FLANK_MARGIN = 1.15  # a flank must be this far under halfway from a sidelobe to the fringe
 _SIDELOBE_MARGIN = 1.3  # over the modelled sidelobes, since real passbands have sharper edges
@@ -34,6 +36,8 @@ class Prior(NamedTuple):
     high_nm: float
     visibility: float
     templates: Templates
+    resolved: bool = False  # the star may be, so its fringe may be as faint as a point source's sidelobe
+    full_snr: float = 0.0  # of a stroke at full visibility
 
     @property
     def packet_nm(self) -> float:
@@ -80,6 +84,8 @@ class Scan:
     def least_visibility(self, position_nm: float, prior: Prior) -> float:
         """What a look must be able to detect."""
         least, best, templates = prior.visibility * DEEPER**self.depth, self._best(), prior.templates
+        if prior.resolved and self.depth and least * prior.full_snr > _BRIEF_SNR:
+            least = _BRIEF_SNR / prior.full_snr
         if best and abs(position_nm - best.fringe_nm) < _FLANK[1] * templates.reach_nm:
             return min(least, _FLANK_DEPTH * max(best.visibility, templates.sidelobe))
         return least
@@ -106,7 +112,7 @@ class Scan:
         return centre_nm + self.side * min((done[self.side] + 1) * spacing, room[self.side])
 
     def consider(self, sighting: Sighting, prior: Prior) -> Candidate | None:
-        """A fringe too bright to be a sidelobe, or else one that stands well above both its flanks."""
+        """A fringe too bright to be a sidelobe, one like the last, or one that stands well above both its flanks."""
         templates = prior.templates
         self.sightings.append(sighting)
         if len(self.sightings) > _MOST_KEPT:  # a wide range must not make each look slower
@@ -114,14 +120,23 @@ class Scan:
         if is_no_sidelobe(sighting, templates) and self.is_untried(sighting.fringe_nm, prior):
             floor = max(_SIDELOBE_MARGIN * templates.sidelobe, _LEAST_KEPT * min(sighting.visibility, 1))
             return Candidate(sighting.fringe_nm, sighting.visibility, floor)
-        best = self._best()
+        is_near = abs(sighting.fringe_nm - prior.centre_nm) < prior.radius_nm
+        is_alike = prior.resolved and sighting.found and sighting.visibility > prior.visibility
+        if is_near and is_alike and self.is_untried(sighting.fringe_nm, prior):
+            return Candidate(sighting.fringe_nm, sighting.visibility, _LEAST_KEPT_FAINT * sighting.visibility)
+        return self.outstanding(prior, _FLANK_LOOKS)
+
+    def outstanding(self, prior: Prior, looks: int) -> Candidate | None:
+        """The best sighting, if it stands well above the looks on each flank, and there are so many of those."""
+        best, templates = self._best(), prior.templates
         if best is None or not self.is_untried(best.fringe_nm, prior):
             return None
         near, far = (reaches * templates.reach_nm for reaches in _FLANK)
         for side in (1, -1):
             distances = [(side * (s.look_nm - best.fringe_nm), s.visibility) for s in self.sightings]
             flank = [visibility for distance, visibility in distances if near < distance < far]
-            if len(flank) < 2 or max(flank) > (1 + templates.sidelobe) / 2 / _FLANK_MARGIN * best.visibility:
+            highest = (1 + templates.sidelobe) / 2 / _FLANK_MARGIN * best.visibility
+            if len(flank) < looks or max(flank, default=0.0) > highest:
                 return None
         return Candidate(best.fringe_nm, best.visibility, _LEAST_KEPT_FAINT * best.visibility)
 
@@ -207,6 +222,9 @@ class Search:
         if (position_nm := self.scan.next_position(prior)) is not None:
             return position_nm
         whole = self.scan.radius_nm >= prior.range_nm
+        # The flanks may lie beyond the range. The channels' phasors will show whether it is a sidelobe.
+        if whole and prior.resolved and (best := self.scan.outstanding(prior, looks=0)):
+            return self._choose(best)
         self.passes += whole
         self.scan = Scan(max(_radius_nm(prior, waited), self.scan.radius_nm), (self.scan.depth + whole) % _DEPTHS)
         self.revisit_due = max(self.revisit_due, waited + _LEAST_TURN)  # a new scan begins with the prior anyway

@@ -57,10 +57,9 @@ class Searcher:
         centre_nm = line.reachable(line.servo.target_nm if last.position_nm is None else last.position_nm)
         walk_nm = own.walk_nm + sum(other.walk_nm for other in others) / max(len(others), 1)
         low_nm, high_nm = line.reachable(centre_nm - self.range_nm), line.reachable(centre_nm + self.range_nm)
-        templates = self.witness.sensor.matched.templates
-        return Prior(
-            centre_nm, walk_nm * math.sqrt(line.strokes - last.at), low_nm, high_nm, last.visibility, templates
-        )
+        sensor, spread_nm = self.witness.sensor, walk_nm * math.sqrt(line.strokes - last.at)
+        optics = sensor.matched.templates, sensor.star.resolved, sensor.full_snr
+        return Prior(centre_nm, spread_nm, low_nm, high_nm, last.visibility, *optics)
 
     def _compare_with_last(self) -> None:
         if self.memory.search:

@@ -81,7 +81,8 @@ SYMPTOMS = {
     ),
     "misfit": Symptom(
         "The counts do not fit the model: pickup, or a modulator, band or dispersion that is not as configured",
-        "Run calibrate dark and calibrate sweep. For a resolved star, set source.resolved",
+        "For dispersion by unequal air, or a resolved star, set source.resolved. "
+        "Otherwise run calibrate dark and calibrate sweep",
     ),
     "guide_lost": Symptom(
         "The guide tracker is silent or out of lock, so nothing is fed forward",

@@ -10,7 +10,7 @@ from tracker.averaging.colour import recoloured
 from tracker.averaging.fit import Fit, Means, converge, fit_at, fit_fringe, mean_flux, shrink, window_means
 from tracker.averaging.misfit import measure_misfit
 from tracker.averaging.motion import followed_nm, motion_nm, moving_mean, only_the_lock_moved, runs_fast, scintillation
-from tracker.averaging.order import better_order
+from tracker.averaging.order import Explanation, explain_misfit
 from tracker.averaging.sums import Window
 from tracker.optics.model import Model
 from tracker.optics.white_light import WhiteLight
@@ -101,14 +101,14 @@ def finish(model: Model, window: Window) -> tuple[dict[str, Any], float]:
     }, misfit.sigmas if misfit else 0.0
 
 
-def order_of(model: Model, window: Window) -> str | None:
-    """Another order in which a doubtful window's counts fit better, in words."""
+def explain(model: Model, window: Window) -> Explanation:
+    """What would make a doubtful window's counts fit."""
     data = window_means(model, window._replace(distrusted=0 * window.distrusted))  # a wrong order condemns sound ones
     if window.locked:
-        return better_order(model, data, motion_nm(window.totals), window.resolved)
+        return explain_misfit(model, data, motion_nm(window.totals), window.resolved)
     electrons, strokes, _ = window.excerpt
     excerpt = Means(electrons / strokes, strokes * np.ones(electrons.shape) * model.camera.usable, 1.0, 1.0)
-    return better_order(model, excerpt, _EXCERPT_RAD / model.camera.middle_k, window.resolved)
+    return explain_misfit(model, excerpt, _EXCERPT_RAD / model.camera.middle_k, window.resolved)
 
 
 def band_means(average: dict[str, Any]) -> tuple[float | None, float | None]:

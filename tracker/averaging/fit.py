@@ -19,6 +19,7 @@ _STILL_NM, _STILL_SIGMAS = 1e-6, 1e-5  # a step under either has converged
 _FEW_CHANNELS = 3  # so few say little about the envelope
 # Near ties between crests go to the one nearest the envelope's peak.
 _CREST_PENALTY_NATS, _CREST_PENALTY_SHARE = 0.5, 1e-4  # for each fringe of distance
+_FOLLOWED_NATS = 7.0  # for the crest that a lock has proven, which a few strokes must not overrule
 
 
 class Means(NamedTuple):
@@ -159,4 +160,7 @@ def find_fringe(model: Model, data: Means, followed: float | None) -> float | No
     moved = visibility * shift
     likelihood = visibility * (along - visibility * energy / 2) + moved * (across - moved * steepness / 2)
     distance = np.abs(crests - near) / wavelength
-    return float(crests[np.argmax(likelihood * (1 - _CREST_PENALTY_SHARE * distance) - _CREST_PENALTY_NATS * distance)])
+    merit = likelihood * (1 - _CREST_PENALTY_SHARE * distance) - _CREST_PENALTY_NATS * distance
+    if followed is not None:
+        merit += _FOLLOWED_NATS * (np.abs(crests - followed) < wavelength / 2)
+    return float(crests[np.argmax(merit)])

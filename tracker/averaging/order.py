@@ -1,6 +1,7 @@
-"""Whether counts that do not fit would fit in another order."""
+"""Whether counts that do not fit would fit with a phase in each channel, or in another order."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,18 +12,25 @@ from tracker.optics.model import Model
 
 _MOST_SHIFT = 4  # bins, to each side
 _LEFT_SHARE = 0.1  # of the misfit: another order must explain the rest
+_DISPERSED_SHARE = 0.1  # of that share: phases have more freedom than an order, and so must leave less
 _LEAST_VISIBILITY = 0.2  # a weak pattern, such as a sidelobe, fits many things
 
 
-def better_order(model: Model, data: Means, motion_nm: float, resolved: bool) -> str | None:
-    """In words, or None if no other order is clearly better."""
-    least = _LEFT_SHARE * _excess(model, data, motion_nm, resolved)[0]
-    best = None
+class Explanation(NamedTuple):
+    dispersed: bool = False  # the counts would fit if each channel had a phase of its own
+    order: str | None = None  # in which they clearly fit better, in words
+
+
+def explain_misfit(model: Model, data: Means, motion_nm: float, resolved: bool) -> Explanation:
+    """Dispersion comes first. A shift of the bins is much like a change of phase, and air is far commoner."""
+    least, best = _LEFT_SHARE * _excess(model, data, motion_nm, resolved)[0], None
+    if least and not resolved and _excess(model, data, motion_nm, resolved=True)[0] < _DISPERSED_SHARE * least:
+        return Explanation(dispersed=True)
     for words, mean in _orders(data.mean) if least else ():
         excess, visibility = _excess(model, data._replace(mean=mean), motion_nm, resolved)
         if excess < least and visibility > _LEAST_VISIBILITY:
             best, least = words, excess
-    return best
+    return Explanation(order=best)
 
 
 def _excess(model: Model, data: Means, motion_nm: float, resolved: bool) -> tuple[float, float]:

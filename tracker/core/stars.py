@@ -10,7 +10,8 @@ import numpy as np
 
 from tracker.acquisition.array import Acquisition
 from tracker.acquisition.baseline import Link, joined_to
-from tracker.acquisition.recentring import FAR_FRINGES, Move, Slide, choose_crest, choose_move
+from tracker.acquisition.recentring import Move, Slide, best_crest_nm, choose_move, held_crest_nm, is_sidelobe
+from tracker.acquisition.reports import LOST
 from tracker.core import stroke as kernels
 from tracker.core.machine import Machine
 from tracker.jit.compiler import call
@@ -18,10 +19,6 @@ from tracker.optics.model import Model
 from tracker.sensing.sensor import TRACK, VERIFY
 from tracker.sensing.star_fit import fit_star, white_light
 
-_CRESTS = 3  # to each side of a baseline's zero, among which the next is chosen
-_ROW = np.arange(-_CRESTS, _CRESTS + 1.0)
-_NEARLY = 0.8  # of the highest of those: a lock on a hump of the envelope that is this high stays on that hump
-_LEAST_COHERENCE = 0.4  # a point source's sidelobes have 0.25, and a star with a null in the band has 0.6
 _MOST_MOVES = 4  # at one time
 
 
@@ -31,7 +28,9 @@ class Stars:
 
     def review(self) -> None:
         """Between two strokes."""
-        links = self._acquisition.links
+        links, lines = self._acquisition.links, self._machine.lines
+        if self._acquisition.now < self._acquisition.memory.slew_by and not any(line.tracking for line in lines):
+            self.change()
         ties = [link for link in links if link.ties]
         self._pin(ties)
         for sensor in (link.sensor for link in links if link.sensor.star.tentative):
@@ -41,7 +40,7 @@ class Stars:
         if not (changed := [link for link in links if link.sensor.star.changed]):
             return
         for link in changed:
-            (self._fit if link.sensor.duty == TRACK or not link.sensor.star.resolved else self._fit_freely)(link)
+            self._refit(link)
         still = 0 if self._machine.lines[0].fixed else None
         for _ in range(_MOST_MOVES):
             if not (move := choose_move([self._slide(link) for link in ties], still)):
@@ -50,10 +49,12 @@ class Stars:
         for link in changed:
             self._choose_zero(link)
 
-    def forget(self) -> None:
+    def change(self) -> None:
+        """To a star that has not been seen before."""
         for link in self._acquisition.links:
             link.sensor.forget_star()
         self._machine.pistons.forget_star()
+        self._acquisition.change_star()
 
     def _pin(self, ties: list[Link]) -> None:
         """The first baselines to join the telescopes say where they are held, for as long as the star is the same."""
@@ -75,20 +76,19 @@ class Stars:
             link.memory.warnings.doubt("recentred")
         return fit.zero_nm
 
-    def _fit_freely(self, link: Link) -> None:
-        """No line is yet bound to this fringe, so the lock goes to the best one."""
-        sensor, fringe_nm, light = link.sensor, _fringe_nm(link), white_light(link.sensor)
-        near_nm = 0.0
-        if self._models[link.number].shows_slide:
-            heights = light.envelope(fringe_nm * _ROW)
-            peak = light.peak(0.0 if heights[_CRESTS] > _NEARLY * heights.max() else fringe_nm * _ROW[heights.argmax()])
-            near_nm = fringe_nm * round(peak.opd_nm / fringe_nm) if abs(peak.opd_nm) > FAR_FRINGES * fringe_nm else 0.0
-        if light.coherence(near_nm) < _LEAST_COHERENCE:  # a sidelobe, which would pass for a star if it were fitted
-            sensor.forget_visibility()
-            return
+    def _refit(self, link: Link) -> None:
+        sensor, near_nm = link.sensor, 0.0
+        if sensor.star.resolved and self._models[link.number].shows_slide:
+            light = white_light(sensor)
+            if is_sidelobe(light, _fringe_nm(link)):  # once fitted, it would pass for a star
+                sensor.forget_visibility()
+                link.report.events |= LOST
+                return
+            near_nm = 0.0 if sensor.duty == TRACK else best_crest_nm(light, _fringe_nm(link))
         zero_nm, t = self._fit(link, near_nm), link.role.dependent
         sensor.star.tentative = sensor.duty == VERIFY
-        if link.role.steers and t >= 0 and self._machine.lines[t].witness == link.number:
+        # Until a fringe is tracked, its line is not bound to it, and goes to the new zero at once.
+        if sensor.duty != TRACK and link.role.steers and t >= 0 and self._machine.lines[t].witness == link.number:
             call(kernels.shift_path, self._machine, t, link.sign(t) * zero_nm)
 
     def _slide(self, link: Link) -> Slide:
@@ -115,11 +115,8 @@ class Stars:
         sensor, fringe_nm = link.sensor, _fringe_nm(link)
         if not (sensor.star.resolved and sensor.duty == TRACK and sensor.star.strokes):
             return
-        held_nm = -self._machine.pistons.closures_nm[link.number]
-        held = min(max(round(held_nm / fringe_nm), -_CRESTS), _CRESTS) if abs(held_nm) > FAR_FRINGES * fringe_nm else 0
-        heights = white_light(sensor).envelope(fringe_nm * _ROW)
-        if fringes := choose_crest(heights, _CRESTS, _CRESTS + held) - _CRESTS:
-            self._fit(link, fringes * fringe_nm)
+        if near_nm := held_crest_nm(white_light(sensor), fringe_nm, -self._machine.pistons.closures_nm[link.number]):
+            self._fit(link, near_nm)
 
 
 def _fringe_nm(link: Link) -> float:

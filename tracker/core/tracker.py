@@ -193,6 +193,7 @@ class Tracker:
     def _conclude(self) -> None:
         self._act()
         self._stars.review()
+        self._note_states()
         if self.machine.stroke >= self.machine.window_end and not self.machine.doubted:
             self.flush()
 
@@ -361,8 +362,7 @@ class Tracker:
         self._apply(config)
         if new_target:
             self._stamp()
-            self._stars.forget()
-            self.acquisition.change_star()
+            self._stars.change()
             self._note_states()
         if self.baselines[0].averager.empty:
             self._begin_window(self._due)

@@ -37,10 +37,6 @@ class Presence(Part):
         """The fringe must be proven again."""
         self.nats = 0.0
 
-    def expect_change(self) -> None:
-        """Of the contrast."""
-        self.variance = _FIRST_ERROR**2
-
     def accept(self) -> None:
         """It is no sidelobe, however faint it may become."""
         self.proven, self.floor = True, 0.0

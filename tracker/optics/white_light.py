@@ -13,6 +13,8 @@ from tracker.arrays import Complexes, Floats
 _ROUNDS = 12  # of Newton's method: enough to climb from the foot of a packet
 _STILL_RAD = 1e-4  # after a step this small, the next would be under a picometre
 _LONGEST_STEP_RAD = 0.5  # of the carrier for a crest, and of the band's rms width for the envelope
+_CELLS = 4  # to a channel, for channels that are uneven; and as many OPDs to the width of a packet
+_NOISE_SIGMAS = 4.0
 
 
 class Place(NamedTuple):
@@ -35,10 +37,12 @@ class WhiteLight(NamedTuple):
     def envelope(self, opd_nm: Floats) -> Floats:
         return np.asarray(np.abs(np.exp(-1j * opd_nm[:, None] * self.k) @ self.phasors))
 
-    def coherence(self, opd_nm: float) -> float:
-        """The envelope there, over what a point source with the same power would give."""
-        power = np.count_nonzero(self.phasors) * (np.abs(self.phasors) ** 2 - 2 * self.variances).sum()
-        return float(abs(self.about(opd_nm).phasors.sum()) / math.sqrt(max(power, 1e-300)))
+    def least_highest(self) -> float:
+        """What the envelope surely reaches, at some OPD that the channels can tell apart."""
+        cells = _CELLS * (len(self.k) - 1)
+        grid = np.zeros(_CELLS * cells, complex)
+        np.add.at(grid, np.rint((self.k - self.k.min()) / np.ptp(self.k) * cells).astype(int), self.phasors)
+        return float(np.abs(np.fft.fft(grid)).max() - _NOISE_SIGMAS * math.sqrt(self.variances.sum()))
 
     def crest(self, near_nm: float = 0.0) -> Place:
         """The one that lies uphill."""

@@ -63,6 +63,7 @@ _LEAST_SHARE = 0.3  # of the contrast: the tables' visibility, which divides, mu
 _OLDEST_TABLES = 16  # strokes: the running flux and visibility change little in that time
 _TABLE_DRIFT_RAD = 0.2  # of the expected OPD from the tables, before they are made anew
 _LEARNING_RAD = 0.6  # from the tables: further out, channels' phases differ too much to give their visibility
+_LEARNING_NATS = 12.0  # that the fringe is there: a lock that is being lost must not learn to fit what is left
 _NOISY_RATIO = 0.25  # of the modelled noise: less is a synthetic camera
 _REVIEW_EVERY = 4  # strokes between reviews of the channels, whose χ² takes longer to change
 _SHOW_EVERY, _SHOWN_ENOUGH = 24, 3  # strokes and blocks: telemetry's waterfall needs only a few
@@ -141,7 +142,6 @@ class Sensor(Part):
         self.forget_brightness()
         self.forget_visibility()
         self.light.forget_colour()
-        self.presence.expect_change()
 
     def take_star(self, visibility: Complexes, zero_nm: float, slide_nm: float, slide_sigma_nm: float) -> None:
         """Use a new fit, under which the OPDs grow by `zero_nm`. All that was learned against the last one follows."""
@@ -176,7 +176,6 @@ class Sensor(Part):
         self.phasors.visibility = old.phasors.visibility
         if np.array_equal(old.phasors.camera.usable, self.phasors.camera.usable):
             self.light.profile[:] = old.light.profile
-        self.presence.expect_change()
         return True
 
 
@@ -301,7 +300,7 @@ def _learn_fringe(sensor: Sensor, misplaced: bool) -> None:
     if abs(angle) < _LEARNING_RAD and not measuring.may_be_astray(seen):
         note_phases(sensor.channels, phasors, sensor.light, phasors.reference_nm + angle / phasors.k)
         # A point source's model may hold no fringe of a resolved star for long enough to prove it.
-        if sensor.star.resolved or sensor.duty != VERIFY:
+        if sensor.star.resolved if sensor.duty == VERIFY else presence.nats > _LEARNING_NATS:
             add_phasors(
                 sensor.star, phasors, sensor.light, seen.likelihood.centre_nm, presence.contrast * seen.full_snr
             )
