@@ -92,8 +92,8 @@ def one_goes_dark(bench: Bench, name: str, seed: int) -> Row:
 
 def closure_pulls(bench: Bench, run: Run, star: Star) -> tuple[Floats, Floats]:
     """The error of each unflagged closure phase after the first two windows, over its sigma; and that sigma."""
-    config = bench.settings.config
-    edges = np.linspace(*(2 * np.pi / np.array(config.instrument.band_nm)), _SLICES * config.instrument.channels + 1)
+    config, (short_nm, long_nm) = bench.settings.config, bench.settings.config.instrument.band_nm
+    edges = np.linspace(2 * np.pi / short_nm, 2 * np.pi / long_nm, _SLICES * config.instrument.channels + 1)
     k, places_m = ((edges[1:] + edges[:-1]) / 2).reshape(-1, _SLICES), projected_m(bench.settings, 0)
     pulls, sigmas = [], []
     for message in run.closures()[2:]:

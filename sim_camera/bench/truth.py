@@ -15,7 +15,8 @@ _NEAR_FRINGES = 1.25  # from its envelope, within which the lock must stay on a 
 
 class Fringes:
     def __init__(self, settings: Settings, star: Star, air_m: Sequence[float]) -> None:
-        edges = np.linspace(*(2 * np.pi / np.array(settings.config.instrument.span_nm)), _LINES + 1)
+        short_nm, long_nm = settings.config.instrument.span_nm
+        edges = np.linspace(2 * np.pi / short_nm, 2 * np.pi / long_nm, _LINES + 1)
         self._k = (edges[1:] + edges[:-1]) / 2
         self.fringe_nm = float(2 * np.pi / self._k.mean())
         self.visibilities = np.array([seen(self._k) for seen in coherences(settings, star, air_m)])  # [baseline, line]
