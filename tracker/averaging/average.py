@@ -11,16 +11,15 @@ from tracker.averaging.fit import Fit, Means, converge, fit_at, fit_fringe, mean
 from tracker.averaging.misfit import measure_misfit
 from tracker.averaging.motion import followed_nm, motion_nm, moving_mean, only_the_lock_moved, runs_fast, scintillation
 from tracker.averaging.order import Explanation, explain_misfit
+from tracker.averaging.star import own_crest, shows_another_star
 from tracker.averaging.sums import Window
 from tracker.optics.model import Model
-from tracker.optics.white_light import WhiteLight
 from tracker.protocol.wire import finite
 
 _NOISY_SHARE = 0.5  # of the tolerance: noise in the mean position that would often pass it
 _GROUP_DELAY_ROUNDS = 4
 _STRONG_POWER = 5.0  # times its noise: under this, a phasor's second-order bias is no longer a small correction
 _LIT_SIGMAS = 4.0  # of the window's flux, for V² to have a meaning
-_SLIDE_SIGMAS = 4.0
 _LEAST_ENVELOPE = 1e-3
 _EXCERPT_RAD = 0.3  # rms: the motion that a few strokes may hold
 
@@ -63,11 +62,10 @@ def finish(model: Model, window: Window) -> tuple[dict[str, Any], float]:
         flags += ["bad_channel"] * bool((left_out & (window.distrusted == 0)).any())  # the strokes' own OPDs hold it
     slide = None if group_delay is None else group_delay - fit.opd_nm
     if window.star is not None and opd is not None and sigma and co_added_sigma:
-        crest = _white_light(point, fit, window.star, data.noise_scale).crest()
+        crest = own_crest(point, fit, window.star, data.noise_scale)
+        flags += ["unproven"] * shows_another_star(crest, slide, group_sigma, camera.middle_k)
         opd, sigma = opd + crest.opd_nm, math.sqrt(sigma**2 + max(crest.sigma_nm**2 - co_added_sigma**2, 0.0))
-        if slide is not None and group_sigma:
-            # The fringe was chosen for the star as it was learned, and this window may show another.
-            flags += ["unproven"] * ((abs(slide) - _SLIDE_SIGMAS * group_sigma) * camera.middle_k > math.pi)
+        if slide is not None:
             group_delay, slide = fit.opd_nm + slide + window.slide_nm, slide + window.slide_nm - crest.opd_nm
     opd, sigma, group_delay, group_sigma, misfit_nm = map(finite, (opd, sigma, group_delay, group_sigma, misfit_nm))
     flags += ["no_fringe"] * (opd is None) + ["misfit"] * ((misfit_nm or 0.0) > window.tolerance_nm)
@@ -143,18 +141,6 @@ def _group_delay(model: Model, fit: Fit, noise_scale: float) -> tuple[float | No
         turned *= np.exp(-1j * np.angle(gain @ turned))
         delay += float((gain * spread) @ turned.imag) / information
     return fit.opd_nm + delay, math.sqrt(noise_scale / information)
-
-
-def _white_light(point: Model, fit: Fit, star: Complexes, noise_scale: float) -> WhiteLight:
-    """The window's own, about its fit. The star as it was learned has errors, and they must not reach the delay."""
-    weight, covariance, turns = (
-        point.camera.visibility * fit.tables.solvable,
-        fit.tables.covariance,
-        star / np.abs(star),
-    )
-    across = np.column_stack([turns.imag, turns.real])
-    variances = noise_scale * np.einsum("ci,cij,cj->c", across, covariance[:, 1:, 1:], across)
-    return WhiteLight(point.camera.k, weight * fit.phasor * turns, weight**2 * variances)
 
 
 def _phases(model: Model, fit: Fit, star: Complexes | None) -> Floats:
