@@ -74,7 +74,7 @@ def _row(name: str, bench: Bench, helds: list[Held]) -> Row:
     )
 
 
-def nulls(band: str, nulls_nm: list[float], snr: float, strokes: int, seed: int) -> Row:
+def nulls(band: str, nulls_nm: list[int], snr: float, strokes: int, seed: int) -> Row:
     bench = observatory(band)
     scene: dict[str, Any] = {"flux_e": bench.flux(snr), "modes": LAB, "start_nm": 4000.0}
     runs = (bench.run(strokes, star=disc(null_nm), seed=seed + n, **scene) for n, null_nm in enumerate(nulls_nm))

@@ -7,7 +7,7 @@ from gaussian_sum import FRINGE, K, stroke
 from kernels import run
 from tracker.estimation import pooling
 from tracker.estimation.likelihood import Likelihood, crest_nm, peak_nats
-from tracker.estimation.pistons import TRACKING, Pistons, solve
+from tracker.estimation.pistons import TRACKING, Pistons, learn_closures, solve
 
 
 def solved(count, surprises_nm, weights=0.01, sines_nm=0.0):
@@ -67,3 +67,17 @@ def test_faint_baselines_together_say_which_fringe_a_telescope_is_on(t, fringes)
         total = pooled(np.eye(4)[t] * fringes * FRINGE, 1.0, t, rng)
         peaks += [run(peak_nats, total, m) for m in range(7)]
     assert peaks.argmax() == 3 + fringes
+
+
+def test_pinned_baselines_return_to_a_crest_and_the_others_take_what_does_not_close():
+    """The loop nulls the pistons at each stroke, so only the closures say where the telescopes are held."""
+    own_nm, design, held_nm = np.array([0.0, FRINGE, 250.0]), differences(3), np.zeros(3)
+    pistons = solved(3, 0.0)
+    pistons.pinned[:2], pistons.closures_nm[:] = True, [40.0, FRINGE - 60.0, 0.0]
+    for _ in range(20_000):
+        pistons.surprises_nm[:] = own_nm + design @ held_nm - pistons.closures_nm
+        run(solve, pistons)
+        held_nm -= pistons.pistons_nm
+        run(learn_closures, pistons)
+    assert pistons.closures_nm == pytest.approx(own_nm, abs=0.1)
+    assert design @ held_nm == pytest.approx(np.zeros(3), abs=0.1)

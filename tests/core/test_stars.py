@@ -1,0 +1,160 @@
+"""Resolved stars and unequal air, judged by the simulator's truth."""
+
+import numpy as np
+import pytest
+
+from sim_camera.bench import stars
+from sim_camera.bench.lockstep import Bench, as_stroke, rms
+from sim_camera.bench.stars import WINDOW, disc, fringe_nm, observatory
+from sim_camera.bench.truth import Fringes
+from sim_camera.scene import DRIFT, LAB, Star
+from sim_camera.star import coherence, projected_m
+from tracker.service.status import is_lock_loss
+
+PAIR = {"companion": 0.7, "companion_mas": [22.0, -30.0]}
+
+
+def run(bench, strokes, changes=None, snr=20, **scene):
+    return bench.run(strokes, changes, **{"flux_e": bench.flux(snr), "modes": LAB, "seed": 1} | scene)
+
+
+def delay_errors(bench, done, star, since=0):
+    """Of one baseline's unflagged windows, from the crest that the last one counts from: in nm, and over sigma."""
+    truth = Fringes(bench.settings, Star(**star), [0, 0])
+    crest_nm, errors = truth.crest_nm(0, 0.0, done.opd_nm[-WINDOW:].mean() - done.averages()[-1]["opd_nm"]), []
+    for average in done.averages():
+        if average["first_stroke"] >= since and not average["flags"] and average["strokes"] == WINDOW:
+            error_nm = average["delay_nm"] + crest_nm - done.external_nm[average["first_stroke"] :][:WINDOW].mean()
+            errors.append((error_nm, error_nm / average["opd_sigma_nm"]))
+    return np.transpose(errors)
+
+
+@pytest.mark.parametrize(("band", "nulls_nm", "snr"), [("visible", [560, 740], 60), ("H", [1650], 200)])
+def test_a_null_in_the_band_is_held_still_with_no_warning(band, nulls_nm, snr):
+    row = stars.nulls(band, nulls_nm, snr, 4000, seed=0)
+    assert row.met, row
+
+
+def test_a_close_binary_on_an_array_stays_put_and_its_closure_phases_are_right():
+    for row in stars.binaries("H", 1, 5000, seed=0):
+        assert row.met, row
+
+
+@pytest.mark.parametrize("closed", [True, False])
+@pytest.mark.parametrize("star", [PAIR, disc(2100)], ids=["pair", "disc"])
+def test_the_delay_counts_from_a_crest_and_the_phases_are_the_stars(star, closed):
+    bench = observatory("K")
+    done = run(bench, 5000, {"control": {"closed": closed}}, snr=100, star=star, modes=LAB if closed else [])
+    last = done.averages()[-1]
+    held_nm = done.opd_nm[-WINDOW:].mean()
+    k = bench.model.camera.k[:, None] + np.diff(bench.model.camera.k)[0] * np.linspace(-0.475, 0.475, 20)
+    truth = (coherence(Star(**star), projected_m(bench.settings, 0)[0], k) * np.exp(1j * k * held_nm)).mean(axis=1)
+    assert np.abs(np.angle(np.exp(1j * np.array(last["phase_rad"])) / truth) / last["phase_sigma_rad"]).max() < 4
+    pulls = delay_errors(bench, done, star, since=500)[1]
+    assert len(pulls) > 12
+    assert 0.5 < rms(pulls) < 1.5
+
+
+def test_the_learned_star_gives_the_loop_all_of_its_signal():
+    bench, star = observatory("visible"), disc(600)
+    truth = Fringes(bench.settings, Star(**star), [0, 0]).visibilities[0]
+    alike = 0.9 * np.sqrt(np.average(np.abs(truth) ** 2, weights=np.linspace(1 / 450, 1 / 950, len(truth)) ** 2))
+    resolved, point = (run(bench, 2500, snr=60, **scene).tracker for scene in ({"star": star}, {"visibility": alike}))
+    assert resolved.acquisition.links[0].snr > 0.85 * point.acquisition.links[0].snr
+
+
+@pytest.mark.parametrize("star", [PAIR, disc(2100)], ids=["pair", "disc"])
+def test_it_comes_back_to_the_same_zero_soon_after_each_cloud(star):
+    done = run(observatory("K"), 6000, snr=150, star=star, dropouts=[[2, 0.3], [3.5, 0.3], [5, 0.3]])
+    assert all(done.tracking[end + 200 : end + 700].all() for end in (2300, 3800, 5300))
+    assert np.ptp([done.opd_nm[at - 200 : at].mean() for at in (2000, 3500, 5000, 6000)]) < 100
+    assert not done.ever_warned()
+
+
+@pytest.mark.parametrize(("band", "telescopes"), [("visible", 1), ("K", 3)])
+def test_air_that_slides_through_three_fringes_gives_three_moves(band, telescopes):
+    row = stars.sliding_air(band, telescopes, 15, 10_000, seed=0)
+    assert row.met, row
+
+
+def test_the_averages_give_the_slide_and_flag_a_move_which_is_no_loss_of_lock():
+    bench = observatory("K")
+    done = run(bench, 4000, snr=50, slide_nm_s=fringe_nm(bench) / 4)
+    (moved,) = stars.moves(done)
+    assert 3000 < moved < 3700
+    for average in done.averages()[2:]:
+        first = average["first_stroke"]
+        assert ("recentred" in average["flags"]) == (first <= moved < first + WINDOW)
+        fringes = (first + WINDOW / 2) / 4000 - (first > moved)
+        assert average["flags"] or average["slide_nm"] == pytest.approx(fringes * fringe_nm(bench), abs=60)
+    assert not any(is_lock_loss(change.before, change.reason) for change in done.tracker.take_changes())
+
+
+def test_air_that_lingers_near_half_a_fringe_moves_nothing():
+    done = run(observatory("K"), 6000, air_m=2.26, vapour_nm=120.0, vapour_s=0.5)
+    slides_nm = [abs(average["slide_nm"]) for average in done.averages()[1:]]
+    assert min(slides_nm) < fringe_nm(observatory("K")) / 2 < max(slides_nm)
+    assert done.tracking[200:].all()
+    assert np.ptp(done.opd_nm[500:]) < 1000
+
+
+@pytest.mark.parametrize(("band", "air_m"), [("K", 1.13), ("H", 0.5), ("visible", 0.02)])
+def test_without_the_setting_air_is_called_dispersion_and_not_a_wrong_order(band, air_m):
+    done = run(observatory(band), 1500, {"source": {"resolved": False}}, air_m=air_m)
+    assert done.ever_warned() == {"misfit"}
+    assert "dispersion" in done.warnings()["misfit"]
+    assert all(words in done.averages()[-1]["advice"] for words in ("dispersion", "source.resolved"))
+
+
+def test_a_point_source_in_vacuum_keeps_its_picometres():
+    bench = Bench({"instrument": {"channels": 8}, "source": {"resolved": True}, "average": {"strokes": WINDOW}})
+    done = run(bench, 1500, snr=1e5, modes=[], start_nm=150.0, dtype="<f8")
+    assert not done.tracker.baselines[0].sensor.star.has_phases
+    assert [average["delay_nm"] for average in done.averages()[2:]] == pytest.approx([150] * 4, abs=5e-4)
+
+
+@pytest.mark.parametrize("named", [True, False])
+@pytest.mark.parametrize(("before", "after"), [(disc(2100), {}), ({}, PAIR)], ids=["disc to point", "point to pair"])
+def test_a_new_star_far_from_the_old_one_is_held_and_no_window_is_wrong(before, after, named):
+    def name(exposure, tracker):
+        if named and exposure.stroke == 2000:
+            tracker.configure(tracker.config, new_target=True)
+        return exposure
+
+    bench = observatory("K")
+    slew = {"slews": [{"start_s": 2.1, "star": after}], "dropouts": [[2.1, 0.005]], "steps": [[2.1, 16_000]]}
+    done = run(bench, 5000, snr=100, modes=DRIFT, star=before, speckle=0.2, alter=name, **slew)
+    assert done.tracking[-1000:].all()
+    assert np.abs(done.opd_nm[-1000:]).max() < Fringes(bench.settings, Star(**after), [0, 0]).near_nm
+    assert np.abs(delay_errors(bench, done, after, since=2000)[0]).max() < 5
+    assert not (named and done.ever_warned())
+
+
+def test_naming_the_star_that_is_held_keeps_its_zero():
+    def name(exposure, tracker):
+        if exposure.stroke == 1500:
+            assert any(baseline.sensor.star.has_phases for baseline in tracker.baselines)
+            tracker.configure(tracker.config, new_target=True)
+            assert not any(baseline.sensor.star.has_phases for baseline in tracker.baselines)
+        return exposure
+
+    done = run(observatory("K", 3), 3500, star=PAIR, alter=name)
+    assert done.tracking[500:].all()
+    assert done.opd_nm[-500:].mean(axis=0) == pytest.approx(done.opd_nm[1000:1500].mean(axis=0), abs=30)
+
+
+def test_a_snapshot_holds_the_learned_star():
+    taken = []
+
+    def copy(exposure, tracker):
+        if exposure.stroke == 1000:
+            taken.append(bench.tracker())
+            assert taken[0].restore(tracker.snapshot())
+        if taken:
+            taken[0].step(as_stroke(exposure))
+        return exposure
+
+    bench = observatory("K", 3)
+    done = run(bench, 3500, star=PAIR, telescopes={"B": {"slide_nm_s": 1000.0}}, alter=copy)
+    assert stars.moves(done)[-1] > 1000
+    assert taken[0].exchange.setpoints_nm.tolist() == done.tracker.exchange.setpoints_nm.tolist()
