@@ -138,7 +138,7 @@ def test_naming_the_star_that_is_held_keeps_its_zero():
             assert not any(baseline.sensor.star.has_phases for baseline in tracker.baselines)
         return exposure
 
-    done = run(observatory("K", 3), 3500, star=PAIR, alter=name)
+    done = run(observatory("K", 4), 3500, star=PAIR | {"companion_mas": [30.0, 12.0]}, alter=name)
     assert done.tracking[500:].all()
     assert done.opd_nm[-500:].mean(axis=0) == pytest.approx(done.opd_nm[1000:1500].mean(axis=0), abs=30)
 

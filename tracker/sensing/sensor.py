@@ -45,7 +45,7 @@ from tracker.sensing.phasors import (
     refit,
 )
 from tracker.sensing.ripple import Ripple, add_spectrum, compare_spectra
-from tracker.sensing.star import ACROSS, ALONG, LIGHT, VARIANCE, Star, add_phasors
+from tracker.sensing.star import Star, add_phasors
 
 # What a sensor is asked to do.
 WATCH, SEEK, VERIFY, TRACK = range(4)  # WATCH: the loop is open, so the fringe may be anywhere in any stroke
@@ -136,7 +136,8 @@ class Sensor(Part):
 
     def forget_visibility(self) -> None:
         self.take_star(np.ones(len(self.star.visibility), complex), 0.0, 0.0, 0.0)
-        self.star.sums[:] = self.star.strokes = self.channels.phases = 0
+        self.star.forget()
+        self.channels.phases = 0
 
     def forget_star(self) -> None:
         self.forget_brightness()
@@ -145,25 +146,16 @@ class Sensor(Part):
 
     def take_star(self, visibility: Complexes, zero_nm: float, slide_nm: float, slide_sigma_nm: float) -> None:
         """Use a new fit, under which the OPDs grow by `zero_nm`. All that was learned against the last one follows."""
-        star, phasors, sums = self.star, self.phasors, self.star.sums
-        turns, contrast = visibility / np.abs(visibility), self._fitted_contrast()
-        change = phasors.turns / turns * np.exp(-1j * phasors.camera.k * zero_nm)
-        seen = (sums[ALONG] + 1j * sums[ACROSS]) * change
-        sums[ALONG], sums[ACROSS], phasors.turns[:], phasors.stale = seen.real, seen.imag, turns, True
-        phasors.relative_visibility[:] = phasors.camera.visibility * np.abs(visibility)
+        star, phasors, turns = self.star, self.phasors, visibility / np.abs(visibility)
+        contrast, change = star.contrast(phasors), phasors.turns / turns * np.exp(-1j * phasors.camera.k * zero_nm)
+        star.take(visibility, change, slide_nm, slide_sigma_nm)
         self.channels.steady[:] *= change
-        ratio = max(self._fitted_contrast() / contrast, _LEAST_SHARE) if contrast > 0 else 1.0
-        phasors.visibility *= ratio
+        phasors.relative_visibility[:] = phasors.camera.visibility * np.abs(visibility)
+        ratio = max(star.contrast(phasors) / contrast, _LEAST_SHARE) if contrast > 0 else 1.0
+        phasors.turns[:], phasors.visibility, phasors.stale = turns, phasors.visibility * ratio, True
         if star.resolved:
             self.matched.match(visibility)
             self.presence.contrast *= ratio
-        star.take(visibility, slide_nm, slide_sigma_nm)
-
-    def _fitted_contrast(self) -> float:
-        sums = self.star.sums
-        expected = sums[LIGHT] * self.phasors.relative_visibility * self.phasors.trusted
-        weight = expected / np.where(sums[VARIANCE] > 0, sums[VARIANCE], np.inf)
-        return float(weight @ sums[ALONG] / max(weight @ expected, 1e-300))
 
     def inherit(self, old: Self) -> bool:
         """Go on from a sensor with other optics. False, with nothing taken, if its camera has another shape."""

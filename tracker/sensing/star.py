@@ -40,27 +40,36 @@ class Star(Part):
     def __init__(self, model: Model) -> None:
         camera = model.camera
         self.sums, self.visibility = np.zeros((4, len(camera.k))), np.ones(len(camera.k), complex)
-        spread = float(
-            np.average((camera.k / np.average(camera.k, weights=camera.share) - 1) ** 2, weights=camera.share)
-        )
+        middle_k = np.average(camera.k, weights=camera.share)
+        spread = float(np.average((camera.k / middle_k - 1) ** 2, weights=camera.share))
         for_slide = 1 / (2 * spread * _SLIDE_SIGMA_RAD**2) if model.shows_slide else 0.0
         self.needed = max(for_slide, len(camera.k) / _NOISE_SHARE)
 
     @property
     def has_phases(self) -> bool:
-        return bool(self.visibility.imag.any())
+        return bool(np.angle(self.visibility).any())
 
-    def take(self, visibility: Complexes, slide_nm: float, slide_sigma_nm: float) -> None:
-        """A fit of few strokes is made again each time that their number doubles."""
-        self.visibility[:], self.slide_nm, self.slide_sigma_nm, self.changed = (
-            visibility,
-            slide_nm,
-            slide_sigma_nm,
-            False,
-        )
-        self.refine_at = (
-            2 * self.strokes if self.has_phases and self.strokes < 2 * max(self.span, _MEMORY_STROKES[0]) else 0
-        )
+    @property
+    def seen(self) -> Complexes:
+        """[channel]: the summed phasors, with the phases of the last fit taken out."""
+        return np.asarray(self.sums[ALONG] + 1j * self.sums[ACROSS])
+
+    def contrast(self, phasors: Phasors) -> float:
+        """That the tables see in the sums."""
+        expected = self.sums[LIGHT] * phasors.relative_visibility * phasors.trusted
+        weight = expected / np.where(self.sums[VARIANCE] > 0, self.sums[VARIANCE], np.inf)
+        return float(weight @ self.sums[ALONG] / (weight @ expected + TINY))
+
+    def forget(self) -> None:
+        self.sums[:] = self.strokes = 0
+
+    def take(self, visibility: Complexes, change: Complexes, slide_nm: float, slide_sigma_nm: float) -> None:
+        """A fit that turns each phasor by `change`. One of few strokes is made again when their number has doubled."""
+        turned = self.seen * change
+        self.sums[ALONG], self.sums[ACROSS] = turned.real, turned.imag
+        self.visibility[:], self.slide_nm, self.slide_sigma_nm = visibility, slide_nm, slide_sigma_nm
+        young = self.strokes < 2 * max(self.span, _MEMORY_STROKES[0])
+        self.changed, self.refine_at = False, 2 * self.strokes if young and self.has_phases else 0
 
 
 @kernel

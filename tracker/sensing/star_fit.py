@@ -12,7 +12,7 @@ import numpy as np
 from tracker.arrays import Complexes, Floats
 from tracker.optics.white_light import Place, WhiteLight
 from tracker.sensing.sensor import Sensor
-from tracker.sensing.star import ACROSS, ALONG, LIGHT, VARIANCE
+from tracker.sensing.star import LIGHT, VARIANCE
 
 # Less than a sensor needs to ask for a new fit, so that each fit settles the matter.
 _SURE_SIGMAS, _LONG_TAIL = 3.5, 8.0
@@ -29,8 +29,7 @@ def white_light(sensor: Sensor) -> WhiteLight:
     """About the sensor's present zero. Channels count by their modelled contrast."""
     sums, phasors = sensor.star.sums, sensor.phasors
     weight = phasors.camera.visibility * phasors.trusted
-    seen = (sums[ALONG] + 1j * sums[ACROSS]) * phasors.turns
-    return WhiteLight(phasors.camera.k, weight * seen, weight**2 * sums[VARIANCE])
+    return WhiteLight(phasors.camera.k, weight * sensor.star.seen * phasors.turns, weight**2 * sums[VARIANCE])
 
 
 def fit_star(sensor: Sensor, shows_slide: bool, near_nm: float = 0.0) -> StarFit:
@@ -48,7 +47,7 @@ def fit_star(sensor: Sensor, shows_slide: bool, near_nm: float = 0.0) -> StarFit
             slide, shape = peak, np.exp(1j * (camera.k - seen.middle_k) * peak.opd_nm)
     measured = seen.phasors / np.where(usable, flux, 1) / shape
     mean = complex(information @ measured / (information.sum() + 1e-300))
-    if slide.opd_nm:
+    if slide.opd_nm:  # the slope pivots about the middle of the band only roughly
         measured, shape, mean = measured * abs(mean) / mean, shape * mean / abs(mean), abs(mean)
     own = mean.real + _beyond_noise(measured.real - mean.real, information)
     if star.resolved:
@@ -56,10 +55,12 @@ def fit_star(sensor: Sensor, shows_slide: bool, near_nm: float = 0.0) -> StarFit
     else:
         visibility = np.maximum(own, 0) + 0j
     rms = math.sqrt(np.average(np.abs(visibility) ** 2, weights=flux * usable + 1e-300))
-    if not rms > 0 or not (visibility - visibility[0]).any():
-        return StarFit(np.ones(len(flux), complex), near_nm and zero_nm, Place(0.0, 0.0))
-    visibility = np.where(np.abs(visibility) > _LEAST_VISIBILITY * rms, visibility / rms, _LEAST_VISIBILITY)
-    return StarFit(visibility, zero_nm if visibility.imag.any() or near_nm else 0.0, slide)
+    if rms > 0 and (visibility != visibility[0]).any():
+        visibility = np.where(np.abs(visibility) > _LEAST_VISIBILITY * rms, visibility / rms, _LEAST_VISIBILITY)
+    else:
+        visibility, slide = np.ones(len(flux), complex), Place(0.0, 0.0)
+    # On the same crest, a star with no phases has the tables' own zero, which noise must not move.
+    return StarFit(visibility, zero_nm if np.angle(visibility).any() or near_nm else 0.0, slide)
 
 
 def _beyond_noise(differences: Floats, information: Floats) -> Floats:
