@@ -140,7 +140,7 @@ class Source(Section):
         None, "Energy or photons per unit wavelength, or AB magnitudes. By default the file's own, or else energy"
     )
     resolved: bool | None = key(
-        None, "Whether each channel may have a phase of its own, which is then no misfit. By default, only in arrays"
+        None, "Whether to learn a phase in each channel, as a resolved star or air gives. By default, only in arrays"
     )
 
     @model_validator(mode="after")
