@@ -25,20 +25,22 @@ ACTIONS = st.one_of(
     st.sampled_from(["predictive", "integrator"]),
     st.floats(1, 1e5),
     st.floats(0.01, 1e4),
+    st.none() | st.floats(-3000, 3000),
 )
 @settings(max_examples=250)
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-def test_no_input_gives_a_wild_setpoint(bench, actions, kind, limit_nm, step_nm):
+def test_no_input_gives_a_wild_setpoint(bench, actions, kind, limit_nm, step_nm, slide_nm):
     """Even counts and metrology that the frame reader would have refused."""
     guide = bench(4)
     tracker = guide.tracker(
         {"control": {"kind": kind, "limit_nm": limit_nm, "max_step_nm": step_nm}, "average": {"strokes": 50}}
+        | {"source": {"resolved": slide_nm is not None}}
     )
     number, metrology_nm, before = 0, np.nan, tracker.step(Stroke(0, np.zeros((8, 4)))).setpoint_nm
     for name, *values in actions:
         strokes = []
         if name == "fringe":
-            strokes = [guide.light.mean(values[0], values[1], 0.9)] * values[2]
+            strokes = [guide.light.mean(values[0], values[1], 0.9, slide_nm=slide_nm or 0.0)] * values[2]
         elif name == "counts":
             strokes = [np.reshape(values[0], (8, 4))]
         elif name == "metrology":
@@ -58,16 +60,19 @@ def test_no_input_gives_a_wild_setpoint(bench, actions, kind, limit_nm, step_nm)
             before = setpoint_nm
 
 
-@given(st.lists(st.lists(COUNTS | st.just(0.0), min_size=32, max_size=32), min_size=1, max_size=4), st.integers(1, 20))
+@given(
+    st.lists(st.lists(COUNTS | st.just(0.0), min_size=32, max_size=32), min_size=1, max_size=4),
+    st.integers(1, 20),
+    st.booleans(),
+)
 @settings(max_examples=20)
-def test_after_any_valid_counts_the_loop_locks_again_and_averages_are_finite(bench, garbage, repeats):
+def test_after_any_valid_counts_the_loop_locks_again_and_averages_are_finite(bench, garbage, repeats, resolved):
     def spoil(exposure, _tracker):
         index = (exposure.stroke - 100) // repeats
         return exposure._replace(counts=np.reshape(garbage[index], (8, 4))) if 0 <= index < len(garbage) else exposure
 
-    run = bench(4).run(
-        6000, {"average": {"strokes": 150}}, locked_for=400, flux_e=bench(4).flux(30), modes=DRIFT, alter=spoil
-    )
+    changes = {"average": {"strokes": 150}, "source": {"resolved": resolved}}
+    run = bench(4).run(6000, changes, locked_for=400, flux_e=bench(4).flux(30), modes=DRIFT, alter=spoil)
     assert run.central[-1]
     for window in run.tracker.windows[:2]:
         average = finish(run.tracker.models[0], window)[0]
