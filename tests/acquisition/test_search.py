@@ -73,3 +73,19 @@ def test_false_candidates_at_every_look_do_not_halt_it(prior):
             here_nm = search.reject(True, prior, waited)
     assert search.passes
     assert np.ptp(places_nm) > 97_000
+
+
+def test_a_bright_star_that_may_be_resolved_is_soon_sought_to_any_depth(prior):
+    bright = prior._replace(spread_nm=math.inf, full_snr=100.0)
+    assert in_vain(bright, 400)[2].min() > 0.05
+    assert in_vain(bright._replace(resolved=True), 400)[2].min() == pytest.approx(0.008)
+
+
+@pytest.mark.parametrize("resolved", [False, True])
+def test_a_weak_fringe_with_no_flanks_in_range_is_tried_only_if_the_star_may_be_resolved(prior, resolved):
+    narrow = prior._replace(spread_nm=math.inf, low_nm=-2000.0, high_nm=4000.0, resolved=resolved)
+    search, here_nm = Search.begin(narrow, 0, 0), narrow.centre_nm
+    for waited in range(0, 300, STROKES_A_LOOK):
+        if not search.candidate:
+            here_nm = search.take(Sighting(here_nm, 1500.0, 0.05, found=True), narrow, waited)
+    assert (search.candidate and search.candidate.fringe_nm) == (1500.0 if resolved else None)

@@ -9,7 +9,9 @@ from tracker.optics.templates import Templates
 FIRST_VISIBILITY = 0.55  # the first scan is quick, and each later one goes deeper
 DEEPER = 0.7  # of the visibility: each level of depth takes two to four times as long
 _DEPTHS = 7  # down to a visibility of 0.06, and then from the top again
-_BRIEF_SNR = 2.5  # a look that can detect this takes some eight strokes, and the move to it takes as long
+# A bright star may be resolved to any depth, so later scans also go by the SNR of a stroke that they can detect.
+_BRIEF_SNR = 2.5  # such a look takes some eight strokes, and the move to it takes as long
+_FAINTEST_SNR = 0.8  # a fainter fringe could not be held on the sky
 _PRIOR_SIGMAS = 3.0  # within which the fringe has stayed, unless the path jumped
 _WIDENING_STROKES = 1000  # of light with no fringe, after which it may have jumped to anywhere in the range
 _LEAST_TURN, _TURN_RATIO = 250, 2  # strokes between two returns to the prior; and over the time that one takes
@@ -84,8 +86,9 @@ class Scan:
     def least_visibility(self, position_nm: float, prior: Prior) -> float:
         """What a look must be able to detect."""
         least, best, templates = prior.visibility * DEEPER**self.depth, self._best(), prior.templates
-        if prior.resolved and self.depth and least * prior.full_snr > _BRIEF_SNR:
-            least = _BRIEF_SNR / prior.full_snr
+        snr = max(_BRIEF_SNR * DEEPER ** (self.depth - 1), _FAINTEST_SNR)
+        if prior.resolved and self.depth and least * prior.full_snr > snr:
+            least = snr / prior.full_snr
         if best and abs(position_nm - best.fringe_nm) < _FLANK[1] * templates.reach_nm:
             return min(least, _FLANK_DEPTH * max(best.visibility, templates.sidelobe))
         return least
