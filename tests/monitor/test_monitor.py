@@ -135,10 +135,10 @@ def test_the_page_shows_the_loop_and_survives_the_daemon(browser):
             browser.find_element("tag name", "summary").click()
             shown(lambda page: page["state"] == "tracking" and float(page["snr"]) > 10)
             page = shown(lambda page: page["state"] == "tracking" and page["drawn"] and page["first_nm"])
+            eventually(lambda: browser.find_element("id", "line").text == "316 nm")  # a silent camera blanks it
         assert [page[key] for key in ("name", "recording", "rejected", "baseline")] == [name, "on", "0", "<i>A–B"]
         assert page["target"] == "<b>α Cen"
         assert "metrology" in page["warnings"] and "in doubt" in page["flags"] and "±" in page["delay"]
-        assert browser.find_element("id", "line").text == "316 nm"
         assert "verifying → tracking: fringe proven" in page["changes"]
         assert page["top_db"] >= 20
         assert page["first_nm"] > 450
