@@ -43,6 +43,8 @@ class Inspector:
         self._misfits = self._misfits + 1 if misfits else 0
         passing = self._misfits < _LASTING and not _UNSTEADY.isdisjoint(window.flags)
         self._waited += average["strokes"]
+        if self._why.dispersed and "wrong_sign" in window.flags:  # which air cannot cause
+            self._why, self._best_power, self._waited = Explanation(), 0.0, _LATER_WAIT
         if not window.locked:
             # Most of a search sees no fringe, so only its best views count.
             if window.excerpt.power > _BRIGHTER * self._best_power and self._waited >= _FIRST_WAIT:

@@ -102,11 +102,12 @@ def finish(model: Model, window: Window) -> tuple[dict[str, Any], float]:
 def explain(model: Model, window: Window) -> Explanation:
     """What would make a doubtful window's counts fit."""
     data = window_means(model, window._replace(distrusted=0 * window.distrusted))  # a wrong order condemns sound ones
+    backward = "wrong_sign" in window.flags
     if window.locked:
-        return explain_misfit(model, data, motion_nm(window.totals), window.resolved)
+        return explain_misfit(model, data, motion_nm(window.totals), window.resolved, backward)
     electrons, strokes, _ = window.excerpt
     excerpt = Means(electrons / strokes, strokes * np.ones(electrons.shape) * model.camera.usable, 1.0, 1.0)
-    return explain_misfit(model, excerpt, _EXCERPT_RAD / model.camera.middle_k, window.resolved)
+    return explain_misfit(model, excerpt, _EXCERPT_RAD / model.camera.middle_k, window.resolved, backward)
 
 
 def band_means(average: dict[str, Any]) -> tuple[float | None, float | None]:

@@ -21,10 +21,17 @@ class Explanation(NamedTuple):
     order: str | None = None  # in which they clearly fit better, in words
 
 
-def explain_misfit(model: Model, data: Means, motion_nm: float, resolved: bool) -> Explanation:
-    """Dispersion comes first. A shift of the bins is much like a change of phase, and air is far commoner."""
+def explain_misfit(model: Model, data: Means, motion_nm: float, resolved: bool, backward: bool) -> Explanation:
+    """Dispersion comes first. A shift of the bins is much like a change of phase, and air is far commoner.
+
+    Reversed bins are like half a fringe of it too, but only they make the fringe run `backward`.
+    """
     least, best = _LEFT_SHARE * _excess(model, data, motion_nm, resolved)[0], None
-    if least and not resolved and _excess(model, data, motion_nm, resolved=True)[0] < _DISPERSED_SHARE * least:
+    if (
+        least
+        and not (resolved or backward)
+        and _excess(model, data, motion_nm, resolved=True)[0] < _DISPERSED_SHARE * least
+    ):
         return Explanation(dispersed=True)
     for words, mean in _orders(data.mean) if least else ():
         excess, visibility = _excess(model, data._replace(mean=mean), motion_nm, resolved)
