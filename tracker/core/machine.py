@@ -66,7 +66,8 @@ class Machine(Part):
     pooled: Likelihood  # of one telescope after another
     stroke: int
     doubted: bool  # that number is far out of sequence, and the next will show whether it is true
-    window_end: int  # the last stroke of the averaging window
+    window_start: int  # the first stroke of the averaging window
+    window_end: int  # and its last
     next_review: int  # the count of strokes at which acquisition is due, even with no report
 
     def __init__(self, baselines: list[Baseline], lines: list[Line], beliefs: list[Belief], pistons: Pistons) -> None:

@@ -24,6 +24,7 @@ from tracker.core import stroke as kernels
 from tracker.core.commands import Commands, most_offset_nm
 from tracker.core.machine import Baseline, Exchange, Machine
 from tracker.core.stars import Stars
+from tracker.core.windows import begin_window, end_window, window_goes_on
 from tracker.errors import InputError
 from tracker.estimation.belief import Belief
 from tracker.estimation.learner import Learner
@@ -36,8 +37,6 @@ from tracker.protocol import wire
 from tracker.protocol.correction_layout import CorrectionLayout
 from tracker.protocol.numbering import Leap, Numbering
 from tracker.protocol.strokes import Stroke, Strokes
-
-_LARGEST_INT = 2**63 - 1  # that a part can hold
 
 
 class Answer(NamedTuple):
@@ -62,7 +61,6 @@ class Tracker:
         self.config, limit_nm = config, config.control.limit_nm
         self.windows: list[Window] = []  # one for each baseline in turn
         self._numbering = Numbering()
-        self._first = 0  # of the window
         self._pack = msgpack.Packer().pack
         self._fed = False  # whether anything has ever been fed forward
         starts = zip(config.moving_telescopes, starts_nm or [0.0] * len(config.moving_telescopes), strict=True)
@@ -226,7 +224,7 @@ class Tracker:
         """Deal with a first stroke, a gap or a restarted camera. Returns how many strokes to coast over."""
         numbering, machine = self._numbering, self.machine
         if numbering.last is None:
-            self._begin_window(number)
+            begin_window(machine, self.config, number)
         borne_out, leap = numbering.take(number)
         for line in self.lines:
             line.miss_strokes()
@@ -247,10 +245,9 @@ class Tracker:
 
     def _go_on(self, leap: Leap) -> int:
         """Keep the window in step with the counter. Returns how many strokes were lost."""
-        self.machine.window_end -= leap.wrapped
-        if leap.lost < 0 or not 0 <= self.machine.window_end - leap.number < self.config.average.strokes:
+        if not window_goes_on(self.machine, self.config, leap):
             self.flush()
-            self._begin_window(leap.number)
+            begin_window(self.machine, self.config, leap.number)
         return leap.lost
 
     def _interrupt(self, gap: int = 0) -> None:
@@ -262,28 +259,10 @@ class Tracker:
     def _due(self) -> int:
         return 0 if self._numbering.last is None else self._numbering.last + 1
 
-    def _begin_window(self, first: int) -> None:
-        self._first = first
-        self.machine.window_end = min(first + self.config.average.strokes - 1, _LARGEST_INT)
-
     def flush(self) -> None:
         """End the averaging window here."""
-        if not self.baselines[0].averager.empty:
-            config = self.config
-            flags = self.acquisition.take_flags(config.average.tolerance_nm * config.average.strokes)
-            for index, (baseline, doubts) in enumerate(zip(self.baselines, flags, strict=True)):
-                window, star = baseline.averager.take(self._first, doubts), baseline.sensor.star
-                if star.has_phases:
-                    window = window._replace(star=star.visibility.copy(), slide_nm=star.slide_nm)
-                self.windows.append(
-                    window._replace(
-                        tolerance_nm=config.average.tolerance_nm,
-                        resolved=config.is_resolved,
-                        baseline=index,
-                        target=config.target.name,
-                    )
-                )
-        self._begin_window(self._due)
+        self.windows += end_window(self.machine, self.config, self.acquisition)
+        begin_window(self.machine, self.config, self._due)
 
     def status(self) -> dict[str, Any]:
         homes_nm = self._commands.sweep_homes_nm()
@@ -365,7 +344,7 @@ class Tracker:
             self._stars.change()
             self._note_states()
         if self.baselines[0].averager.empty:
-            self._begin_window(self._due)
+            begin_window(self.machine, config, self._due)
 
     def _replace_models(self, models: Sequence[Model]) -> None:
         """The lines, and all that they have learned, stay."""
@@ -384,7 +363,7 @@ class Tracker:
 
     def snapshot(self) -> dict[str, Any]:
         """All that changes from stroke to stroke, in types that msgpack can hold."""
-        logic = {"numbering": astuple(self._numbering), "first": self._first, "fed": self._fed}
+        logic = {"numbering": astuple(self._numbering), "fed": self._fed}
         return {
             "layout": layout_version(),
             "setpoint_nm": self.lines[-1].servo.setpoint_nm,
@@ -399,7 +378,7 @@ class Tracker:
             return False
         self.machine.restore(saved["memory"])
         logic = wire.unpack(saved["logic"]) or {}
-        self._numbering, self._first, self._fed = Numbering(*logic["numbering"]), logic["first"], logic["fed"]
+        self._numbering, self._fed = Numbering(*logic["numbering"]), logic["fed"]
         self.acquisition.restore(logic["acquisition"])
         self._commands.restore(logic)
         self._note_states()
