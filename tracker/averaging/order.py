@@ -7,11 +7,12 @@ import numpy as np
 
 from tracker.arrays import Floats
 from tracker.averaging.fit import Means, fit_fringe
-from tracker.averaging.misfit import measure_misfit
+from tracker.averaging.misfit import Misfit, measure_misfit
 from tracker.optics.model import Model
 
 _MOST_SHIFT = 4  # bins, to each side
 _LEFT_SHARE = 0.1  # of the misfit: another order must explain the rest
+_BETTER_SIGMAS = 3.0  # or any order that fits as well would explain a misfit that is only just significant
 _DISPERSED_SHARE = 0.1  # of that share: phases have more freedom than an order, and so must leave less
 _LEAST_VISIBILITY = 0.2  # a weak pattern, such as a sidelobe, fits many things
 
@@ -26,27 +27,26 @@ def explain_misfit(model: Model, data: Means, motion_nm: float, resolved: bool, 
 
     Reversed bins are like half a fringe of it too, but only they make the fringe run `backward`.
     """
-    least, best = _LEFT_SHARE * _excess(model, data, motion_nm, resolved)[0], None
-    if (
-        least
-        and not (resolved or backward)
-        and _excess(model, data, motion_nm, resolved=True)[0] < _DISPERSED_SHARE * least
-    ):
+    given = _misfit(model, data, motion_nm, resolved)[0]
+    if not given.significant:
+        return Explanation()
+    least, best = _LEFT_SHARE * given.excess, None
+    if not (resolved or backward) and _misfit(model, data, motion_nm, True)[0].excess < _DISPERSED_SHARE * least:
         return Explanation(dispersed=True)
-    for words, mean in _orders(data.mean) if least else ():
-        excess, visibility = _excess(model, data._replace(mean=mean), motion_nm, resolved)
-        if excess < least and visibility > _LEAST_VISIBILITY:
-            best, least = words, excess
+    for words, mean in _orders(data.mean):
+        other, visibility = _misfit(model, data._replace(mean=mean), motion_nm, resolved)
+        if other.excess < least and other.sigmas < given.sigmas - _BETTER_SIGMAS and visibility > _LEAST_VISIBILITY:
+            best, least = words, other.excess
     return Explanation(order=best)
 
 
-def _excess(model: Model, data: Means, motion_nm: float, resolved: bool) -> tuple[float, float]:
-    """The misfit's χ², and the fringe's visibility."""
+def _misfit(model: Model, data: Means, motion_nm: float, resolved: bool) -> tuple[Misfit, float]:
+    """With the fringe's visibility."""
     fit, found = fit_fringe(model, data, None)
     if not found:
         fit = fit._replace(phasor=np.zeros_like(fit.phasor))
     visibility = float(fit.amplitude.sum() / max(fit.flux.sum(), 1e-30))
-    return measure_misfit(model, data, fit, motion_nm, resolved).excess, visibility
+    return measure_misfit(model, data, fit, motion_nm, resolved), visibility
 
 
 def _orders(mean: Floats) -> Iterator[tuple[str, Floats]]:
