@@ -5,11 +5,15 @@ from kernels import run as run_kernel
 from sim_camera.bench import accuracy, grid, measured
 from sim_camera.bench.bounds import MIDDLE_K, cramer_rao_nm
 from sim_camera.bench.lockstep import Bench, rms
+from sim_camera.bench.stars import observatory
 from sim_camera.ccd import Ccd
-from sim_camera.scene import SKY
+from sim_camera.scene import LAB, SKY
 from support import SAMPLES
 from tracker.averaging.accumulate import add_stroke
+from tracker.averaging.fit import Means, fit_fringe
+from tracker.averaging.misfit import measure_misfit
 from tracker.averaging.motion import moving_mean
+from tracker.averaging.order import explain_misfit
 from tracker.averaging.sums import Averager, Sums
 from tracker.protocol.strokes import Stroke
 
@@ -169,6 +173,36 @@ def test_saturated_samples_get_no_weight():
     (average,) = bench.reduce([counts] * 3, 3)
     assert average["opd_nm"] == pytest.approx(123, abs=1e-3)
     np.testing.assert_allclose(average["v2"], 0.81, atol=1e-3)
+
+
+@pytest.mark.parametrize("cosmic_ray_hz", [0, 50])
+def test_on_a_bright_star_in_speckle_only_true_hits_are_masked_and_they_leave_no_misfit(cosmic_ray_hz):
+    bench = observatory("K")
+    rays = {"cosmic_ray_hz": cosmic_ray_hz, "cosmic_ray_e": 1e6}
+    done = bench.run(6000, flux_e=bench.flux(300), modes=LAB, speckle=0.2, seed=2, **rays)
+    assert done.tracker.totals()[1] == pytest.approx(6 * cosmic_ray_hz, rel=0.2, abs=10)
+    assert not [average for average in done.averages()[1:] if "misfit" in average["flags"]]
+
+
+def test_a_saturated_sample_of_a_bright_stroke_does_not_bias_its_mean():
+    bench = Bench({"instrument": {"channels": 4}, "detector": {"saturation_adu": 2.3e6}})
+    counts = np.array([bench.light.mean(123.0, flux_e, 0.9) for flux_e in [1e6] * 99 + [1.5e6]])
+    assert (counts[-1] > 2.3e6).sum() >= 4
+    (average,) = bench.reduce(np.minimum(counts, 2.3e6), 100)
+    assert average["opd_nm"] == pytest.approx(123, abs=1e-3)
+    assert average["flux_e"] == pytest.approx(bench.reduce(counts / 2, 100)[0]["flux_e"] * np.array(2.0), rel=1e-6)
+
+
+def test_a_misfit_that_is_only_just_significant_is_not_blamed_on_an_order_that_fits_as_well():
+    """A resolved star may have any phase, and a shift of four static outputs is only a phase."""
+    bench = observatory("K")
+    mean, significant = bench.light.mean(0.0, 1000.0, 0.9), 0
+    for seed in range(200):
+        noise = np.random.default_rng(seed).normal(size=mean.shape) * np.sqrt(mean / 250)
+        data = Means(mean + 2.6 * noise, np.full(mean.shape, 250.0), 1.0, 1.0)
+        significant += measure_misfit(bench.model, data, fit_fringe(bench.model, data, 0.0)[0], 0.0, True).significant
+        assert explain_misfit(bench.model, data, 0.0, resolved=True, backward=False).order is None
+    assert significant > 20
 
 
 def test_group_delay_ignores_a_phase_offset_that_the_phase_delay_shows(bench):

@@ -2,13 +2,13 @@
 
 import math
 
-from tracker.averaging.sums import Averager
+from tracker.averaging.sums import Averager, Sums
 from tracker.jit.compiler import kernel
 from tracker.jit.linear import copy
 from tracker.optics.model import VARIANCE_FLOOR
 from tracker.sensing.light import noise_ratio
 from tracker.sensing.measurement import Measurement
-from tracker.sensing.phasors import FLUX_FLUX, IMAG, REAL
+from tracker.sensing.phasors import COSINE, FLUX, FLUX_FLUX, IMAG, REAL, SINE, Phasors
 from tracker.sensing.sensor import Sensor
 
 _EXCERPT_STROKES = 8  # over which a fringe stands still
@@ -78,9 +78,24 @@ def add_stroke(
             power[c] -= (to_real[c] ** 2 + to_imag[c] ** 2) * (
                 excess[c] * electrons[c] + read_variance[c] - VARIANCE_FLOOR
             )
-        if phasors.masked:
-            for c in range(channels):
-                sums.missing[i, c] += camera.usable[c] - valid[c]
+    if phasors.masked:
+        _stand_in(sums, phasors)
+
+
+@kernel
+def _stand_in(sums: Sums, phasors: Phasors) -> None:
+    """A masked sample gets the value that its stroke's fit gives it.
+
+    Light and fringe change from stroke to stroke, so means that held different strokes would fit no model.
+    """
+    camera, fit, fringe, (bins, channels) = phasors.camera, phasors.fit, phasors.fringe, phasors.electrons.shape
+    for i in range(bins):
+        for c in range(channels):
+            masked = camera.usable[c] - phasors.valid[i, c]
+            fitted = fit[FLUX, c] + fit[REAL, c] * fringe[SINE, i, c] + fit[IMAG, c] * fringe[COSINE, i, c]
+            sums.electrons[i, c] += masked * camera.exposure[i, c] * fitted
+            sums.masked[i, c] += masked
+            sums.missing[i, c] += masked * (phasors.covariance[FLUX_FLUX, c] == 0)
 
 
 @kernel

@@ -40,10 +40,10 @@ class Fit(NamedTuple):
 
 def window_means(model: Model, window: Window) -> Means:
     strokes = window.totals["strokes"]
-    count = (strokes - window.missing) * model.camera.usable * (window.distrusted == 0)
-    mean = window.electrons / np.maximum(count, 1)
+    count = (strokes - window.masked) * model.camera.usable * (window.distrusted == 0)
+    mean = window.electrons / np.maximum(strokes - window.missing, 1)
     # What survives of a sample that often saturates is its low tail, so leave it out if others suffice.
-    sound = window.missing <= 1 + _SATURATED_SHARE * strokes
+    sound = window.masked <= 1 + _SATURATED_SHARE * strokes
     count = np.where(sound | ((sound & (count > 0)).sum(axis=0) < 3), count, 0)
     scale, ratio = window.totals["noise_scale"] / strokes, window.totals["noise_ratio"] / strokes
     return Means(mean, count, scale, max(scale, ratio))

@@ -19,6 +19,7 @@ class Window(NamedTuple):
     locked: bool  # false if the loop was closed and never tracked
     totals: dict[str, float]  # the scalars of Sums
     electrons: Floats
+    masked: Floats
     missing: Floats
     power: Floats
     power_count: Floats
@@ -50,7 +51,8 @@ class Sums(Part):
     noise_scale: float
     noise_ratio: float  # as measured, where the scale waits for a clear excess
     electrons: Floats  # [bin, channel]
-    missing: Floats  # [bin, channel]: how many strokes had no valid sample
+    masked: Floats  # [bin, channel]: how many strokes had no valid sample
+    missing: Floats  # of those, the ones whose other bins could not stand in for it
     power: Floats  # [unmeasured and measured, channel]: Σ |z|² less its noise
     power_count: Floats  # likewise: the strokes in those sums
     distrusted: Floats  # [channel]: the strokes in which it was left out
@@ -66,7 +68,7 @@ class Sums(Part):
     visibility: float  # along that OPD
 
     def __init__(self, bins: int, channels: int) -> None:
-        self.electrons, self.missing = np.zeros((2, bins, channels))
+        self.electrons, self.masked, self.missing = np.zeros((3, bins, channels))
         self.power, self.power_count = np.zeros((2, 2, channels))
         self.distrusted = np.zeros(channels)
 

@@ -54,7 +54,7 @@ _SETTLING_STROKES = 8  # of light, before the running flux can judge a single sa
 _COHERENT_STROKES = 8  # over which an unguided fringe stands still
 _FAINTEST_SNR = 0.25  # that can be tracked without a guide. Any less, and an error of the bias would pass for light
 _FAINTNESS_POWER = 1 / 3  # a block's gain is the root of its length, and a margin is kept
-_HIT_SLACK = 0.2  # of the flux: how far the running visibility may be off
+_HIT_SLACK = 0.2  # of the flux: how far the running visibility may be off, in steady light
 _SURE_SIGMAS = 3.0  # enough where a wrong guess costs only time
 _LEVEL_TOLERANCE = 0.15  # of the flux for which the tables are weighted
 _CHANGED_SHARE = 0.1  # of its contrast: another fringe differs by more than this
@@ -205,7 +205,8 @@ def _fit_light(sensor: Sensor) -> None:
     visibility = phasors.visibility if sensor.locked else 0.0
     if light.strokes >= _SETTLING_STROKES:
         steady = sensor.locked and sensor.duty == TRACK
-        slack = _HIT_SLACK + _SURE_SIGMAS * phasors.k * math.sqrt(seen.expected_variance) if steady else BRIGHTEST
+        variance = phasors.k**2 * seen.expected_variance + sensor.presence.flicker * sensor.presence.fades
+        slack = _HIT_SLACK + _SURE_SIGMAS * math.sqrt(variance) if steady else BRIGHTEST
         mask_hits(phasors, light, visibility, min(slack, BRIGHTEST))
     if phasors.masked or phasors.stale:
         make_tables(phasors, light, seen.expected_nm, visibility, phasors.masked > 0)
