@@ -130,6 +130,17 @@ def test_a_new_star_far_from_the_old_one_is_held_and_no_window_is_wrong(before, 
     assert not (named and done.ever_warned())
 
 
+@pytest.mark.parametrize(("seed", "step_nm"), [(0, 16_000), (1, 16_700)])
+def test_a_sidelobe_that_takes_the_place_of_a_fringe_in_verifying_is_not_learned_as_the_star(seed, step_nm):
+    """Corrections are lost after a cloud, so verifying lasts. In speckle, a weak fringe is given up only slowly."""
+    events = {"dropouts": [[2.0, 0.1]], "steps": [[2.05, 5000], [2.25, step_nm]], "late": lambda n: 2000 <= n < 2255}
+    done = run(observatory("K"), 2800, snr=30, air_m=-1.2, speckle=0.2, seed=seed, **events)
+    assert done.state[2249] == "verifying"
+    assert np.abs(done.opd_nm[2100:][done.tracking[2100:]]).max() < 3000
+    assert done.tracking[-200:].all()
+    assert not done.ever_warned()
+
+
 def test_naming_the_star_that_is_held_keeps_its_zero():
     def name(exposure, tracker):
         if exposure.stroke == 1500:

@@ -255,7 +255,7 @@ def begin_lock(sensor: Sensor, contrast: float, floor: float) -> None:
 def change_fringe(sensor: Sensor) -> None:
     """Each channel has another phase there, so its running phasors begin again. What was fitted to them stays."""
     sensor.star.sums.fill(0.0)
-    sensor.channels.phases, sensor.star.strokes, sensor.star.changed = 0, 0, False
+    sensor.channels.phases, sensor.star.strokes, sensor.star.changed, sensor.star.sure = 0, 0, False, False
 
 
 @kernel
@@ -292,11 +292,11 @@ def _learn_fringe(sensor: Sensor, misplaced: bool) -> None:
     angle = (seen.likelihood.opd_nm - phasors.reference_nm) * phasors.k if seen.bright else 0.0
     if abs(angle) < _LEARNING_RAD and not measuring.may_be_astray(seen):
         note_phases(sensor.channels, phasors, sensor.light, phasors.reference_nm + angle / phasors.k)
-        # A point source's model may hold no fringe of a resolved star for long enough to prove it.
-        if sensor.star.resolved if sensor.duty == VERIFY else presence.nats > _LEARNING_NATS:
-            add_phasors(
-                sensor.star, phasors, sensor.light, seen.likelihood.centre_nm, presence.contrast * seen.full_snr
-            )
+        star, sure, verifying = sensor.star, presence.nats > _LEARNING_NATS, sensor.duty == VERIFY
+        # A point source's model may hold no fringe of a resolved star for long enough to be sure of it.
+        if (star.resolved and (sure or not star.sure)) if verifying else sure:
+            star.sure |= sure
+            add_phasors(star, phasors, sensor.light, seen.likelihood.centre_nm, presence.contrast * seen.full_snr)
 
 
 @kernel

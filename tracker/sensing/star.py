@@ -28,6 +28,7 @@ class Star(Part):
     needed: float  # the sum of squared SNRs that the memory must hold
     sums: Floats  # [ALONG to VARIANCE, channel], which fade
     strokes: int  # ever added to them
+    sure: bool  # some were of a fringe that was surely there
     span: float  # of the memory, in strokes
     changed: bool  # a new fit is due
     # The last fit.
@@ -61,7 +62,7 @@ class Star(Part):
         return float(weight @ self.sums[ALONG] / (weight @ expected + TINY))
 
     def forget(self) -> None:
-        self.sums[:] = self.strokes = 0
+        self.sums[:], self.strokes, self.sure = 0.0, 0, False
 
     def take(self, visibility: Complexes, change: Complexes, slide_nm: float, slide_sigma_nm: float) -> None:
         """A fit that turns each phasor by `change`. One of few strokes is made again when their number has doubled."""
