@@ -72,7 +72,8 @@ class Night:
         self._paths_nm, self._slides_nm = np.zeros((2, _KEPT_STROKES, len(self.testbed.arms)))
         self._fringes = self._fringes_of(Star())
         self._crests: dict[tuple[int, int], float] = {}  # of whole unflagged windows, by baseline and the next stroke
-        self._tracking, self._fair = np.ones(self._paths_nm.shape, bool), np.zeros(_KEPT_STROKES, bool)
+        self._tracking, self._lit = np.ones((2, *self._paths_nm.shape), bool)
+        self._fair = np.zeros(_KEPT_STROKES, bool)
         self._jumped_nm = np.zeros(telescopes)
         self._due: dict[int, list[str]] = {}  # mishaps, by the stroke at which they begin
         self._offloads: list[tuple[int, float]] = []  # steps that are still to come, each for one telescope
@@ -145,7 +146,7 @@ class Night:
             self.testbed.obey(now, tracker.exchange.setpoints_nm[-lines:].tolist())
             tracking = [state == State.TRACKING for state in tracker.states]
         self._paths_nm[row, -lines:], self._tracking[row, -lines:] = exposure.external_nm, tracking
-        self._slides_nm[row] = exposure.slides_nm
+        self._slides_nm[row], self._lit[row] = exposure.slides_nm, exposure.fluxes
         central = all(tracking) and np.abs(exposure.opd_nm).max() < self._fringes.near_nm
         self._held = self._held + 1 if central and now >= self._well_from else 0
         if self._held == _HELD_STROKES and not self._back:
@@ -176,7 +177,8 @@ class Night:
     def _judge(self, baseline: int, average: dict[str, Any]) -> None:
         tally, start, first, second = self.tally, average["first_stroke"], self._first[baseline], self._second[baseline]
         rows = np.arange(start, min(start + WINDOW, self.testbed.stroke)) % _KEPT_STROKES
-        used = rows[self._tracking[rows, first] & self._tracking[rows, second]]
+        # A lock rides through its first dark strokes, which no window may hold. A slew moves the path far in those.
+        used = rows[(self._tracking[rows] & self._lit[rows])[:, [first, second]].all(axis=1)]
         error_nm = 0.0 if average["flags"] else self._error_nm(baseline, average, used)
         if error_nm:
             sigmas = error_nm / average["opd_sigma_nm"]
