@@ -141,6 +141,14 @@ def test_a_sidelobe_that_takes_the_place_of_a_fringe_in_verifying_is_not_learned
     assert not done.ever_warned()
 
 
+def test_a_candidate_is_confirmed_on_the_baseline_that_saw_it():
+    """The three that lead to D have visibilities of 0.07, 0.12 and 0.09."""
+    scene = {"star": {"diameter_mas": 36}, "telescopes": {"D": {"start_nm": 5000.0}}, "speckle": 0.2, "seed": 3}
+    done = run(observatory("K", 4), 500, snr=150, **scene)
+    assert done.tracking[-1]
+    assert "fringe_rejected" not in [change.reason for change in done.tracker.take_changes()]
+
+
 def test_naming_the_star_that_is_held_keeps_its_zero():
     def name(exposure, tracker):
         if exposure.stroke == 1500:

@@ -59,12 +59,19 @@ class Sighting(NamedTuple):
     fringe_nm: float
     visibility: float  # an upper limit, if not found
     found: bool
+    baseline: int = 0
 
 
 class Candidate(NamedTuple):
     fringe_nm: float
     visibility: float
     floor: float  # it must show at least this much once it is centred
+    baseline: int = 0  # on which it was seen: a resolved star has another visibility on each
+
+    @classmethod
+    def of(cls, sighting: Sighting, floor: float | None = None) -> "Candidate":
+        floor = _LEAST_KEPT_FAINT * sighting.visibility if floor is None else floor
+        return cls(sighting.fringe_nm, sighting.visibility, floor, sighting.baseline)
 
 
 def is_no_sidelobe(sighting: Sighting, templates: Templates) -> bool:
@@ -122,11 +129,11 @@ class Scan:
             self.sightings.pop(int(self.sightings[0] is self._best()))
         if is_no_sidelobe(sighting, templates) and self.is_untried(sighting.fringe_nm, prior):
             floor = max(_SIDELOBE_MARGIN * templates.sidelobe, _LEAST_KEPT * min(sighting.visibility, 1))
-            return Candidate(sighting.fringe_nm, sighting.visibility, floor)
+            return Candidate.of(sighting, floor)
         is_near = abs(sighting.fringe_nm - prior.centre_nm) < prior.radius_nm
         is_alike = prior.resolved and sighting.found and sighting.visibility > prior.visibility
         if is_near and is_alike and self.is_untried(sighting.fringe_nm, prior):
-            return Candidate(sighting.fringe_nm, sighting.visibility, _LEAST_KEPT_FAINT * sighting.visibility)
+            return Candidate.of(sighting)
         return self.outstanding(prior, _FLANK_LOOKS)
 
     def outstanding(self, prior: Prior, looks: int) -> Candidate | None:
@@ -141,7 +148,7 @@ class Scan:
             highest = (1 + templates.sidelobe) / 2 / _FLANK_MARGIN * best.visibility
             if len(flank) < looks or max(flank, default=0.0) > highest:
                 return None
-        return Candidate(best.fringe_nm, best.visibility, _LEAST_KEPT_FAINT * best.visibility)
+        return Candidate.of(best)
 
     def is_untried(self, fringe_nm: float, prior: Prior) -> bool:
         """Whether it is within the range, and has not failed twice. The range allows for drift."""

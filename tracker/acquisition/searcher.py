@@ -89,6 +89,8 @@ class Searcher:
     def _move(self, position_nm: float | None) -> None:
         """Go to a position, or stay. Looks begin afresh once the line has settled."""
         self.line.go_to(self.line.servo.steady_nm if position_nm is None else position_nm)
+        if self.memory.search and self.memory.search.candidate:
+            self.line.listen_on(self.memory.search.candidate.baseline)
         for link in self.links.values():
             link.sensor.look.stop()
 
@@ -119,7 +121,7 @@ class Searcher:
         # Fringes that keep running away may be behind a line of the wrong sign, which only a probe can name.
         mirror = -1 if candidates_keep_failing(memory) and memory.rejections % 2 else 1
         fringe_nm = line.expected_nm + mirror * self.witness.sign(self.number) * look.opd_nm
-        sighting = Sighting(line.servo.target_nm, fringe_nm, look.visibility, look.found)
+        sighting = Sighting(line.servo.target_nm, fringe_nm, look.visibility, look.found, line.witness)
         if memory.last.position_nm is None:
             memory.last.position_nm = prior.centre_nm
         search = memory.search = memory.search or Search.begin(prior, memory.waited, depth)
