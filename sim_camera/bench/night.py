@@ -162,24 +162,25 @@ class Night:
         for window in self.tracker.take_windows():
             self._judge(window.baseline, self._panel.finish(self.tracker.models, window)[0])
 
-    def _error_nm(self, baseline: int, average: dict[str, Any], used: Integers) -> float:
+    def _error_nm(self, baseline: int, average: dict[str, Any], rows: Integers) -> float:
         """The delay counts from a crest near the envelope's middle, and from the same one as in the last window."""
         ends, fringes = [self._first[baseline], self._second[baseline]], self._fringes
+        tracked = rows[self._tracking[rows][:, ends].all(axis=1)]
+        # A lock rides through its first dark strokes, which no window may hold. A slew moves the path far in those.
+        used = tracked[self._lit[tracked][:, ends].all(axis=1)]
         paths_nm, slides_nm = (np.diff(truth[used][:, ends])[:, 0] for truth in (self._paths_nm, self._slides_nm))
         if not len(used):
             return math.inf
         guess_nm = self._crests.pop((baseline, average["first_stroke"]), paths_nm.mean() - average["delay_nm"])
         crest_nm = fringes.crest_nm(baseline, slides_nm.mean(), min(max(guess_nm, -fringes.near_nm), fringes.near_nm))
-        if len(used) == WINDOW:
+        if len(tracked) == WINDOW:
             self._crests[baseline, average["first_stroke"] + WINDOW] = crest_nm
         return abs(crest_nm) if abs(crest_nm) > fringes.near_nm else silent_error_nm(average, [paths_nm - crest_nm])
 
     def _judge(self, baseline: int, average: dict[str, Any]) -> None:
-        tally, start, first, second = self.tally, average["first_stroke"], self._first[baseline], self._second[baseline]
+        tally, start = self.tally, average["first_stroke"]
         rows = np.arange(start, min(start + WINDOW, self.testbed.stroke)) % _KEPT_STROKES
-        # A lock rides through its first dark strokes, which no window may hold. A slew moves the path far in those.
-        used = rows[(self._tracking[rows] & self._lit[rows])[:, [first, second]].all(axis=1)]
-        error_nm = 0.0 if average["flags"] else self._error_nm(baseline, average, used)
+        error_nm = 0.0 if average["flags"] else self._error_nm(baseline, average, rows)
         if error_nm:
             sigmas = error_nm / average["opd_sigma_nm"]
             tally.wrong.append(f"baseline {baseline} from stroke {start}: {error_nm:.1f} nm, {sigmas:.1f} σ")
