@@ -125,6 +125,7 @@ class Night:
         rng, tracker = self._rng, self.tracker
         tracker.configure(tracker.config, new_target=True)
         self._judge_windows()
+        self._crests.clear()
         while True:
             star = Star(**({}, disc(rng.uniform(*_NULLS_NM)), random_binary(rng))[rng.integers(3)])
             self._fringes = self._fringes_of(star)
