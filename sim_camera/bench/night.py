@@ -166,15 +166,14 @@ class Night:
     def _error_nm(self, baseline: int, average: dict[str, Any], rows: Integers) -> float:
         """The delay counts from a crest near the envelope's middle, and from the same one as in the last window."""
         ends, fringes = [self._first[baseline], self._second[baseline]], self._fringes
-        tracked = rows[self._tracking[rows][:, ends].all(axis=1)]
-        # A lock rides through its first dark strokes, which no window may hold. A slew moves the path far in those.
-        used = tracked[self._lit[tracked][:, ends].all(axis=1)]
+        used = rows[self._tracking[rows][:, ends].all(axis=1)]
         paths_nm, slides_nm = (np.diff(truth[used][:, ends])[:, 0] for truth in (self._paths_nm, self._slides_nm))
-        if not len(used):
+        lit_nm = paths_nm[self._lit[used][:, ends].all(axis=1)]  # a lock rides through the start of a slew's darkness
+        if not len(lit_nm):
             return math.inf
-        guess_nm = self._crests.pop((baseline, average["first_stroke"]), paths_nm.mean() - average["delay_nm"])
+        guess_nm = self._crests.pop((baseline, average["first_stroke"]), lit_nm.mean() - average["delay_nm"])
         crest_nm = fringes.crest_nm(baseline, slides_nm.mean(), min(max(guess_nm, -fringes.near_nm), fringes.near_nm))
-        if len(tracked) == WINDOW:
+        if len(used) == WINDOW:
             self._crests[baseline, average["first_stroke"] + WINDOW] = crest_nm
         return abs(crest_nm) if abs(crest_nm) > fringes.near_nm else silent_error_nm(average, [paths_nm - crest_nm])
 
