@@ -2,7 +2,17 @@ import numpy as np
 import pytest
 
 from kernels import run
-from tracker.estimation.presence import SURE_NATS, Presence, begin, learn_contrast, learn_flicker, note_slip, weigh
+from tracker.estimation.presence import (
+    SURE_NATS,
+    Presence,
+    begin,
+    is_faded,
+    learn_contrast,
+    learn_flicker,
+    note_slip,
+    weigh,
+    weigh_fade,
+)
 
 
 def watch(contrasts, full_snr, first=0.8, floor=0.0):
@@ -49,3 +59,15 @@ def test_a_slip_drops_the_evidence_for_a_candidate_and_keeps_that_against_it(con
     run(note_slip, presence)
     assert abs(nats[-1]) > 2
     assert presence.nats == kept * nats[-1]
+
+
+@pytest.mark.parametrize("usual_snr", [3.0, 30.0])
+def test_a_fade_is_seen_within_a_few_strokes_and_so_is_its_end(usual_snr):
+    presence, faded = Presence(), []
+    run(begin, presence, 1.0, 0.0)
+    presence.fades = True
+    for snr in np.random.default_rng(0).normal(np.repeat([usual_snr, 0.0, usual_snr], 300)).tolist():
+        run(weigh_fade, presence, snr / usual_snr, usual_snr)
+        faded.append(run(is_faded, presence))
+    assert not any(faded[:300] + faded[604:])
+    assert np.mean(faded[306:600]) > 0.98

@@ -13,6 +13,9 @@ _MOST_NATS = 8.0  # from one stroke: it takes three to prove a fringe, and five 
 _LONGEST_FADE = 90  # strokes, in light that is known to fade: one that has really gone is given up within a hundred
 _GONE_SHARE = 0.1  # of its contrast: the fringe that counts as gone
 _OVER_FLOOR = 1.2  # a fringe that is weighed against the floor is taken to be at least this many times as strong
+# Fades come in runs, and a lock that followed their noise would wander off unseen. It coasts instead.
+_SHOWING_NATS = 4.6  # either way: a fade begins or ends in about one stroke of a hundred
+_SHOWING_SNR = 2.0  # the strength that is weighed against none: under half of it, a fringe can steer nothing
 
 # The contrast has a scalar Kalman filter. Errors are shares of the contrast.
 _FIRST_ERROR, _LEAST_ERROR = 0.22, 0.03  # as a look gives it; and that is kept up, so that a change is followed
@@ -25,6 +28,7 @@ _STEADY_FLICKER, _FLICKER_SIGMAS = 0.045, 4.0  # light fades if its flicker is b
 
 class Presence(Part):
     nats: float  # the log-odds that the fringe is there
+    showing: float  # and that it is not in a fade just now
     proven: bool  # it has been tracked, since a look found it
     floor: float  # a fringe with less contrast is only a sidelobe
     contrast: float  # the matched filter's strength, over that of full visibility
@@ -45,7 +49,7 @@ class Presence(Part):
 @kernel
 def begin(presence: Presence, contrast: float, floor: float) -> None:
     presence.nats, presence.proven, presence.floor, presence.variance = 0.0, False, floor, _FIRST_ERROR**2
-    presence.contrast = clamp(contrast, _LEAST_CONTRAST, MOST_VISIBILITY)
+    presence.contrast, presence.showing = clamp(contrast, _LEAST_CONTRAST, MOST_VISIBILITY), _SHOWING_NATS
 
 
 @kernel
@@ -68,6 +72,19 @@ def weigh(presence: Presence, snr: float, full_snr: float) -> None:
     against = 2 * SURE_NATS / _LONGEST_FADE if presence.fades else _MOST_NATS
     evidence = clamp((there - gone) * (snr - (there + gone) / 2), -against, _MOST_NATS)
     presence.nats = clamp(presence.nats + evidence, -SURE_NATS, SURE_NATS)
+
+
+@kernel
+def weigh_fade(presence: Presence, share: float, full_snr: float) -> None:
+    """Likewise for a stroke that has this share of the usual strength, in phase with what was expected."""
+    usual = presence.contrast * full_snr
+    there = min(usual, _SHOWING_SNR)
+    presence.showing = clamp(presence.showing + there * (share * usual - there / 2), -_SHOWING_NATS, _SHOWING_NATS)
+
+
+@kernel
+def is_faded(presence: Presence) -> bool:
+    return presence.fades and presence.showing <= 0
 
 
 @kernel

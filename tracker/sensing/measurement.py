@@ -24,6 +24,7 @@ _TABLE_ERROR_SIGMAS = 0.1  # an error this small adds 1% to the variance
 _TABLE_ROUNDS = 5  # each gains over a digit
 _SIDELOBE = 0.2  # of the usual strength, rms: what a fringe that is out of reach leaves in a blank stroke
 _VAGUE_RAD = 1.0  # an expectation's sigma. Beyond it, the next fringe's side begins within 3 σ
+_CLEAR_NATS = 4.6  # that a stroke needs to count in a fade: noise has it less than once in a hundred
 _MODEL_ERROR = 0.01  # of the signal's power: another fringe must fit better by this, since no model is exact
 
 
@@ -32,6 +33,7 @@ class Measurement(Part):
     # Given before each stroke.
     contrast: float  # that the fringe should have
     scatter: float  # the variance of that, over its square
+    faded: bool  # the last strokes have not shown it
     expected_nm: float
     expected_variance: float
     # Results.
@@ -61,7 +63,7 @@ def measure(seen: Measurement, matched: MatchedFilter, phasors: Phasors, light: 
         if best == CENTRE or not nats > math.log(BLANK):
             break
         near_nm = crest_nm(likelihood, best)
-    likelihood.valid = phasors.amplitude > 0 and nats > math.log(BLANK)
+    likelihood.valid = phasors.amplitude > 0 and nats > (_CLEAR_NATS if seen.faded else math.log(BLANK))
 
 
 @kernel

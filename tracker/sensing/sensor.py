@@ -182,15 +182,17 @@ def read_counts(sensor: Sensor, counts: Floats, baseline: int, full_scale: float
 def measure(sensor: Sensor, expected_nm: float, expected_variance: float) -> None:
     """Fill in the measurement. With no lock, the expectation is ignored."""
     seen = sensor.measurement
-    seen.likelihood.valid = sensor.found = sensor.sees = False
+    seen.likelihood.valid = seen.faded = sensor.found = sensor.sees = False
     seen.expected_nm, seen.expected_variance = expected_nm if sensor.locked else 0.0, expected_variance
     if not sensor.freshness.stale:
         _fit_light(sensor)
     if not sensor.sees:
+        sensor.presence.showing = 0.0
         return
     extract_features(sensor.matched, sensor.phasors, sensor.light)
     if sensor.locked:
         seen.contrast, seen.scatter = sensor.presence.contrast, judging.scatter(sensor.presence)
+        seen.faded = judging.is_faded(sensor.presence)
         measuring.measure(seen, sensor.matched, sensor.phasors, sensor.light)
     usual = seen.contrast * seen.full_snr
     moved = sensor.duty == WATCH and abs(seen.snr - usual) > _CHANGED_SHARE * usual + _SURE_SIGMAS
@@ -282,6 +284,7 @@ def _learn_fringe(sensor: Sensor, misplaced: bool) -> None:
     # A faint stroke is seen about a prediction, whose error takes some of its strength.
     coherence = 1.0 if seen.bright else math.exp(-min(seen.expected_variance * phasors.k**2, 1.0) / 2)
     judging.weigh(presence, 0.0 if misplaced else seen.snr, coherence * seen.full_snr)
+    judging.weigh_fade(presence, seen.raw_real, seen.full_snr)
     if misplaced or not seen.likelihood.valid:
         return
     if seen.bright:
