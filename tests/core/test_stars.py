@@ -3,12 +3,15 @@
 import numpy as np
 import pytest
 
+from kernels import run as run_kernel
 from sim_camera.bench import stars
 from sim_camera.bench.lockstep import Bench, as_stroke, rms
 from sim_camera.bench.stars import WINDOW, disc, fringe_nm, observatory
 from sim_camera.bench.truth import Fringes
 from sim_camera.scene import DRIFT, LAB, Star
 from sim_camera.star import coherence, projected_m
+from tracker.core.coupling import central_probability
+from tracker.estimation.belief import doubt
 from tracker.service.status import is_lock_loss
 
 PAIR = {"companion": 0.7, "companion_mas": [22.0, -30.0]}
@@ -147,6 +150,31 @@ def test_a_candidate_is_confirmed_on_the_baseline_that_saw_it():
     done = run(observatory("K", 4), 500, snr=150, **scene)
     assert done.tracking[-1]
     assert "fringe_rejected" not in [change.reason for change in done.tracker.take_changes()]
+
+
+def test_a_weak_lock_in_speckle_follows_no_noise_while_a_beam_is_blocked():
+    """The other beam's light stays, so only the fringe can tell."""
+    bench, counted = observatory("K", 2), []
+    for seed in range(4):
+        blocked = {"telescopes": {"B": {"dropouts": [[1.7, 0.05]]}}, "speckle": 0.5, "seed": seed}
+        counted.append(run(bench, 1750, snr=30, visibility=0.2, **blocked).averages()[-1]["strokes"])
+    assert 190 < np.mean(counted) < 208
+
+
+@pytest.mark.parametrize("seed", [4, 5])
+def test_a_fringe_that_a_telescope_gains_while_its_beam_is_blocked_is_flagged_on_all_its_baselines(seed):
+    """Its weakest baseline outlasts the others, and may hold it on the next fringe when they come back."""
+    blocked = {"telescopes": {"D": {"dropouts": [[1.55, 0.085]], "steps": [[1.6, 2200]]}}, "speckle": 0.2, "seed": seed}
+    averages = run(observatory("K", 4), 1750, snr=22, star={"diameter_mas": 20}, **blocked).averages()[-6:]
+    assert all("lock_lost" in average["flags"] for average in averages if "D" in average["baseline"])
+
+
+def test_a_baseline_that_comes_back_waits_until_its_telescopes_are_sure_of_their_fringes():
+    machine = run(observatory("K", 3), 600).tracker.machine
+    machine.baselines[2].free, machine.baselines[2].belief.hypotheses.mixture.weights[0] = True, 1.0
+    assert run_kernel(central_probability, machine, 2) == pytest.approx(1)
+    run_kernel(doubt, machine.beliefs[2])
+    assert run_kernel(central_probability, machine, 2) < 0.7
 
 
 def test_naming_the_star_that_is_held_keeps_its_zero():

@@ -281,6 +281,11 @@ class Acquisition:
         self.changes.append(Change(self.stroke, tracking, tracking, Reason.RECENTRED.value, t))
         next(each for each in self.telescopes if each.number == t).memory.warnings.doubt("recentred")
 
+    def doubt_ends(self, link: Link) -> None:
+        for each in self.telescopes:
+            if link.number in each.links:
+                each.memory.warnings.doubt("lock_lost")
+
     def change_links(self, links: list[Link], same_camera: bool) -> None:
         """The optics have changed, and with them the sensors."""
         self.links = links

@@ -102,6 +102,16 @@ def deciding_belief(machine: Machine, b: int) -> Belief:
 
 
 @kernel
+def central_probability(machine: Machine, b: int) -> float:
+    """A baseline that joins two telescopes of the group would hold them where they are, so they must be sure too."""
+    baseline, least = machine.baselines[b], believing.central_probability(deciding_belief(machine, b))
+    for t in (baseline.first, baseline.second):
+        if machine.lines[t].tracking and baseline.free:
+            least = min(least, believing.central_probability(machine.beliefs[t]))
+    return least
+
+
+@kernel
 def tell_probe(machine: Machine, t: int) -> None:
     """A likelihood leans on an expectation that holds the dither, and may be set aside or moved to another fringe.
 

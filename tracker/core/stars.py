@@ -33,6 +33,7 @@ class Stars:
             self.change()
         ties = [link for link in links if link.ties]
         self._pin(ties)
+        self._check_closures(ties)
         for sensor in (link.sensor for link in links if link.sensor.star.tentative):
             if not sensor.locked:
                 sensor.forget_visibility()
@@ -64,6 +65,14 @@ class Stars:
                 return
             pins = (other for other in self._acquisition.links if pistons.pinned[other.number])
             pistons.pinned[link.number] |= link.second not in joined_to(link.first, pins)
+
+    def _check_closures(self, ties: list[Link]) -> None:
+        """A baseline that comes back a fringe from where it was shows that one of its telescopes has slipped unseen."""
+        pistons = self._machine.pistons
+        for link in ties:
+            kept_nm = pistons.kept_nm[link.number]
+            if kept_nm and abs(pistons.closures_nm[link.number] - kept_nm) > _fringe_nm(link) / 2:
+                self._acquisition.doubt_ends(link)
 
     def _fit(self, link: Link, near_nm: float = 0.0) -> float:
         """Returns how far the zero has moved."""

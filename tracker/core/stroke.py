@@ -224,7 +224,7 @@ def _report(machine: Machine, b: int) -> None:
         sensor,
         coupling.expected_opd_nm(machine, b),
         offset_nm + machine.pistons.closures_nm[b],
-        believing.central_probability(coupling.deciding_belief(machine, b)),
+        coupling.central_probability(machine, b),
         baseline.role.dependent >= 0 and machine.lines[baseline.role.dependent].probe.calming,
     )
     if baseline.report.events & LOST and sensing.has_light(sensor) and baseline.role.dependent >= 0:

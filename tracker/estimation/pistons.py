@@ -32,7 +32,7 @@ class Pistons(Part):
     steps_nm: Floats  # [telescope]: the predicted change since the last stroke
     # Learned.
     closures_nm: Floats  # [baseline]: its OPD when the residuals are equal, which a resolved star makes differ from 0
-    kept_nm: Floats  # [baseline]: its closure when it last steered telescopes that tracked
+    kept_nm: Floats  # [baseline]: its closure when it last steered on this star, or 0
     pinned: Flags  # [baseline]: it is held on a crest, and the others take up what does not close
     usual_weights: Floats  # [baseline]
     misplaced: Flags  # [baseline]: it was left out of this stroke, since it did not close with the others
