@@ -8,7 +8,8 @@ import pytest
 from sim_camera.bench import comeback
 from sim_camera.bench.lockstep import Bench
 from sim_camera.bench.mishaps import INSTRUMENTS, Mishaps, Setup
-from sim_camera.scene import SKY
+from sim_camera.bench.stars import observatory
+from sim_camera.scene import LAB, ORDINARY_LINE, SKY
 from tracker.protocol import wire
 
 
@@ -54,6 +55,20 @@ def test_a_line_that_sticks_again_and_again_is_no_unstable_loop_even_with_no_met
         verdict = comeback.replay(Setup(1, "visible", "speckle", 15, False, seed), script)
         assert verdict.holds
         assert "unstable_loop" not in verdict.raised
+
+
+def test_a_stuck_line_that_catches_up_is_freed_even_if_only_a_probe_saw_it_stand():
+    named = {}
+
+    def listen(exposure, tracker):
+        named[exposure.stroke] = tracker.warnings().get("line_not_moving", "")
+        return exposure
+
+    bench = observatory("K", 2)
+    sky = {"flux_e": bench.flux(20), "modes": LAB, "atmosphere_nm": 5000.0, "speckle": 0.2, "seed": 21}
+    bench.run(1610, late=lambda n: 1000 <= n < 1600, alter=listen, **sky, **ORDINARY_LINE)
+    assert "B" in named[1599]
+    assert "B" not in named[1609]
 
 
 def test_a_sound_line_does_not_answer_an_audit_for_a_stuck_one():

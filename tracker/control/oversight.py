@@ -8,6 +8,7 @@ from tracker.control.guard import stand_down, watch
 from tracker.control.line import (
     APART,
     CHECKED,
+    FREED,
     LONGEST_SETTLING,
     MISSCALED,
     PROBED,
@@ -125,6 +126,7 @@ def _watch_loop(line: Line) -> None:
             and abs(metrology.moved_nm) - abs(metrology.asked_nm) > _LEAP_DITHERS * probe.amplitude_nm
         ):
             probe.opd_nm = reading_nm = math.nan
+            line.events |= FREED * line.stuck
         record(probe, line.response, reading_nm, line.sent and not _is_at_limit(line))
         line.events |= PROBED * (probe.strokes >= probe.due)
     if math.isnan(line.residual_nm):
