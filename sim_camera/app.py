@@ -9,6 +9,7 @@ from sim_camera.bench import app as bench
 from sim_camera.scene import Scene, load_named, scene_of, shipped_path
 from tracker.cli.common import new_command
 from tracker.config.settings import Settings
+from tracker.errors import InputError
 
 app = new_command("A simulated camera, disturbance and delay line for fringe-tracker.")
 app.add_typer(bench.app, name="bench")
@@ -17,11 +18,19 @@ FramesOption = Annotated[Literal["stroke", "bin"] | None, typer.Option(help="Wha
 GuideOption = Annotated[
     Path | None, typer.Option(help="Also run a guide interferometer with this configuration, whose path is shared.")
 ]
+BeamOption = Annotated[int | None, typer.Option(min=1, help="Open only this beam's shutter, counted from 1.")]
 SeedOption = Annotated[int | None, typer.Option(min=0, help="In place of simulator.seed.")]
 
 
 def _scene(settings: Settings, **overrides: Any) -> Scene:
     return scene_of(settings).model_copy(update={key: value for key, value in overrides.items() if value is not None})
+
+
+def _alone(settings: Settings, beam: int | None) -> list[float] | None:
+    count = settings.config.telescope_count
+    if beam and beam > count:
+        raise InputError(f"--beam must be from 1 to {count}")
+    return [float(number == beam) for number in range(1, count + 1)] if beam else None
 
 
 @app.command()
@@ -32,6 +41,7 @@ def run(
     seed: SeedOption = None,
     wait: Annotated[bool, typer.Option("--wait", help="Begin only when a tracker has subscribed.")] = False,
     dark: Annotated[bool, typer.Option("--dark", help="Keep the shutter closed.")] = False,
+    beam: BeamOption = None,
     truth: Annotated[
         Path | None, typer.Option(help="Save [stroke, external paths and then OPDs] in nm to this new .npy file.")
     ] = None,
@@ -41,7 +51,7 @@ def run(
     from sim_camera import live
 
     settings = load_named(config)
-    scene = _scene(settings, frames=frames, seed=seed, flux_e=0.0 if dark else None)
+    scene = _scene(settings, frames=frames, seed=seed, flux_e=0.0 if dark else None, beams=_alone(settings, beam))
     print(live.run(settings, scene, seconds, wait, truth, load_named(guide) if guide else None))
 
 
@@ -89,6 +99,7 @@ def cube(
     config: ConfigOption = None,
     strokes: Annotated[int, typer.Option(min=1, max=100_000)] = 200,
     dark: Annotated[bool, typer.Option("--dark", help="Keep the shutter closed.")] = False,
+    beam: BeamOption = None,
     seed: SeedOption = None,
 ) -> None:
     """Store strokes as the camera would send them, with the delay line at rest."""
@@ -98,7 +109,7 @@ def cube(
     from tracker.files.disk import create
 
     settings = load_named(config)
-    testbed = Testbed(settings, _scene(settings, seed=seed, flux_e=0.0 if dark else None))
+    testbed = Testbed(settings, _scene(settings, seed=seed, flux_e=0.0 if dark else None, beams=_alone(settings, beam)))
     with create(output) as file:
         np.save(file, [testbed.expose().counts for _ in range(strokes)])
     print(f"Wrote {strokes} strokes to {output}")

@@ -70,7 +70,8 @@ class Arm:
         self._slides = slide(scene, self._rate_hz, own_rng.spawn(1)[0]) if self.line else repeat(0.0)
         paths = disturbance(scene, settings, motion) if self.line else repeat(0.0)
         dark = (any(start <= n / self._rate_hz < start + span for start, span in scene.dropouts) for n in count())
-        fluxes = (flux * (not hidden) for flux, hidden in zip(coupling(scene, self._rate_hz, light), dark, strict=True))
+        beam, coupled = scene.beams[index] if scene.beams else 1.0, coupling(scene, self._rate_hz, light)
+        fluxes = (beam * flux * (not hidden) for flux, hidden in zip(coupled, dark, strict=True))
         self._dark_strokes, self._jumped_nm = 0, 0.0
         self._stream = zip(paths, fluxes, strict=True)
         first, second = islice(self._stream, 2)

@@ -3,10 +3,15 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from tracker.arrays import Floats
 from tracker.config.schema import Config, Section, key
 from tracker.config.settings import Settings
 from tracker.config.validation import validate
 from tracker.errors import InputError
+
+_MOST_SHARE_ERROR = 0.45
 
 
 class Flaws(Section):
@@ -15,9 +20,17 @@ class Flaws(Section):
     )
     bow_nm: float = key(0.0, "How far the ends of the stroke lie beyond a straight one", ge=-1e6, le=1e6)
     throughput_scatter: float = key(0.0, "The rms of the logarithm of each sample's throughput", ge=0, le=1)
+    share_scatter: float = key(
+        0.0, "The rms by which a beam's share of each bin differs from a half, on each baseline", ge=0, le=0.2
+    )
     instrument: dict[str, Any] = key({}, "True values of `[instrument]` keys, such as band_nm, leakage or dispersion")
     source: dict[str, Any] = key({}, "Likewise for `[source]`")
     modulation: dict[str, Any] = key({}, "Likewise for `[modulation]`, such as phases_rad")
+
+    def first_shares(self, baselines: int, bins: int) -> Floats:
+        """[baseline, bin, 1]. The second beam has the rest."""
+        scatter = np.random.default_rng(1).normal(0, self.share_scatter, (baselines, bins, 1))
+        return np.asarray(0.5 + scatter.clip(-_MOST_SHARE_ERROR, _MOST_SHARE_ERROR))
 
     def as_built(self, settings: Settings) -> Settings:
         data = settings.config.model_dump()

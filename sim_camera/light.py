@@ -89,15 +89,15 @@ class Light:
     def mean(
         self,
         opd_nm: float,
-        flux_e: float,
-        visibility: float,
+        flux_e: Floats | float,
+        visibility: Floats | float,
         travel_nm: float = 0.0,
         rise: float = 0.0,
         slide_nm: float = 0.0,
     ) -> Floats:
         """Electrons [bin, channel] of a forward stroke. During it the OPD travels, and the flux rises by that share.
 
-        The envelope stays at zero OPD, and the fringes slide under it.
+        The envelope stays at zero OPD, and the fringes slide under it. Flux and visibility may be by [bin, 1].
         """
         turn = -self.middle_k * slide_nm
         place = opd_nm / self._spacing_nm

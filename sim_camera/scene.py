@@ -18,6 +18,7 @@ Pair = Annotated[list[Annotated[float, Field(ge=-1e9, le=1e9)]], Field(min_lengt
 SHIPPED = ("science", "guide", "guided", "array")
 
 # Noise-driven oscillators: frequency in Hz, damping ratio, rms in nm.
+CALM = [[0.05, 1.5, 150.0], [24.0, 0.002, 20.0], [47.0, 0.002, 15.0]]
 DRIFT = [[0.3, 1.5, 1000.0]]
 LAB = [*DRIFT, [24.0, 0.002, 40.0], [47.0, 0.002, 30.0], [96.0, 0.001, 20.0]]
 SKY = [
@@ -74,6 +75,9 @@ class Scene(Section):
     visibility: float = key(0.9, "The fringe's contrast", ge=0, le=1)
     visibilities: list[Annotated[float, Field(ge=0, le=1)]] | None = key(
         None, "In an array: one for each baseline instead"
+    )
+    beams: list[Annotated[float, Field(ge=0, le=1000)]] | None = key(
+        None, "Each telescope's light, over flux_e. One baseline has two. By default they are equal"
     )
     star: Star = key(Star(), "A resolved star, as site.stations_m see it at the start")
     slews: list[Slew] = key([], "Changes to other stars", max_length=1000)

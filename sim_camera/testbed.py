@@ -49,6 +49,9 @@ class Testbed:
             )
         if scene.visibilities and len(scene.visibilities) != len(config.pairs):
             raise InputError(f"{settings.origin}: simulator.visibilities must have {len(config.pairs)} values")
+        if scene.beams and len(scene.beams) != config.telescope_count:
+            raise InputError(f"{settings.origin}: simulator.beams must have {config.telescope_count} values")
+        self._shares = scene.flaws.first_shares(len(config.pairs), config.modulation.bins)
         self.scene, self.stroke, self._number, self._shared_nm = scene, 0, 0, 0.0
         motion, noise, self._rng, speckle = np.random.default_rng(scene.seed).spawn(4)
         self.arms = [Arm(scene, settings, index, motion, speckle) for index in range(config.telescope_count)]
@@ -133,7 +136,10 @@ class Testbed:
         share = (one.flux + other.flux) / 2
         flux_e = scene.flux_e * self._twinkle[1] * share
         contrast = scene.visibilities[baseline] if scene.visibilities else scene.visibility
-        visibility = contrast * math.sqrt(one.flux * other.flux) / share if share else 0.0
+        first_share = self._shares[baseline] if scene.flaws.share_scatter else 0.5
+        one_e, other_e = (scene.flux_e * self._twinkle[1] * beam.flux for beam in (one, other))
+        one_e, other_e = one_e * first_share, other_e * (1 - first_share)
+        visibility = 2 * contrast * (one_e * other_e) ** 0.5 / (one_e + other_e) if flux_e else 0.0
         travel_nm = rise = 0.0
         if scene.within_stroke and share:
             first_nm, second_nm = (
@@ -143,7 +149,7 @@ class Testbed:
             rise = slope(*self._twinkle) / self._twinkle[1] + (one.flux_change + other.flux_change) / (2 * share)
         sign = -1 if backward else 1
         slide_nm = other.slide_nm - one.slide_nm
-        mean = self._lights[baseline].mean(opd_nm, flux_e, visibility, sign * travel_nm, sign * rise, slide_nm)
+        mean = self._lights[baseline].mean(opd_nm, one_e + other_e, visibility, sign * travel_nm, sign * rise, slide_nm)
         for fault in faults:
             mean = fault.light(mean, flux_e, other.external_nm - one.external_nm)
         self._add_cosmic_rays(mean)
