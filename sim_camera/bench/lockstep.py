@@ -1,7 +1,7 @@
 """The core and the simulator in one process, taking turns, so that the machine's timing plays no part."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,7 @@ from sim_camera.testbed import Exposure, Testbed
 from tracker.acquisition.inspector import Inspector, Panel
 from tracker.acquisition.states import NAMES
 from tracker.arrays import Array, Flags, Floats
+from tracker.calibration.sweep import Taken
 from tracker.config.settings import from_dict
 from tracker.core.tracker import Tracker
 from tracker.optics.model import build_models
@@ -35,6 +36,40 @@ def as_stroke(exposure: Exposure, full_scale_adu: float = math.inf) -> Stroke:
         math.nan if value is None else value for value in (exposure.delay_line_nm, exposure.feedforward_nm)
     )
     return Stroke(exposure.stroke, exposure.counts, reading_nm, full_scale_adu, 0, fed_nm)
+
+
+class Lockstep:
+    """The core and the simulator, in place of a daemon and a camera."""
+
+    def __init__(self, tracker: Tracker, testbed: Testbed) -> None:
+        self.tracker, self.testbed, pixels = tracker, testbed, tracker.models[0].pixels
+        self._summer = pixels and ImageSummer(pixels, tracker.config.shape)
+        self._scale = full_scale(np.dtype(testbed.scene.dtype))
+
+    def stroke_of(self, exposure: Exposure) -> Stroke:
+        if not self._summer:
+            return as_stroke(exposure, self._scale)
+        return as_stroke(exposure._replace(counts=self._summer.sum(exposure.counts, self._scale).copy()), UNUSABLE_ADU)
+
+    @property
+    def setpoints_nm(self) -> list[float]:
+        return list(self.tracker.exchange.setpoints_nm[-len(self.tracker.lines) :].tolist())
+
+    def obey(self, number: int) -> None:
+        self.testbed.obey(number, self.setpoints_nm, [forecast.tolist() for forecast in self.tracker.forecasts_nm])
+
+    def order(self, **plan: Any) -> list[float]:
+        """Begin or change a sweep."""
+        if not self.testbed.stroke:  # so that it knows where the lines are
+            next(self.take(1))
+        self.tracker.command("sweep", plan=plan)
+        return list(self.tracker.status()["sweep_homes_nm"])
+
+    def take(self, count: int) -> Iterator[Taken]:
+        for _ in range(count):
+            self.tracker.step(stroke := self.stroke_of(self.testbed.expose()))
+            self.obey(stroke.number)
+            yield stroke, self.setpoints_nm
 
 
 @dataclass
@@ -115,18 +150,14 @@ class Bench:
         rows: list[tuple[Any, ...]] = []
         setpoints_nm, state, locked, is_array = [0.0] * len(tracker.lines), "holding", 0, settings.config.is_array
         warned: set[str] = set()
-        scale = full_scale(np.dtype(testbed.scene.dtype))
-        summer = self.model.pixels and ImageSummer(self.model.pixels, settings.config.shape)
+        pair = Lockstep(tracker, testbed)
         for _ in range(strokes):
             truth = testbed.expose()
             exposure = alter(truth, tracker) if alter else truth
             if exposure and not exposure.lost:
-                if summer:
-                    exposure = exposure._replace(counts=summer.sum(exposure.counts, scale))
-                state = tracker.step(as_stroke(exposure, UNUSABLE_ADU if summer else scale)).state
-                setpoints_nm = tracker.exchange.setpoints_nm[-len(tracker.lines) :].tolist()
+                state, setpoints_nm = tracker.step(pair.stroke_of(exposure)).state, pair.setpoints_nm
                 if not (late and late(len(rows))):
-                    testbed.obey(truth.stroke, setpoints_nm, [forecast.tolist() for forecast in tracker.forecasts_nm])
+                    pair.obey(truth.stroke)
             own = [NAMES[each] for each in tracker.states]
             state = "" if truth.lost else state  # no correction says anything
             setpoint_nm = setpoints_nm if is_array else setpoints_nm[0]

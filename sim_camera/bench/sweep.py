@@ -12,19 +12,17 @@ import numpy as np
 
 from sim_camera.bench.bounds import cramer_rao_nm, flux_for_snr, kalman_limit_nm
 from sim_camera.bench.compute import stroke_cost_us
-from sim_camera.bench.lockstep import Bench, rms
+from sim_camera.bench.lockstep import Bench, Lockstep, rms
 from sim_camera.bench.report import Row
 from sim_camera.flaws import Flaws
 from sim_camera.light import Light
 from sim_camera.processes import Sections
-from sim_camera.scene import LAB, ORDINARY_LINE, Scene
+from sim_camera.scene import CALM, LAB, ORDINARY_LINE, Scene
 from sim_camera.testbed import Testbed
-from tracker.calibration.sweep import Taken, learn, make_sweep, wavelength_nm
+from tracker.calibration.sweep import learn, make_sweep, wavelength_nm
 from tracker.calibration.sweep_data import SweepData, Timing
 from tracker.optics.measured import save_sweep
-from tracker.protocol.strokes import Stroke
 
-CALM = [[0.05, 1.5, 150.0], [24.0, 0.002, 20.0], [47.0, 0.002, 15.0]]
 AS_BUILT: dict[str, Any] = {
     "stretch": 1.04,
     "bow_nm": 14.0,
@@ -50,36 +48,12 @@ REAL_LINES: dict[str, tuple[dict[str, Any], float]] = {
 }
 
 
-class Lockstep:
-    """The core and the simulator, in place of a daemon and a camera."""
-
-    def __init__(self, bench: Bench, **scene: Any) -> None:
-        self.tracker, self._testbed = (
-            bench.tracker({"control": {"closed": False}}),
-            Testbed(bench.settings, Scene(**scene)),
-        )
-        next(self.take(1))
-
-    def order(self, **plan: Any) -> list[float]:
-        self.tracker.command("sweep", plan=plan)
-        return list(self.tracker.status()["sweep_homes_nm"])
-
-    def take(self, count: int) -> Iterator[Taken]:
-        for _ in range(count):
-            exposure = self._testbed.expose()
-            stroke = Stroke(
-                exposure.stroke, exposure.counts, np.nan if exposure.delay_line_nm is None else exposure.delay_line_nm
-            )
-            setpoint_nm = self.tracker.step(stroke).setpoint_nm
-            self._testbed.obey(exposure.stroke, [setpoint_nm])
-            yield stroke, [setpoint_nm]
-
-
 def sweep(bench: Bench, flaws: dict[str, Any], strokes: int, **scene: Any) -> tuple[SweepData, Timing]:
     """At SNR 90 under gentle vibration, with the fringe three wavelengths away, unless told otherwise."""
     config = bench.settings.config
     usual = {"modes": CALM, "start_nm": 3 * wavelength_nm(config), "flux_e": flux_for_snr(true_light(bench, flaws), 90)}
-    return make_sweep(Lockstep(bench, flaws=flaws, **usual | scene), bench.settings, strokes)
+    testbed = Testbed(bench.settings, Scene.model_validate(usual | scene | {"flaws": flaws}))
+    return make_sweep(Lockstep(bench.tracker({"control": {"closed": False}}), testbed), bench.settings, strokes)
 
 
 def true_light(bench: Bench, flaws: dict[str, Any]) -> Light:

@@ -2,6 +2,7 @@
 
 import math
 
+from tracker.arrays import Floats
 from tracker.averaging.sums import Averager, Sums
 from tracker.jit.compiler import kernel
 from tracker.jit.linear import copy
@@ -43,7 +44,7 @@ def add_stroke(
         sums.readings, sums.line_error_nm = sums.readings + 1, sums.line_error_nm + error_nm
     sums.flux += phasors.flux
     sums.flux_squared += phasors.flux**2
-    flux_variance = phasors.flux_variance * sensor.light.noise_scale if phasors.amplitude > 0 else 0.0
+    flux_variance = phasors.flux_variance * sensor.light.detector_scale if phasors.amplitude > 0 else 0.0
     sums.flux_variance += flux_variance
     sums.flux_variance_squared += flux_variance**2
     sums.noise_scale += sensor.light.noise_scale
@@ -61,25 +62,54 @@ def add_stroke(
     elif locked:
         sums.hidden_nm += math.sqrt(sensor.measurement.expected_nm**2 + sensor.measurement.expected_variance)
 
-    power, count = sums.power[int(measurement.valid)], sums.power_count[int(measurement.valid)]
-    real, imag, solved = phasors.fit[REAL], phasors.fit[IMAG], phasors.covariance[FLUX_FLUX]
-    excess, read_variance = camera.excess, camera.read_variance
-    for c in range(channels):
-        power[c] += real[c] ** 2 + imag[c] ** 2
-        count[c] += solved[c] > 0
+    _add_power(sums, sensor, averager.stroke_power, int(measurement.valid))
     for c in range(channels if sensor.channels.left_out else 0):
         sums.distrusted[c] += camera.usable[c] - phasors.trusted[c]
     for i in range(bins):
         electrons, valid, total = phasors.electrons[i], phasors.valid[i], sums.electrons[i]
-        to_real, to_imag = phasors.rows[REAL, i], phasors.rows[IMAG, i]
         for c in range(channels):
             total[c] += electrons[c] * valid[c]
+    if phasors.masked:
+        _stand_in(sums, phasors)
+
+
+@kernel
+def _add_power(sums: Sums, sensor: Sensor, power: Floats, measured: int) -> None:
+    phasors, pair, (bins, channels) = sensor.phasors, sensor.pair, sensor.phasors.electrons.shape
+    real, imag, solved = phasors.fit[REAL], phasors.fit[IMAG], phasors.covariance[FLUX_FLUX]
+    excess, read_variance = phasors.camera.excess, phasors.camera.read_variance
+    for c in range(channels):
+        power[c] = real[c] ** 2 + imag[c] ** 2 - pair.added_power[c]
+    for i in range(bins):
+        electrons, to_real, to_imag = phasors.electrons[i], phasors.rows[REAL, i], phasors.rows[IMAG, i]
         for c in range(channels):
             power[c] -= (to_real[c] ** 2 + to_imag[c] ** 2) * (
                 excess[c] * electrons[c] + read_variance[c] - VARIANCE_FLOOR
             )
-    if phasors.masked:
-        _stand_in(sums, phasors)
+    total, count = sums.power[measured], sums.power_count[measured]
+    for c in range(channels):
+        used = pair.known[c] * (solved[c] > 0)
+        total[c], count[c] = total[c] + used * power[c], count[c] + used
+    if pair.fitted:
+        _add_beams(sums, sensor, power, measured)
+
+
+@kernel
+def _add_beams(sums: Sums, sensor: Sensor, power: Floats, measured: int) -> None:
+    pair, phasors, moments, unshared_e = sensor.pair, sensor.phasors, sums.power_moments, 0.0
+    for c in range(len(power)):
+        if pair.known[c] and phasors.covariance[FLUX_FLUX, c] > 0:
+            perfect = 4 * pair.product[c]
+            sums.perfect[measured, c] += perfect
+            moments[0, c] += power[c] ** 2
+            moments[1, c] += power[c] * perfect
+            moments[2, c] += perfect**2
+            sums.beams_e[0, c] += pair.flux_e[0, c]
+            sums.beams_e[1, c] += pair.flux_e[1, c]
+            unshared_e += phasors.fit[FLUX, c] - pair.flux_e[0, c] - pair.flux_e[1, c]
+    sums.balanced = True
+    sums.unshared_e += unshared_e
+    sums.unshared_squared += unshared_e**2
 
 
 @kernel

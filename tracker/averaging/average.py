@@ -7,20 +7,19 @@ import numpy as np
 
 from tracker.arrays import Complexes, Floats
 from tracker.averaging.colour import recoloured
-from tracker.averaging.fit import Fit, Means, converge, fit_at, fit_fringe, mean_flux, shrink, window_means
+from tracker.averaging.fit import Fit, Means, converge, fit_at, fit_fringe, mean_flux, window_means
 from tracker.averaging.misfit import measure_misfit
-from tracker.averaging.motion import followed_nm, motion_nm, moving_mean, only_the_lock_moved, runs_fast, scintillation
+from tracker.averaging.motion import followed_nm, motion_nm, moving_mean, only_the_lock_moved, runs_fast
 from tracker.averaging.order import Explanation, explain_misfit
 from tracker.averaging.star import own_crest, shows_another_star
 from tracker.averaging.sums import Window
+from tracker.averaging.visibility import squared_visibility
 from tracker.optics.model import Model
 from tracker.protocol.wire import finite
 
 _NOISY_SHARE = 0.5  # of the tolerance: noise in the mean position that would often pass it
 _GROUP_DELAY_ROUNDS = 4
 _STRONG_POWER = 5.0  # times its noise: under this, a phasor's second-order bias is no longer a small correction
-_LIT_SIGMAS = 4.0  # of the window's flux, for V² to have a meaning
-_LEAST_ENVELOPE = 1e-3
 _EXCERPT_RAD = 0.3  # rms: the motion that a few strokes may hold
 
 
@@ -71,7 +70,8 @@ def finish(model: Model, window: Window) -> tuple[dict[str, Any], float]:
     flags += ["no_fringe"] * (opd is None) + ["misfit"] * ((misfit_nm or 0.0) > window.tolerance_nm)
     flags += ["fast_fringe"] * runs_fast(totals, camera.middle_k)
     solved, strokes = fit.tables.solvable, int(totals["strokes"])
-    v2 = _visibility_squared(model, window, fit, unturned)
+    v2, v2_sigma, beams_e, misshared = squared_visibility(model, window, fit, unturned, data.noise_scale)
+    flags += ["beam_shares"] * misshared
     position_sigma = math.sqrt(totals["position_variance"]) / strokes
     flags += ["metrology_noise"] * (position_sigma > max(sigma or math.inf, _NOISY_SHARE * window.tolerance_nm))
     return {
@@ -92,8 +92,9 @@ def finish(model: Model, window: Window) -> tuple[dict[str, Any], float]:
         "slide_nm": finite(slide),
         "bad_channels": np.flatnonzero(left_out).tolist(),
         "flux_e": _listed(fit.flux, solved),
+        "beam_flux_e": None if beams_e is None else [_listed(beam_e, solved) for beam_e in beams_e],
         "v2": _listed(v2, solved),
-        "v2_sigma": _listed(_visibility_squared_sigmas(model, fit, v2, strokes, data.noise_scale), solved),
+        "v2_sigma": _listed(v2_sigma, solved),
         "phase_rad": _listed(_phases(model, fit, window.star), solved),
         "phase_sigma_rad": _listed(_phase_sigmas(fit, data.noise_scale), solved),
     }, misfit.sigmas if misfit else 0.0
@@ -118,6 +119,12 @@ def band_means(average: dict[str, Any]) -> tuple[float | None, float | None]:
         sum(flux for flux, _ in pairs) / len(pairs) if pairs else None,
         sum(max(flux, 0.0) * (v2 or 0.0) for flux, v2 in pairs) / weight if weight else None,
     )
+
+
+def beam_means(average: dict[str, Any]) -> list[float | None]:
+    """The mean flux of an average's first and second beam."""
+    beams = [[flux for flux in beam if flux is not None] for beam in average.get("beam_flux_e") or ((), ())]
+    return [sum(fluxes) / len(fluxes) if fluxes else None for fluxes in beams]
 
 
 def _listed(values: Floats, known: Any) -> list[float | None]:
@@ -160,41 +167,3 @@ def _phase_sigmas(fit: Fit, noise_scale: float) -> Floats:
     variance = noise_scale * np.einsum("ci,cij,cj->c", across, fit.tables.covariance[:, 1:, 1:], across)
     uniform = np.pi**2 / 3
     return np.asarray(np.sqrt(np.minimum(variance / (np.abs(fit.phasor) ** 2 + 1e-300), uniform)))
-
-
-def _visibility_squared_sigmas(model: Model, fit: Fit, v2: Floats, strokes: int, noise_scale: float) -> Floats:
-    """From the noise of the phasor's length and of the flux, which are correlated, and from the noise's own power."""
-    covariance, length, angle = noise_scale * fit.tables.covariance, np.sqrt(np.maximum(v2, 0)), np.angle(fit.phasor)
-    pooled = _pooled_flux(model, fit)[1]
-    own = np.minimum(pooled / (fit.tables.covariance[:, 0, 0] + 1e-300), 1)  # of the flux's noise
-    slope = 2 * length[:, None] * np.column_stack([-own * length, np.cos(angle), np.sin(angle)])
-    others = 4 * length**4 * noise_scale * pooled * (1 - own)
-    squared_flux = fit.flux**2 + covariance[:, 0, 0] + 1e-300
-    beats = 2 * strokes * (covariance[:, 1:, 1:] ** 2).sum(axis=(1, 2)) / squared_flux
-    return np.asarray(np.sqrt((np.einsum("ci,cij,cj->c", slope, covariance, slope) + others + beats) / squared_flux))
-
-
-def _pooled_flux(model: Model, fit: Fit) -> tuple[Floats, Floats]:
-    solved = fit.tables.solvable
-    return shrink(fit.flux, np.where(solved, fit.tables.covariance[:, 0, 0], np.inf), model.camera.share * solved)
-
-
-def _visibility_squared(model: Model, window: Window, fit: Fit, fixed: Fit) -> Floats:
-    """Mean phasor power less noise, over mean squared flux. Motion between strokes does not lower it."""
-    totals, exposure = window.totals, model.response.exposure
-    # Strokes with no OPD of their own met tables for zero OPD, which see only part of the envelope.
-    seen = fixed.tables.rows[:, 1:] @ (model.response.fringe(np.array([fit.opd_nm]))[0].imag * exposure).T[..., None]
-    envelope = np.stack([np.clip((seen[..., 0] ** 2).sum(axis=1), _LEAST_ENVELOPE, None), np.ones(len(fit.flux))])
-    power = window.power.sum(axis=0) / np.maximum((window.power_count * envelope).sum(axis=0), 1e-300)
-    strokes = totals["strokes"]
-    mean_variance = 1 / max(
-        float((model.camera.share**2 / fit.tables.covariance[:, 0, 0]) @ fit.tables.solvable), 1e-300
-    )
-    steady = (totals["flux"] / strokes) ** 2 - mean_variance
-    if steady < _LIT_SIGMAS**2 * mean_variance:  # with no light, visibility has no meaning
-        return np.full(len(power), np.nan)
-    camera, (flux, variance) = model.camera, _pooled_flux(model, fit)
-    # Dividing by a noisy square biases by three variances. Photon noise moves the power along with it, by four.
-    photon = camera.excess * np.maximum(flux, 0)
-    squared = flux**2 + (3 - 4 * photon / (photon + camera.read_variance)) * variance
-    return np.asarray(power / (scintillation(totals) * np.maximum(squared, variance) + 1e-30))

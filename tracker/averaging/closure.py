@@ -12,7 +12,7 @@ from tracker.protocol.wire import finite
 _UNIFORM_RAD = math.pi / math.sqrt(3)  # the scatter of a phase that is not known at all
 _UNEQUAL_SHARE = 0.02  # of the strokes: with more that only some baselines averaged, their pistons do not cancel
 _MOVING_RAD = 0.7  # rms: beyond it the blur's own phase is no longer small
-# These put the delay in doubt, and cancel in a closure phase.
+# These put the delay or V² in doubt, and leave a closure phase alone.
 _HARMLESS = (
     "no_fringe",
     "unproven",
@@ -21,6 +21,7 @@ _HARMLESS = (
     "metrology_scale",
     "metrology_jump",
     "metrology_noise",
+    "beam_shares",
 )
 
 

@@ -23,6 +23,9 @@ class Window(NamedTuple):
     missing: Floats
     power: Floats
     power_count: Floats
+    perfect: Floats
+    power_moments: Floats
+    beams_e: Floats
     distrusted: Floats
     excerpt: Excerpt
     flags: list[str]  # the reasons to doubt it that the loop has seen
@@ -57,6 +60,13 @@ class Sums(Part):
     power_count: Floats  # likewise: the strokes in those sums
     distrusted: Floats  # [channel]: the strokes in which it was left out
     hidden_nm: float  # how far off the other strokes' OPDs may have been, summed
+    # Where each beam's flux is fitted, over the strokes that are in `power`.
+    balanced: bool
+    perfect: Floats  # as `power`, for a fringe of full visibility
+    power_moments: Floats  # [power², power × perfect and perfect², channel]
+    beams_e: Floats  # [first and second, channel]
+    unshared_e: float  # the band's light that neither beam explains
+    unshared_squared: float
     # Over the strokes whose own OPD was measured.
     measured: int
     opd_nm: float
@@ -69,8 +79,8 @@ class Sums(Part):
 
     def __init__(self, bins: int, channels: int) -> None:
         self.electrons, self.masked, self.missing = np.zeros((3, bins, channels))
-        self.power, self.power_count = np.zeros((2, 2, channels))
-        self.distrusted = np.zeros(channels)
+        self.power, self.power_count, self.perfect, self.beams_e = np.zeros((4, 2, channels))
+        self.distrusted, self.power_moments = np.zeros(channels), np.zeros((3, channels))
 
     def shift(self, by_nm: float) -> None:
         """Add to each of the strokes' own OPDs."""
@@ -91,6 +101,7 @@ class Averager(Part):
 
     locked: Sums
     unlocked: Sums
+    stroke_power: Floats  # [channel]: the last stroke's |z|², less its noise
     # A search blurs its sums, so the few successive strokes that show the most modulation are kept apart.
     block: Floats  # [bin, channel]
     block_strokes: int
@@ -100,7 +111,7 @@ class Averager(Part):
 
     def __init__(self, bins: int, channels: int) -> None:
         self.locked, self.unlocked = Sums(bins, channels), Sums(bins, channels)
-        self.block, self.excerpt = np.zeros((2, bins, channels))
+        (self.block, self.excerpt), self.stroke_power = np.zeros((2, bins, channels)), np.zeros(channels)
 
     @property
     def empty(self) -> bool:

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from tracker import limits
+from tracker.cli.beams import beams
 from tracker.cli.common import ConfigOption, OutputOption, PlotOption, new_app, origin_of, print_table, warn
 from tracker.cli.dark import dark
 from tracker.cli.pixel_map import pixel_map
@@ -15,10 +16,11 @@ from tracker.config.settings import Settings, load
 from tracker.errors import InputError
 from tracker.files.disk import refuse_existing
 
-app = new_app("Measure the detector or the channels' responses.")
+app = new_app("Measure the detector, the channels' responses or the beams' shares.")
 app.command("map")(pixel_map)
 app.command()(dark)
 app.command()(sweep)
+app.command()(beams)
 
 
 @app.command()

@@ -2,7 +2,7 @@
 
 import tomllib
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +30,14 @@ class Settings:
 
     def path(self, name: str) -> Path:
         return resolve(self.folder, name)
+
+    def with_file(self, section: str, key: str, name: str, data: bytes) -> "Settings":
+        """With this file in place of the one that the key names."""
+        values = self.config.model_dump()
+        replaced, values[section][key] = values[section][key], name
+        files = {other: content for other, content in self.files.items() if other != replaced} | {name: data}
+        config = validate(Config, values | {"simulator": self.config.simulator}, name)
+        return replace(self, config=config, files=files)
 
     def same_optics(self, other: "Settings") -> bool:
         sections = ("array", "instrument", "source", "modulation", "detector")

@@ -12,6 +12,7 @@ from tracker.estimation.likelihood import Likelihood
 from tracker.estimation.pistons import Pistons
 from tracker.jit.parts import Part
 from tracker.optics.model import Model
+from tracker.sensing.beams import Beams
 from tracker.sensing.sensor import Sensor
 
 OPD, SIGMA, SNR = range(3)
@@ -63,6 +64,7 @@ class Machine(Part):
     lines: list[Line]  # one a telescope
     beliefs: list[Belief]  # likewise
     pistons: Pistons
+    beams: Beams
     pooled: Likelihood  # of one telescope after another
     stroke: int
     doubted: bool  # that number is far out of sequence, and the next will show whether it is true
@@ -70,6 +72,8 @@ class Machine(Part):
     window_end: int  # and its last
     next_review: int  # the count of strokes at which acquisition is due, even with no report
 
-    def __init__(self, baselines: list[Baseline], lines: list[Line], beliefs: list[Belief], pistons: Pistons) -> None:
+    def __init__(
+        self, baselines: list[Baseline], lines: list[Line], beliefs: list[Belief], pistons: Pistons, beams: Beams
+    ) -> None:
         self.baselines, self.lines, self.beliefs = baselines, lines, beliefs
-        self.pistons, self.pooled = pistons, Likelihood()
+        self.pistons, self.beams, self.pooled = pistons, beams, Likelihood()

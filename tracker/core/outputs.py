@@ -46,7 +46,7 @@ def _nils(values: list[float]) -> list[float | None]:
 def status(config: Config, acquisition: Acquisition) -> dict[str, Any]:
     """For an array, the keys of one line are those of the line that is furthest out."""
     lines = [_line_status(telescope) for telescope in acquisition.telescopes]
-    noise_scales = [link.sensor.light.noise_scale for link in acquisition.links]
+    noise_scales = [link.sensor.light.detector_scale for link in acquisition.links]
     whole = {key: value for key, value in max(lines, key=lambda own: abs(own["setpoint_nm"])).items() if key != "state"}
     whole["noise_scale"] = max(noise_scales)
     if config.is_array:

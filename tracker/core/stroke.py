@@ -16,6 +16,7 @@ from tracker.jit.compiler import entry, kernel, long_entry
 from tracker.jit.linear import copy
 from tracker.protocol.strokes import Strokes
 from tracker.sensing import sensor as sensing
+from tracker.sensing.beams import add_baseline, balance, begin_fit, end_fit
 from tracker.sensing.measurement import may_be_astray
 
 _TRACKING = int(State.TRACKING)
@@ -36,10 +37,14 @@ def answer(
             steering.locate(lines[t], exchange.readings_nm[t], exchange.feeds_nm[t], skipped)
     updating.catch_up(machine, skipped)
     for b in range(len(baselines)):
-        baseline = baselines[b]
-        sensing.read_counts(baseline.sensor, exchange.counts, b, full_scale, number % 2 == 1)
-        sensing.measure(baseline.sensor, coupling.expected_opd_nm(machine, b), coupling.expected_variance(machine, b))
-        report_measurement(baseline.report, baseline.sensor, skipped)
+        sensor = baselines[b].sensor
+        sensing.read_counts(sensor, exchange.counts, b, full_scale, number % 2 == 1)
+        sensing.expect(sensor, coupling.expected_opd_nm(machine, b), coupling.expected_variance(machine, b))
+    if machine.beams.fitted:
+        _balance_beams(machine)
+    for b in range(len(baselines)):
+        sensing.measure(baselines[b].sensor)
+        report_measurement(baselines[b].report, baselines[b].sensor, skipped)
     updating.update(machine)
     for t in range(len(lines)):
         if lines[t].following:
@@ -124,6 +129,18 @@ def shift_path(machine: Machine, t: int, by_nm: float) -> None:
     for b in range(len(machine.baselines)):
         if t == machine.baselines[b].first or t == machine.baselines[b].second:
             coupling.shift_closure(machine, b, -coupling.sign_of(machine.baselines[b], t) * by_nm)
+
+
+@kernel
+def _balance_beams(machine: Machine) -> None:
+    baselines, beams = machine.baselines, machine.beams
+    begin_fit(beams)
+    for b in range(len(baselines)):
+        add_baseline(beams, b, baselines[b].sensor.phasors, not baselines[b].sensor.freshness.stale)
+    end_fit(beams)
+    for b in range(len(baselines)):
+        sensor = baselines[b].sensor
+        balance(beams, b, baselines[b].first, baselines[b].second, sensor.phasors, sensor.light, sensor.pair)
 
 
 @kernel

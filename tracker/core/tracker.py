@@ -37,6 +37,7 @@ from tracker.protocol import wire
 from tracker.protocol.correction_layout import CorrectionLayout
 from tracker.protocol.numbering import Leap, Numbering
 from tracker.protocol.strokes import Stroke, Strokes
+from tracker.sensing.beams import Beams
 
 
 class Answer(NamedTuple):
@@ -83,7 +84,7 @@ class Tracker:
         (bins, channels), pairs = models[0].camera.exposure.shape, self.config.pairs
         self.models = models
         self.baselines = [Baseline(*pair, model, role) for pair, model, role in zip(pairs, models, roles, strict=True)]
-        self.machine = Machine(self.baselines, lines, self.beliefs, pistons)
+        self.machine = Machine(self.baselines, lines, self.beliefs, pistons, Beams(models[0].photometry))
         self.exchange = exchange = Exchange(bins, len(pairs), channels, len(lines))
         self.inbox = exchange.counts if self.config.is_array else exchange.counts[:, 0]  # counts here need no copy
         self._moving = slice(None) if self.config.is_array else 1

@@ -18,7 +18,9 @@ from tracker.files.disk import create
 from tracker.optics.spectrum import Channel
 
 FORMAT = "fringe-tracker calibration"
-_VERSIONS = {"dark": 1, "scan": 1, "sweep": 2}  # each kind is written in the oldest that can hold it
+# A file is written in the oldest version that can hold it.
+_VERSIONS = {"dark": 1, "scan": 1, "sweep": 2}
+_BEAMS_VERSION = 3  # an older release would read such a sweep, and silently leave the beams unequal
 
 
 def save_responses(path: Path, channels: list[Channel], source: dict[str, Any]) -> None:
@@ -53,6 +55,12 @@ def save_sweep(path: Path, baselines: list[list[Channel]], source: dict[str, Any
     _save(path, "sweep", source, arrays)
 
 
+def save_beams(path: Path, settings: Settings, shares: Floats, source: dict[str, Any]) -> None:
+    """The configured sweep, with each beam's share of every sample as [baseline, channel, bin, telescope]."""
+    about, stored = _read(settings, str(settings.config.instrument.calibration), ("sweep",))
+    _save(path, "sweep", {"sweep": about.get("source"), **source}, stored | {"shares": shares})
+
+
 def save_dark(path: Path, bias_adu: Floats, read_noise_adu: Floats, source: dict[str, Any]) -> None:
     _save(path, "dark", source, {"bias_adu": bias_adu, "read_noise_adu": read_noise_adu})
 
@@ -60,9 +68,9 @@ def save_dark(path: Path, bias_adu: Floats, read_noise_adu: Floats, source: dict
 def load_responses(settings: Settings, baseline: int = 0) -> list[Channel]:
     """A scan serves every baseline."""
     name, config = str(settings.config.instrument.calibration), settings.config
-    kind, stored = _read(settings, name, ("scan", "sweep"))
+    about, stored = _read(settings, name, ("scan", "sweep"))
     axes = {"k": 2, "weight": 2, "mean_k": 1, "flux": 1, "visibility": 1}
-    if kind == "scan":
+    if about["kind"] == "scan":
         return _channels(settings, name, *_checked(settings, name, stored, axes))
     if {array.shape[:1] for array in stored.values()} != {(len(config.pairs),)}:
         raise InputError(f"{name} was not made for {len(config.pairs)} baseline(s), or is damaged")
@@ -77,6 +85,26 @@ def load_responses(settings: Settings, baseline: int = 0) -> list[Channel]:
     return [
         c._replace(by_bin=by_bin[n].astype(complex), exposure=exposure[n].astype(float)) for n, c in enumerate(channels)
     ]
+
+
+def load_lamp(settings: Settings) -> Floats:
+    """The electrons that the lamp gave each sample of the configured sweep, [baseline, channel, bin]."""
+    stored = _read(settings, str(settings.config.instrument.calibration), ("sweep",))[1]
+    return np.asarray(stored["flux"][..., None] * stored["exposure"], float)
+
+
+def load_beams(settings: Settings) -> Floats | None:
+    """Each beam's part of that, on a last axis of telescopes. None if they were not measured."""
+    name = settings.config.instrument.calibration
+    shares = _read(settings, name, ("scan", "sweep"))[1].get("shares") if name else None
+    if shares is None:
+        return None
+    lamp_e, telescopes = load_lamp(settings), settings.config.telescope_count
+    if shares.shape[:-1] != lamp_e.shape or shares.dtype.kind != "f" or not (np.abs(shares) <= 2).all():
+        raise InputError(f"{name} is damaged: shares is not valid")
+    if shares.shape[-1] != telescopes:
+        raise InputError(f"{name} has {shares.shape[-1]} beams, and {settings.origin} has {telescopes} telescopes")
+    return np.asarray(lamp_e[..., None] * shares)
 
 
 def _channels(settings: Settings, name: str, *arrays: Array) -> list[Channel]:
@@ -131,9 +159,8 @@ def is_dark(data: bytes) -> bool:
 def _save(path: Path, kind: str, source: dict[str, Any], arrays: dict[str, Any]) -> None:
     about = {
         "format": FORMAT,
-        "version": max(
-            _VERSIONS[kind], np.ndim(arrays.get("bias_adu", 0))
-        ),  # a dark of an array or an image is version 2
+        # A dark of an array or an image is version 2.
+        "version": max(_VERSIONS[kind], np.ndim(arrays.get("bias_adu", 0)), _BEAMS_VERSION * ("shares" in arrays)),
         "kind": kind,
         "software": __version__,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -143,7 +170,8 @@ def _save(path: Path, kind: str, source: dict[str, Any], arrays: dict[str, Any])
         np.savez(file, about=json.dumps(about), **arrays)
 
 
-def _read(settings: Settings, name: str, kinds: tuple[str, ...]) -> tuple[str, dict[str, Array]]:
+def _read(settings: Settings, name: str, kinds: tuple[str, ...]) -> tuple[dict[str, Any], dict[str, Array]]:
+    """What it says about itself, and its arrays."""
     data = io.BytesIO(settings.files[name])
     try:
         with zipfile.ZipFile(data) as archive:
@@ -156,13 +184,13 @@ def _read(settings: Settings, name: str, kinds: tuple[str, ...]) -> tuple[str, d
         known, version, stored_kind = about["format"] == FORMAT, int(about["version"]), about["kind"]
     except Exception as error:  # zipfile, NumPy and json raise many kinds
         raise InputError(f"{name} is not a calibration file, or is damaged: {error}") from None
-    if not known or version not in _VERSIONS.values():
+    if not known or not 1 <= version <= _BEAMS_VERSION:
         raise InputError(
-            f"{name} has calibration format {version}, and this release reads up to {max(_VERSIONS.values())}: upgrade"
+            f"{name} has calibration format {version}, and this release reads up to {_BEAMS_VERSION}: upgrade"
         )
     if stored_kind not in kinds:
         raise InputError(f"{name} is a {stored_kind} calibration, where one from `calibrate {kinds[-1]}` is needed")
-    return stored_kind, stored
+    return about, stored
 
 
 def _checked(

@@ -8,7 +8,8 @@ import numpy as np
 from tracker.arrays import Complexes, Floats
 from tracker.config.settings import Settings
 from tracker.errors import InputError
-from tracker.optics.measured import load_dark, load_responses
+from tracker.optics.measured import load_beams, load_dark, load_responses
+from tracker.optics.photometry import NO_PHOTOMETRY, Photometry, build_photometry
 from tracker.optics.pixels import load_pixel_map
 from tracker.optics.response import Response, build_response
 from tracker.optics.spectrum import modelled_channels, passbands_k
@@ -49,6 +50,7 @@ class Model:
     calibrated: bool = False  # the responses hold a lamp's colour
     static: bool = False  # all bins are exposed at once
     pixels: PixelMap | None = None  # of the whole camera
+    photometry: Photometry = NO_PHOTOMETRY  # likewise
 
     @property
     def finds_central_fringe(self) -> bool:
@@ -104,9 +106,14 @@ def all_detector_arrays(settings: Settings) -> Floats:
 def build_models(settings: Settings) -> list[Model]:
     """One for each baseline."""
     config, pixels = settings.config, load_pixel_map(settings)
-    if config.instrument.calibration or config.detector.dark or pixels:
-        return [_build_model(settings, baseline, pixels) for baseline in range(len(config.pairs))]
-    return [build_model(settings)] * len(config.pairs)
+    if not (config.instrument.calibration or config.detector.dark or pixels):
+        return [build_model(settings)] * len(config.pairs)
+    models = [_build_model(settings, baseline, pixels) for baseline in range(len(config.pairs))]
+    if (beams_e := load_beams(settings)) is None:
+        return models
+    usable = np.array([model.camera.usable > 0 for model in models])
+    photometry = build_photometry(beams_e, [model.response for model in models], usable, config.pairs)
+    return [replace(model, photometry=photometry) for model in models]
 
 
 def build_model(settings: Settings, baseline: int = 0) -> Model:

@@ -42,11 +42,14 @@ class Light(Part):
     strokes: int  # lit ones
     excess_chi_square: float  # running χ² less its degrees of freedom
     freedom: float
-    noise_scale: float  # real variance over modelled variance, at least 1
+    detector_scale: float  # real variance over modelled variance, at least 1
+    added_noise: float  # the share that balancing the beams adds to that
+    noise_scale: float  # both together
     profile: Floats  # [channel]: flux over the level
 
     def __init__(self, camera: Camera) -> None:
-        self.variance, self.noise_scale, self.profile = _UNKNOWN, 1.0, camera.share.copy()
+        self.variance, self.profile = _UNKNOWN, camera.share.copy()
+        self.forget_noise()
 
     def forget_colour(self) -> None:
         """The profile is then learned as quickly as at the start."""
@@ -54,7 +57,8 @@ class Light(Part):
 
     def forget_noise(self) -> None:
         """What other optics left unexplained says nothing of the detector."""
-        self.excess_chi_square, self.freedom, self.noise_scale = 0.0, 0.0, 1.0
+        self.excess_chi_square = self.freedom = self.added_noise = 0.0
+        self.detector_scale = self.noise_scale = 1.0
 
 
 @kernel
@@ -125,8 +129,14 @@ def noise_ratio(light: Light) -> float:
 @kernel
 def learn_noise(light: Light, chi_square: float, freedom: float) -> None:
     """Notice a detector that is noisier than configured, from what no fringe could explain."""
-    keep, most = 1 - 1 / _NOISE_MEMORY, _MOST_CHI_SQUARE * light.noise_scale * (freedom + _MOST_CHI_SQUARE)
+    keep, most = 1 - 1 / _NOISE_MEMORY, _MOST_CHI_SQUARE * light.detector_scale * (freedom + _MOST_CHI_SQUARE)
     light.excess_chi_square = keep * light.excess_chi_square + min(chi_square, most * (freedom > 0)) - freedom
     light.freedom = keep * light.freedom + freedom
     excess, scatter = light.excess_chi_square / max(light.freedom, 1.0), math.sqrt(2 / max(light.freedom, 1.0))
-    light.noise_scale = 1 + excess if excess > _NOISE_TOLERANCE + _NOISE_SIGMAS * scatter else 1.0
+    light.detector_scale = 1 + excess if excess > _NOISE_TOLERANCE + _NOISE_SIGMAS * scatter else 1.0
+    add_noise(light, light.added_noise)
+
+
+@kernel
+def add_noise(light: Light, share: float) -> None:
+    light.added_noise, light.noise_scale = share, light.detector_scale * (1 + share)

@@ -12,6 +12,7 @@ from tracker.jit.compiler import kernel
 from tracker.jit.parts import Part
 from tracker.optics.model import Model
 from tracker.sensing import measurement as measuring
+from tracker.sensing.beams import Pair
 from tracker.sensing.channels import Channels, note_noise, note_phases, review_channels
 from tracker.sensing.cosmic_rays import BRIGHTEST, mask_hits
 from tracker.sensing.freshness import Freshness, check_picture
@@ -81,6 +82,7 @@ class Sensor(Part):
     channels: Channels
     ripple: Ripple
     star: Star
+    pair: Pair
     strokes: int  # ever taken
     locked: bool  # it is told where to expect a fringe
     sees: bool  # this stroke is fresh, has light, and is no flash
@@ -92,7 +94,7 @@ class Sensor(Part):
         self.measurement, self.presence = Measurement(), Presence()
         self.matched, self.look = MatchedFilter(model.templates), Look(model.templates)
         self.freshness, self.channels = Freshness(*model.camera.exposure.shape), Channels(len(model.camera.k))
-        self.ripple, self.star = Ripple(len(model.camera.k)), Star(model)
+        self.ripple, self.star, self.pair = Ripple(len(model.camera.k)), Star(model), Pair(len(model.camera.k))
 
     def configure(self, false_alarm: float, coherence_strokes: int, resolved: bool) -> None:
         """`coherence_strokes` is 0 unless something else holds the path."""
@@ -179,11 +181,22 @@ def read_counts(sensor: Sensor, counts: Floats, baseline: int, full_scale: float
 
 
 @kernel
-def measure(sensor: Sensor, expected_nm: float, expected_variance: float) -> None:
-    """Fill in the measurement. With no lock, the expectation is ignored."""
+def expect(sensor: Sensor, expected_nm: float, expected_variance: float) -> None:
+    """Take note of where the fringe should be, and mask cosmic rays. With no lock, the expectation is ignored."""
+    seen, phasors, light = sensor.measurement, sensor.phasors, sensor.light
+    seen.expected_nm, seen.expected_variance = expected_nm if sensor.locked else 0.0, expected_variance
+    if light.strokes >= _SETTLING_STROKES and not sensor.freshness.stale:
+        steady = sensor.locked and sensor.duty == TRACK
+        variance = phasors.k**2 * seen.expected_variance + sensor.presence.flicker * sensor.presence.fades
+        slack = _HIT_SLACK + _SURE_SIGMAS * math.sqrt(variance) if steady else BRIGHTEST
+        mask_hits(phasors, light, phasors.visibility if sensor.locked else 0.0, min(slack, BRIGHTEST))
+
+
+@kernel
+def measure(sensor: Sensor) -> None:
+    """Fill in the measurement."""
     seen = sensor.measurement
     seen.likelihood.valid = seen.faded = sensor.found = sensor.sees = False
-    seen.expected_nm, seen.expected_variance = expected_nm if sensor.locked else 0.0, expected_variance
     if not sensor.freshness.stale:
         _fit_light(sensor)
     if not sensor.sees:
@@ -202,14 +215,9 @@ def measure(sensor: Sensor, expected_nm: float, expected_variance: float) -> Non
 
 @kernel
 def _fit_light(sensor: Sensor) -> None:
-    """Mask cosmic rays, apply the tables, and follow the flux."""
+    """Apply the tables, and follow the flux."""
     seen, phasors, light = sensor.measurement, sensor.phasors, sensor.light
     visibility = phasors.visibility if sensor.locked else 0.0
-    if light.strokes >= _SETTLING_STROKES:
-        steady = sensor.locked and sensor.duty == TRACK
-        variance = phasors.k**2 * seen.expected_variance + sensor.presence.flicker * sensor.presence.fades
-        slack = _HIT_SLACK + _SURE_SIGMAS * math.sqrt(variance) if steady else BRIGHTEST
-        mask_hits(phasors, light, visibility, min(slack, BRIGHTEST))
     if phasors.masked or phasors.stale:
         make_tables(phasors, light, seen.expected_nm, visibility, phasors.masked > 0)
     apply_tables(phasors)

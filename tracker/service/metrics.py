@@ -119,6 +119,10 @@ class Metrics(Collector):
         yield family("state_strokes_total", "Strokes spent in each state", in_state, "state")
         yield family("averages_total", "Averages, with and without flags", dict(status.averages), "result")
         yield family("commands_total", "Commands other than status", commands, "result")
+        beams = dict(zip(status.config.array.telescopes or ("first", "second"), now["beam_flux_e"], strict=True))
+        yield family(
+            "beam_flux_electrons", "Electrons a bin that a beam gives each of its baselines", beams, "telescope"
+        )
         for label, rows, gauges in (
             ("telescope", now.get("telescopes", {}), _TELESCOPE_GAUGES),
             ("pair", {"-".join(own["baseline"]): own for own in now.get("baselines", ())}, _PAIR_GAUGES),

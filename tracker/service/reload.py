@@ -32,9 +32,7 @@ def with_target(settings: Settings, target: dict[str, Any]) -> Settings:
 def with_calibration(settings: Settings, name: str) -> Settings:
     data = _read_permitted(settings, settings.path(name), limits.CALIBRATION_BYTES)
     section, key = ("detector", "dark") if is_dark(data) else ("instrument", "calibration")
-    replaced = getattr(getattr(settings.config, section), key)
-    files = {other: content for other, content in settings.files.items() if other != replaced} | {name: data}
-    return replace(settings, config=_changed(settings.config, section, {key: name}, "load"), files=files)
+    return settings.with_file(section, key, name, data)
 
 
 def with_config(settings: Settings, name: str) -> Settings:

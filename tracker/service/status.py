@@ -13,7 +13,7 @@ from tracker import __version__
 from tracker.acquisition.states import NAMES, URGENCY, Reason, State
 from tracker.acquisition.warnings import causes_first, explain
 from tracker.arrays import Array
-from tracker.averaging.average import band_means
+from tracker.averaging.average import band_means, beam_means
 from tracker.config.schema import Config
 from tracker.core.samples import SAMPLE
 from tracker.protocol import wire
@@ -157,6 +157,7 @@ class Status:
             "advice": [explain(name, warnings[name]) for name in causes_first(warnings)],
             "stroke_rate_hz": len(samples) / max(recent[-1][0] - recent[0][0], 1e-3) if len(samples) else 0.0,
             **self._measures(loop, samples, steering),
+            "beam_flux_e": self._beam_fluxes(),
             "lock_losses": self.lock_losses,
             "slips": self.changes[Reason.SLIPPED],
             **counters,
@@ -166,6 +167,14 @@ class Status:
             ),
             "stroke_hz": self.config.modulation.stroke_hz,
         }
+
+    def _beam_fluxes(self) -> list[float | None]:
+        """By telescope: the mean over its baselines' last averages."""
+        fluxes: list[list[float]] = [[] for _ in self.config.telescope_names]
+        for pair, average in zip(self.config.pairs, self.last_averages, strict=True):
+            for telescope, flux in zip(pair, beam_means(average), strict=True):
+                fluxes[telescope] += [] if flux is None else [flux]
+        return [sum(own) / len(own) if own else None for own in fluxes]
 
     def _measures(self, loop: dict[str, Any], samples: Array, steering: list[bool]) -> dict[str, Any]:
         """For an array, each baseline's. The keys of one baseline are then the steering one's with the least SNR."""
