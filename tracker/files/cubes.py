@@ -8,6 +8,8 @@ import tempfile
 import warnings
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,9 @@ from tracker.errors import InputError, need_extra
 from tracker.files.disk import open_regular
 from tracker.files.formats import FITS, GZIP, HEAD_BYTES, NPY, format_of
 
+SUFFIXES = (".fits", ".fit", ".fts", ".fits.gz", ".fits.fz"), (".npy", ".npy.gz")  # by which a folder's are found
+UNIX_MJD = 40_587.0
+_TIME_KEYS = ("DATE-BEG", "DATE-OBS", "TIME-OBS", "UT", "MJD-OBS")
 _PIECE_SAMPLES = 2**19
 Shape = tuple[int, ...]
 
@@ -99,10 +104,11 @@ class Cube:
             with warnings.catch_warnings(record=True, action="always") as complaints:
                 hdus = fits.open(self._plain, memmap=False, lazy_load_hdus=False)
             self.notes += [f"{self.path}: {complaint.message}" for complaint in complaints[:1]]
+            self._primary = hdus[0].header
             self._numbers = {id(hdu): number for number, hdu in enumerate(hdus)}
             self._hdus = [hdu for hdu in hdus if hdu.is_image and hdu.shape and hdu.name != "CONFIG"]
             if self._hdus and "STROKES" in hdus and "STROKE0" in self._hdus[0].header:
-                self._table = hdus["STROKES"].data
+                self._table = hdus["STROKES"]
         except Exception as error:  # astropy raises many kinds
             raise InputError(f"{self.path} is damaged: {error}") from None
         if choice:
@@ -111,7 +117,15 @@ class Cube:
             raise InputError(f"{self.path} has no image" + f" in HDU {choice}" * bool(choice))
 
     def fit(self, stroke: Shape, any_order: bool = False) -> int:
-        """Choose the parts that hold strokes of this shape, and return how many strokes that makes.
+        """Choose the parts that hold strokes of this shape, and return how many strokes that makes."""
+        strokes, left = divmod(self.choose(stroke, any_order), stroke[0])
+        if left and not strokes:
+            raise InputError(f"{self.path} has {left} exposures, and a stroke needs {stroke[0]}")
+        self.notes += [f"{self.path}: left out its last {left} exposures, which make no whole stroke"] * bool(left)
+        return strokes
+
+    def choose(self, stroke: Shape, any_order: bool = False) -> int:
+        """The same, and return how many exposures.
 
         With `any_order`, exposures count however they are grouped.
         """
@@ -122,13 +136,10 @@ class Cube:
         self._parts = [part for part, count in enumerate(rows) if count]
         if self._hdus:
             self._choose_hdus(rows)
-        strokes, left = divmod(sum(rows[part] for part in self._parts), stroke[0])
-        if not strokes:
-            raise InputError(f"{self.path} has {left} exposures, and a stroke needs {stroke[0]}")
-        self.notes += [f"{self.path}: left out its last {left} exposures, which make no whole stroke"] * bool(left)
-        if self._table is not None and len(self._table) != strokes:
+        total = sum(rows[part] for part in self._parts)
+        if self._table is not None and self._table.header.get("NAXIS2") != total // stroke[0]:
             self._table = None
-        return strokes
+        return total
 
     def _choose_hdus(self, rows: list[int]) -> None:
         """Those named alike are one series. Another name may be a dark, a mask or the errors."""
@@ -147,39 +158,90 @@ class Cube:
                 f"{self.path}: read its {len(self._parts)} cubes in turn. Read one as {self.path.name}[N]"
             )
 
-    def _exposures(self) -> Iterator[Array]:
-        for part in self._parts:
-            shape = self.shapes[part]
-            whole = math.prod(shape[1:]) % math.prod(self._stroke[1:]) > 0  # its first axis lies within an exposure
-            size = shape[0] if whole else max(1, _PIECE_SAMPLES // math.prod(shape[1:]))
-            for first in range(0, shape[0], size):
-                # Mapped anew each time, so that the pages read so far leave this process.
-                source = self._hdus[part].section if self._hdus else map_npy(self._plain, self.path)
-                yield np.array(source[first : min(first + size, shape[0])]).reshape(-1, *self._stroke[1:])
+    def exposures(self) -> Iterator[Array]:
+        """After `choose`: [exposure, ...], a piece at a time."""
+        done = 0
+        try:
+            for part in self._parts:
+                shape = self.shapes[part]
+                whole = math.prod(shape[1:]) % math.prod(self._stroke[1:]) > 0  # its first axis is within an exposure
+                size = shape[0] if whole else max(1, _PIECE_SAMPLES // math.prod(shape[1:]))
+                for first in range(0, shape[0], size):
+                    # Mapped anew each time, so that the pages read so far leave this process.
+                    source = self._hdus[part].section if self._hdus else map_npy(self._plain, self.path)
+                    rows = np.array(source[first : min(first + size, shape[0])]).reshape(-1, *self._stroke[1:])
+                    done += len(rows)
+                    yield rows
+        except (OSError, ValueError, TypeError, KeyError) as error:
+            raise self._damaged(done // self._stroke[0], error) from None
 
     def pieces(self) -> Iterator[tuple[Array, Array, Floats]]:
         """After `fit`: stroke numbers, counts, and delay-line positions (NaN if unknown)."""
-        done, bins, left = 0, self._stroke[0], None
-        try:
-            for rows in self._exposures():
-                rows = rows if left is None or not len(left) else np.concatenate([left, rows])
-                count = len(rows) // bins
-                left = rows[count * bins :]
-                if count:
-                    numbers, positions = self._labels(slice(done, done + count))
-                    yield numbers, rows[: count * bins].reshape(count, *self._stroke), positions
-                    done += count
-        except (OSError, ValueError, TypeError, KeyError) as error:
-            raise InputError(f"{self.path} is damaged or cut short at stroke {done}: {error}") from None
+        done, left = 0, None
+        for rows in self.exposures():
+            counts, left = as_strokes(left, rows, self._stroke)
+            if len(counts):
+                try:
+                    numbers, positions = self._labels(done, len(counts))
+                except (OSError, ValueError, TypeError, KeyError) as error:
+                    raise self._damaged(done, error) from None
+                yield numbers, counts, positions
+                done += len(counts)
 
-    def _labels(self, part: slice) -> tuple[Array, Floats]:
-        count, table = part.stop - part.start, self._table
-        if table is None:
-            return np.arange(part.start, part.stop), np.full(count, np.nan)
-        numbers = table["stroke"][part].astype(np.int64, casting="safe").reshape(count)
+    def _damaged(self, stroke: int, error: Exception) -> InputError:
+        return InputError(f"{self.path} is damaged or cut short at stroke {stroke}: {error}")
+
+    @property
+    def is_labelled(self) -> bool:
+        return self._table is not None
+
+    @property
+    def time_s(self) -> float:
+        """After `choose`: the Unix time at which it begins, or NaN."""
+        if not self._hdus:
+            return math.nan
+        with suppress(OSError, ValueError, TypeError, IndexError):
+            return float(self._table_rows(0, 1)["t_ns"][0]) / 1e9 if self.is_labelled else _time_s(self._header)
+        return math.nan
+
+    @property
+    def _header(self) -> dict[str, Any]:
+        """The times in the first chosen HDU's, or else in the file's."""
+        headers = self._primary, self._hdus[self._parts[0]].header
+        return {key: header[key] for header in headers for key in _TIME_KEYS if key in header}
+
+    def _table_rows(self, first: int, count: int) -> Array:
+        """Astropy would hold the whole table."""
+        dtype = self._table.columns.dtype.newbyteorder(">")
+        return np.fromfile(self._plain, dtype, count, offset=self._table.fileinfo()["datLoc"] + first * dtype.itemsize)
+
+    def _labels(self, first: int, count: int) -> tuple[Array, Floats]:
+        if not self.is_labelled:
+            return np.arange(first, first + count), np.full(count, np.nan)
+        table, names = self._table_rows(first, count), self._table.columns.names
+        numbers = table["stroke"].astype(np.int64, casting="safe").reshape(count)
         if numbers.min() < 0:
             raise ValueError("a stroke number is negative")
         # Older exports have only the metrology.
-        kind = "position_nm" if any(name.startswith("position_nm") for name in table.names) else "delay_line_nm"
-        lines = [table[name][part].astype(float) for name in table.names if name.startswith(kind)]
+        kind = "position_nm" if any(name.startswith("position_nm") for name in names) else "delay_line_nm"
+        lines = [table[name].astype(float) for name in names if name.startswith(kind)]
         return numbers, np.column_stack(lines).reshape(count, *[len(lines)] * (len(lines) > 1))
+
+
+def as_strokes(left: Array | None, rows: Array, stroke: Shape) -> tuple[Array, Array]:
+    """Whole strokes from the exposures that were left and these, and the exposures that are left now."""
+    rows = rows if left is None or not len(left) else np.concatenate([left, rows])
+    whole = len(rows) // stroke[0] * stroke[0]
+    return rows[:whole].reshape(-1, *stroke), rows[whole:]
+
+
+def _time_s(header: dict[str, Any]) -> float:
+    """A date with its time is the more exact: an MJD of the usual eight decimals is good to a millisecond."""
+    date = str(header.get("DATE-BEG") or header.get("DATE-OBS", "")).strip()
+    if len(date) == len("2000-01-01") and (clock := header.get("TIME-OBS") or header.get("UT")):
+        date = f"{date}T{str(clock).strip()}"
+    if ":" in date:
+        with suppress(ValueError):
+            moment = datetime.fromisoformat(date)
+            return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    return (float(header.get("MJD-OBS", math.nan)) - UNIX_MJD) * 86_400
