@@ -25,12 +25,14 @@ def open_sockets(settings: Settings, scene: Scene) -> Sockets:
     return Sockets()
 
 
-def pack_frame(stroke: int, first_bin: int, counts: Array, delay_line_nm: Any, feedforward_nm: Any = None) -> bytes:
+def pack_frame(
+    stroke: int, first_bin: int, counts: Array, delay_line_nm: Any, feedforward_nm: Any = None, t_ns: int | None = None
+) -> bytes:
     frame = {
         "v": 1,
         "stroke": stroke,
         "bin": first_bin,
-        "t_ns": time.time_ns(),
+        "t_ns": time.time_ns() if t_ns is None else t_ns,
         "dtype": counts.dtype.str,
         "shape": counts.shape,
         "counts": counts.tobytes(),

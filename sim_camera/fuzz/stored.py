@@ -15,8 +15,10 @@ from tracker.errors import InputError
 from tracker.files.curves import read_throughput
 from tracker.protocol import wire
 from tracker.recording.format import header
+from tracker.recording.located import located_strokes
 from tracker.recording.reader import Recording
-from tracker.recording.replay import located_strokes, replay
+from tracker.recording.replay import replay
+from tracker.recording.series import Series
 
 _ROWS = [(300.5, 0.125), (410.5, 0.25), (520.5, 0.875), (630.5, 0.75), (740.5, 0.625), (960.5, 0.5), (990.5, 0.375)]
 _STYLES = [
@@ -83,7 +85,7 @@ class Recordings:
             counts.tolist() for counts, end in zip(self._counts, self._ends, strict=True) if data[:end] == seed[:end]
         ]
         try:
-            for stroke, *_ in located_strokes(Recording(path)):
+            for stroke, *_ in located_strokes(Series(path)):
                 strokes.append(stroke.counts.tolist())
                 if stroke.counts.shape == self._counts[0].shape:
                     self._loop.step(stroke)

@@ -12,6 +12,7 @@ from astropy.io import fits
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from recorded import read as entries
 from sim_camera.processes import to_toml
 from support import GUIDE, PATIENCE_S, SAMPLES, ForkingStage, Rig, eventually, frame, invoke
 from tracker.config.settings import from_dict
@@ -22,15 +23,10 @@ from tracker.recording.file import RecordingFile
 from tracker.recording.reader import Recording
 from tracker.recording.reduction import reduce
 from tracker.recording.replay import replay
+from tracker.recording.series import Series
 from tracker.recording.stored import StoredStrokes
 
 RELEASED = SAMPLES / "recording-v1.ftr"
-
-
-def entries(path):
-    """With nothing but msgpack."""
-    with open(path, "rb") as file:
-        return list(msgpack.Unpacker(file))
 
 
 def first_average(path, recording):
@@ -160,11 +156,14 @@ def test_play_sends_a_recordings_frames():
             )
 
 
-def test_files_rotate_and_each_replays_alone():
+def test_files_rotate_and_replay_alone_or_together():
     with Rig({"recording": {"on_start": True, "rotate_mb": 0.1}}) as rig:
         rig.run(2500)
         rig.commands.stop_recording()
         counts = [replay(Recording(path)).identical for path in rig.recordings()]
+        together = invoke("replay", rig.folder / "recordings")
+        assert [average["strokes"] for average in reduce(StoredStrokes(rig.recordings(), None))] == [1000, 1000, 500]
+    assert (together.stdout, together.stderr) == ("2500 strokes: 2500 setpoints identical, 0 different\n", "")
     assert len(counts) == 3
     assert sum(counts) == 2500
 
@@ -222,7 +221,7 @@ def test_a_name_is_never_used_twice(tmp_path):
 
 def test_the_released_format_still_opens_whole(tmp_path):
     (average,) = reduce(StoredStrokes(RELEASED, None))
-    assert average["strokes"] == export(Recording(RELEASED), tmp_path / "out.csv") == 120
+    assert average["strokes"] == export(Series(RELEASED), tmp_path / "out.csv") == 120
     assert average["delay_nm"] == pytest.approx(250, abs=1)
     assert replay(Recording(RELEASED)).strokes == 120
 
@@ -252,7 +251,7 @@ def test_a_damaged_file_gives_its_strokes_or_a_clear_error(tmp_path_factory, dam
         data[place % len(data) : place % len(data) + len(junk)] = junk
     (folder / "in.ftr").write_bytes(data)
     with contextlib.suppress(InputError):
-        assert export(Recording(folder / "in.ftr"), folder / "out.csv") <= 120
+        assert export(Series(folder / "in.ftr"), folder / "out.csv") <= 120
     with contextlib.suppress(InputError):
         assert replay(Recording(folder / "in.ftr")).strokes <= 120
     with contextlib.suppress(InputError):

@@ -29,6 +29,7 @@ from tracker.protocol.connections import obstacle
 from tracker.protocol.keys import make_keys, read_key
 from tracker.recording.export import export
 from tracker.recording.reader import Recording
+from tracker.recording.series import Series
 from tracker.service import web
 from tracker.service.listen import Listener
 from tracker.service.sockets import Sockets
@@ -131,11 +132,10 @@ def test_the_watchdogs_signal_to_every_process_leaves_the_setpoint_and_recording
         recording = Recording(*rig.recordings())
         eventually(lambda: list(recording) and recording.complete)
         assert read_state(rig.folder / "state.json") == [last["setpoint_nm"]]
-        recording = Recording(recording.path)
-        assert export(recording, tmp_path / "a.fits") == 100
-        assert recording.notes() == []
+        assert export(whole := Series(recording.path), tmp_path / "a.fits") == 100
+        assert whole.notes() == []
         (tmp_path / "cut.ftr").write_bytes(recording.path.read_bytes()[:-3])
-        export(cut := Recording(tmp_path / "cut.ftr"), tmp_path / "cut.fits")
+        export(cut := Series(tmp_path / "cut.ftr"), tmp_path / "cut.fits")
         assert "was not closed" in cut.notes()[0]
 
 

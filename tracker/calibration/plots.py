@@ -32,7 +32,7 @@ def new_figure(rows: int, **options: Any) -> tuple[Any, Any]:
     return figure, figure.subplots(rows, **options)
 
 
-def _save(figure: Any, path: Path) -> None:
+def save(figure: Any, path: Path) -> None:
     with create(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower())
 
@@ -48,7 +48,7 @@ def plot_scan(path: Path, result: ScanResult) -> None:
     envelopes.set(xlabel="OPD (µm)", ylabel="Envelope (visibility)")
     spectra.set(xlabel="Wavelength (nm)", ylabel="Response")
     phases.set(xlabel="Wavelength (nm)", ylabel="Phase (rad)", xlim=spectra.get_xlim())
-    _save(figure, path)
+    save(figure, path)
 
 
 def plot_dark(path: Path, bias_adu: Floats, read_noise_e: Floats, across: str) -> None:
@@ -57,7 +57,7 @@ def plot_dark(path: Path, bias_adu: Floats, read_noise_e: Floats, across: str) -
     bias.set(ylabel="Bias (ADU)")
     noise.plot(read_noise_e, ".")
     noise.set(xlabel=across, ylabel="Read noise (e⁻)")
-    _save(figure, path)
+    save(figure, path)
 
 
 def plot_sweep(path: Path, data: SweepData, timing: Timing, results: list[Learned]) -> None:
@@ -77,7 +77,7 @@ def plot_sweep(path: Path, data: SweepData, timing: Timing, results: list[Learne
         axis.legend(loc="upper right")
         axes[-1, 0].plot(data.times[still], learned.disturbance_nm, lw=0.5)
     axes[-1, 0].set(xlabel="Stroke", ylabel="Disturbance (nm)")
-    _save(figure, path)
+    save(figure, path)
 
 
 def plot_map(path: Path, proposal: Proposal) -> None:
@@ -97,4 +97,4 @@ def plot_map(path: Path, proposal: Proposal) -> None:
         axis.text(x, y, sample, color="C0", fontsize=7, ha="center", va="center")
     axis.plot(*np.nonzero(proposal.hot)[::-1], "rx", ms=4)
     axis.set(xlabel="x (pixels)", ylabel="y (pixels)", title="Samples by number, and hot pixels as crosses")
-    _save(figure, path)
+    save(figure, path)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from tracker.cli import bridge, calibrate, ctl, offline
+from tracker.cli import bridge, calibrate, ctl, export, offline, tables
 from tracker.cli.common import ConfigOption, KeyOption, ServerKeyOption, client_keys, new_command
 from tracker.config.addresses import reachable
 from tracker.config.settings import load
@@ -22,7 +22,7 @@ def run(config: ConfigOption = None) -> None:
     raise typer.Exit(daemon.run(load(config)))
 
 
-for command in (offline.tables, offline.reduce, offline.replay, offline.export, bridge.bridge):
+for command in (tables.tables, offline.reduce, offline.replay, export.export, bridge.bridge):
     app.command()(command)
 # Unknown options pass through, so that a negative number can be an argument.
 app.command(context_settings={"ignore_unknown_options": True})(ctl.ctl)

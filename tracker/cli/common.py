@@ -17,6 +17,7 @@ from tracker.protocol.keys import ClientKeys, read_key
 
 ConfigOption = Annotated[Path | None, typer.Option("--config", "-c", help="The TOML configuration.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, one object a line.")]
+RecordingsArgument = Annotated[list[Path], typer.Argument(help="Recordings, or folders of them.")]
 OutputOption = Annotated[Path, typer.Option("--output", "-o", help="The new calibration file (.npz).")]
 PlotOption = Annotated[Path | None, typer.Option(help="Also draw the result to this new image file.")]
 KeyOption = Annotated[Path | None, typer.Option(help="CURVE: this client's .key_secret file.")]
@@ -84,6 +85,8 @@ def warn(lines: Iterable[str]) -> None:
 
 
 def origin_of(path: Path) -> dict[str, Any]:
+    if path.is_dir():
+        return {"folder": path.resolve().name}
     with open_regular(path) as file:
         return {"file": path.name, "sha256": hashlib.file_digest(file, "sha256").hexdigest()}  # type: ignore[call-overload]
 

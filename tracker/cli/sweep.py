@@ -39,8 +39,8 @@ def sweep(
     from tracker.calibration.sweep_data import find_timing, gather
     from tracker.calibration.sweep_fit import ROUNDS
     from tracker.optics.measured import save_sweep
+    from tracker.recording.entries import swept_strokes
     from tracker.recording.reader import Recording
-    from tracker.recording.replay import swept_strokes
     from tracker.service.sweeping import run_sweep
 
     refuse_existing(output)

@@ -1,6 +1,6 @@
-"""Strokes from any stored file."""
+"""Strokes from any stored files."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,13 +9,25 @@ import numpy as np
 from tracker import limits
 from tracker.config.settings import Settings
 from tracker.errors import InputError
+from tracker.files import cubes
+from tracker.files.cube_series import CubeSeries
 from tracker.files.cubes import Cube, split_choice
+from tracker.files.folders import list_files
 from tracker.optics.pixels import load_pixel_map
 from tracker.protocol.images import UNUSABLE_ADU, ImageSummer
 from tracker.protocol.staging import full_scale
 from tracker.protocol.strokes import Stroke, Strokes
-from tracker.recording.reader import Recording, is_recording
-from tracker.recording.replay import located_strokes
+from tracker.recording.format import SUFFIX
+from tracker.recording.located import located_strokes
+from tracker.recording.reader import is_recording
+from tracker.recording.series import ALL_TIME, Series
+
+
+def _open(paths: Path | Sequence[Path], settings: Settings) -> Series | Cube | CubeSeries:
+    files = list_files([paths] if isinstance(paths, Path) else paths, [(SUFFIX,), *cubes.SUFFIXES])
+    if any(file.suffix.lower() == SUFFIX or is_recording(split_choice(file)[0]) for file in files):
+        return Series(files)
+    return Cube(files[0]) if len(files) == 1 else CubeSeries(files, settings.config.modulation.stroke_hz)
 
 
 def _with_star_of(recorded: Settings, given: Settings) -> Settings:
@@ -25,29 +37,32 @@ def _with_star_of(recorded: Settings, given: Settings) -> Settings:
 
 
 class StoredStrokes:
-    """A cube or a recording. With no settings given, a recording brings its own."""
+    """Cubes or recordings. With no settings given, a recording brings its own."""
 
-    def __init__(self, path: Path, settings: Settings | None, raw: bool = False) -> None:
-        """Images are summed by the pixel map, unless they are wanted `raw`."""
-        self.path, self._given, self._raw = split_choice(path)[0], settings, raw
-        self._source = Recording(path) if is_recording(self.path) else Cube(path)
-        self.settings = settings or (self._source.settings if isinstance(self._source, Recording) else Settings())
-        self.on_progress: Callable[[float], None] = lambda _fraction: None
+    def __init__(self, paths: Path | Sequence[Path] | Series, settings: Settings | None, raw: bool = False) -> None:
+        """Files, or folders of them. Images are summed by the pixel map, unless they are wanted `raw`."""
+        self._given, self._raw = settings, raw
+        self._source = paths if isinstance(paths, Series) else _open(paths, settings or Settings())
+        self.settings = settings or (self._source.settings if isinstance(self._source, Series) else Settings())
+        self.span_ns = ALL_TIME  # the part of a recording that is wanted
+        self.target: str | None = None  # likewise
+        self.on_progress: Callable[[float], None] = paths.on_progress if isinstance(paths, Series) else lambda _: None
         self._left_out = 0
         self.doubts = list[tuple[int, str]]()  # the daemon's at the newest stroke, each a line and a flag
         self.line_errors_nm = np.zeros(0)  # [line], at the newest stroke
 
     def __iter__(self) -> Iterator[Stroke]:
         """`settings` is kept to those in force for each stroke."""
-        if isinstance(self._source, Recording):
+        if isinstance(self._source, Series):
             before: Settings | None = None
-            for stroke, recorded, doubts, _, _, errors_nm in located_strokes(self._source, raw=True):
+            self._source.on_progress = self.on_progress
+            for stroke, recorded, doubts, *_, errors_nm in located_strokes(
+                self._source, True, self.span_ns, self.target
+            ):
                 self.doubts, self.line_errors_nm = doubts, errors_nm
                 if recorded is not before:
                     before, self.settings = recorded, _with_star_of(recorded, self._given) if self._given else recorded
                     shape, summer = self._layout()
-                if stroke.number % 512 == 0:
-                    self.on_progress(self._source.fraction_read)
                 if stroke.counts.shape != shape:
                     raise self._misfit(stroke.counts.shape, shape)
                 if summer:
@@ -61,11 +76,16 @@ class StoredStrokes:
 
     @property
     def is_cube(self) -> bool:
-        return isinstance(self._source, Cube)
+        return not isinstance(self._source, Series)
+
+    @property
+    def path(self) -> Path:
+        """Of the recording that is being read, or of the first cube."""
+        return self._source.path
 
     def pieces(self) -> Iterator[Strokes]:
         """A cube's strokes, many at a time, with counts of the stored type."""
-        assert isinstance(self._source, Cube)
+        assert not isinstance(self._source, Series)
         (shape, summer), done = self._layout(), 0
         if not (total := self._source.fit(shape)):
             raise self._misfit(self._source.shape[1:] or self._source.shape, shape)
@@ -104,7 +124,7 @@ class StoredStrokes:
 
     def notes(self) -> list[str]:
         """What the user should be told once it has been read."""
-        if isinstance(self._source, Recording):
+        if isinstance(self._source, Series):
             return self._source.notes()
         return self._source.notes + [
             f"{self.path}: left out {self._left_out} strokes with counts that are not finite, or outside "

@@ -1,0 +1,72 @@
+"""One recording's entries, with their frames joined into strokes."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from tracker import limits
+from tracker.config.settings import Settings
+from tracker.errors import InputError
+from tracker.optics.pixels import load_pixel_map
+from tracker.protocol import wire
+from tracker.protocol.assembler import Assembler
+from tracker.protocol.counters import Counters
+from tracker.protocol.frames import BadFrame
+from tracker.protocol.strokes import Stroke
+from tracker.recording.format import Entry
+from tracker.recording.reader import Recording
+
+
+def entries_with_strokes(recording: Recording, raw: bool = False) -> Iterator[tuple[Entry, Stroke | None, Settings]]:
+    """Each entry, with its stroke if it is one, and the settings then in force. `raw` leaves images as they are."""
+    settings = recording.settings
+    assembler = Assembler(settings.config, Counters(), load_pixel_map(settings), raw)
+    for entry in recording:
+        stroke = None
+        if entry["type"] == "configure":
+            settings = Settings.unpack(entry, str(recording.path))
+            if settings.config.array != recording.settings.config.array:
+                raise recording.damaged("its array changes")
+            assembler = Assembler(settings.config, Counters(), load_pixel_map(settings), raw)
+        elif entry["type"] == "stroke":
+            assembler.numbering.last = None
+            try:
+                for frame in entry["frames"]:
+                    stroke = assembler.add(frame)
+            except BadFrame as bad:
+                raise recording.damaged(str(bad)) from None
+            if stroke is None:
+                raise recording.damaged("a stroke lacks some of its bins")
+            if "feedforward_nm" in entry:
+                try:
+                    fed_nm, coming_nm = (
+                        assembler.reader.feedforward_nm(entry),
+                        np.array(entry["coming_nm"], float, ndmin=2),
+                    )
+                    if coming_nm.ndim != 2 or not np.all(np.abs(coming_nm) <= limits.FEEDFORWARD_NM**2):
+                        raise ValueError("coming_nm is not valid")
+                    stroke = stroke._replace(feedforward_nm=fed_nm, coming_nm=coming_nm.tolist())
+                except (BadFrame, KeyError, TypeError, ValueError) as bad:
+                    raise recording.damaged(str(bad)) from None
+        yield entry, stroke, settings
+
+
+def swept_strokes(recording: Recording, shape: tuple[int, ...]) -> Iterator[tuple[Stroke, list[float]]]:
+    """The strokes of its first sweep, each with the setpoints that were then in force."""
+    began, setpoints_nm = False, None
+    for entry, stroke, _ in entries_with_strokes(recording):
+        began |= entry["type"] == "command" and entry["command"] == "sweep"
+        if not (began and stroke):
+            continue
+        if stroke.counts.shape != shape:
+            raise InputError(
+                f"{recording.path} has strokes of shape {list(stroke.counts.shape)}, and not {list(shape)}"
+            )
+        if correction := recording.correction(entry):
+            if correction["state"] != "searching":
+                return
+            setpoints_nm = wire.by_line(correction)[0]
+        if setpoints_nm:
+            yield stroke, setpoints_nm
+    if not began:
+        raise InputError(f"{recording.path} holds no sweep: start recording, and then run `calibrate sweep`")

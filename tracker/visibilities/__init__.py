@@ -1,0 +1,1 @@
+"""From recorded averages to visibilities that can be published."""
