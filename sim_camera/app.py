@@ -7,7 +7,7 @@ import typer
 
 from sim_camera.bench import app as bench
 from sim_camera.scene import Scene, load_named, scene_of, shipped_path
-from tracker.cli.common import new_command
+from tracker.cli.common import new_command, progress_bar
 from tracker.config.settings import Settings
 from tracker.errors import InputError
 
@@ -116,6 +116,22 @@ def cube(
 
 
 @app.command()
+def observe(
+    folder: Annotated[Path, typer.Argument(help="A new folder, for the calibrations and the recordings.")],
+    config: ConfigOption = Path("night"),
+    seconds: Annotated[float, typer.Option(min=0.01, max=86_400, help="Of strokes after the last slew.")] = 1.0,
+    seed: SeedOption = None,
+) -> None:
+    """Calibrate on the lamp, and record the scene's stars as a tracker holds them, without waiting for the clock."""
+    from sim_camera.observing import observe as observe_night
+
+    settings = load_named(config)
+    with progress_bar("Observing", 1.0) as bar:
+        files = observe_night(settings, _scene(settings, seed=seed), folder, seconds, bar.reach)
+    print(f"Wrote {files} recordings to {folder}")
+
+
+@app.command()
 def demo(
     config: ConfigOption = Path("science"),
     seconds: Annotated[float, typer.Option(min=4, max=86_400, help="How long the camera runs.")] = 10.0,
@@ -131,6 +147,6 @@ def demo(
 
 
 @app.command("config")
-def print_config(name: Literal["science", "guide", "guided", "array"]) -> None:
+def print_config(name: Literal["science", "guide", "guided", "array", "night"]) -> None:
     """Print a shipped configuration, to start your own from."""
     print(shipped_path(name).read_text("utf-8"), end="")

@@ -1,21 +1,22 @@
 """The `[simulator]` section of the configuration."""
 
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from sim_camera.faults import Fault
 from sim_camera.flaws import Flaws
 from tracker import limits
-from tracker.config.schema import Section, key
+from tracker.config.schema import Section, Target, key
 from tracker.config.settings import Settings, load
 from tracker.config.validation import validate
 
 Positive = Annotated[float, Field(gt=0, le=1e9)]
 Triple = Annotated[list[Positive], Field(min_length=3, max_length=3)]
 Pair = Annotated[list[Annotated[float, Field(ge=-1e9, le=1e9)]], Field(min_length=2, max_length=2)]
-SHIPPED = ("science", "guide", "guided", "array")
+SHIPPED = ("science", "guide", "guided", "array", "night")
 
 # Noise-driven oscillators: frequency in Hz, damping ratio, rms in nm.
 CALM = [[0.05, 1.5, 150.0], [24.0, 0.002, 20.0], [47.0, 0.002, 15.0]]
@@ -36,6 +37,16 @@ ORDINARY_LINE: dict[str, Any] = {
     "creep": 0.01,
     "following_error": [[2.0, 0.7, 20.0]],
 }
+
+
+def unix_s(text: str) -> float:
+    moment = datetime.fromisoformat(text)
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+
+
+def _check_time(text: str) -> str:
+    unix_s(text)
+    return text
 
 
 class Telescope(Section):
@@ -59,6 +70,8 @@ class Slew(Section):
     start_s: float = key(..., "When the light becomes this star's", ge=0, le=1e9)
     star: Star = key(Star(), "By default a point")
     flux_e: float | None = key(None, "In place of the last star's", ge=0, le=1e12)
+    target: Target | None = key(None, "Its place, as in `[target]`. Only `observe` also tells the tracker")
+    skipped_s: float = key(0.0, "Time that passes before it, on the clock of start_utc", ge=0, le=1e6)
 
 
 class Image(Section):
@@ -75,6 +88,14 @@ class Scene(Section):
     visibility: float = key(0.9, "The fringe's contrast", ge=0, le=1)
     visibilities: list[Annotated[float, Field(ge=0, le=1)]] | None = key(
         None, "In an array: one for each baseline instead"
+    )
+    contrast_drift: float = key(0.0, "The most of that contrast that a baseline loses as time goes by", ge=0, le=1)
+    contrast_drift_s: Positive = key(20_000.0, "The period of that loss, in which each baseline has its own phase")
+    phases_rad: list[Annotated[float, Field(ge=-10, le=10)]] | None = key(
+        None, "For each baseline, a phase that the instrument adds on the sky, and a lamp does not show"
+    )
+    start_utc: Annotated[str, AfterValidator(_check_time)] | None = key(
+        None, 'When the scene begins, such as "2026-01-15T02:00:00". By default the sky follows the real clock'
     )
     beams: list[Annotated[float, Field(ge=0, le=1000)]] | None = key(
         None, "Each telescope's light, over flux_e. One baseline has two. By default they are equal"

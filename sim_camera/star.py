@@ -1,6 +1,5 @@
 """What each baseline sees of a resolved star, through unequal air. It shares no geometry with the tracker's export."""
 
-import time
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -22,20 +21,22 @@ _SIDEREAL_DEG = (280.46061837, 360.98564736629)  # at J2000, and a day
 
 
 def light_of_each_baseline(
-    settings: Settings, scene: Scene, air_m: Sequence[float], plain: Light | None = None
+    settings: Settings, scene: Scene, air_m: Sequence[float], unix_s: float, plain: Light | None = None
 ) -> list[Light]:
     """`air_m` is by telescope."""
     if scene.star != Star() or any(air_m):
-        return [Light(settings, scene.flaws, own) for own in coherences(settings, scene.star, air_m)]
+        return [Light(settings, scene.flaws, own) for own in coherences(settings, scene.star, air_m, unix_s)]
     if plain is None or scene.flaws != Flaws():
         plain = Light(settings, scene.flaws)
     return [plain] * len(settings.config.pairs)
 
 
-def coherences(settings: Settings, star: Star, air_m: Sequence[float]) -> list[Callable[[Floats], Complexes]]:
+def coherences(
+    settings: Settings, star: Star, air_m: Sequence[float], unix_s: float
+) -> list[Callable[[Floats], Complexes]]:
     """Each baseline's complex visibility, by wavenumber."""
     pairs, middle_k = settings.config.pairs, np.pi * sum(1 / edge for edge in settings.config.instrument.span_nm)
-    places_m = projected_m(settings, time.time()) if star != Star() else np.zeros((len(pairs), 2))
+    places_m = projected_m(settings, unix_s) if star != Star() else np.zeros((len(pairs), 2))
 
     def seen(uv_m: Floats, metres: float, k: Floats) -> Complexes:
         return np.asarray(coherence(star, uv_m, k) * np.exp(1j * _AIR_NM3 * metres * (k**3 - 3 * middle_k**2 * k)))

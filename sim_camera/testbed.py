@@ -1,8 +1,10 @@
 """The whole simulated instrument, a stroke at a time, with no clock."""
 
 import math
+import time
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -14,7 +16,7 @@ from sim_camera.delay_line import slope
 from sim_camera.faults import Fault, Injector
 from sim_camera.imager import Imager
 from sim_camera.light import Light
-from sim_camera.scene import Scene, Star
+from sim_camera.scene import Scene, Slew, Star, unix_s
 from sim_camera.star import light_of_each_baseline, projected_m
 from tracker.arrays import Array, Floats
 from tracker.config.settings import Settings
@@ -47,16 +49,17 @@ class Testbed:
             raise InputError(
                 f"{settings.origin}: simulator.telescopes names {sorted(unknown)}, and array.telescopes does not"
             )
-        if scene.visibilities and len(scene.visibilities) != len(config.pairs):
-            raise InputError(f"{settings.origin}: simulator.visibilities must have {len(config.pairs)} values")
-        if scene.beams and len(scene.beams) != config.telescope_count:
-            raise InputError(f"{settings.origin}: simulator.beams must have {config.telescope_count} values")
+        counts = dict.fromkeys(("visibilities", "phases_rad"), len(config.pairs)) | {"beams": config.telescope_count}
+        for name, count in counts.items():
+            if (values := getattr(scene, name)) and len(values) != count:
+                raise InputError(f"{settings.origin}: simulator.{name} must have {count} values")
+        self._start_s = unix_s(scene.start_utc) if scene.start_utc else None
         self._shares = scene.flaws.first_shares(len(config.pairs), config.modulation.bins)
         self.scene, self.stroke, self._number, self._shared_nm = scene, 0, 0, 0.0
         motion, noise, self._rng, speckle = np.random.default_rng(scene.seed).spawn(4)
         self.arms = [Arm(scene, settings, index, motion, speckle) for index in range(config.telescope_count)]
         self._settings, self._plain = settings, light
-        self._slews = {round(slew.start_s * config.modulation.stroke_hz): slew for slew in scene.slews}
+        self.slews = {round(slew.start_s * config.modulation.stroke_hz): slew for slew in scene.slews}
         self.point_at(scene.star, scene.flux_e)
         self.delay_lines = [arm.line for arm in self.arms if arm.line]
         self._ccd, self._pairs, self._is_array = (
@@ -72,9 +75,21 @@ class Testbed:
         if any(slew.star != Star() for slew in scene.slews):
             projected_m(settings, 0.0)  # so that missing stations are refused now, and not at the slew
 
+    @property
+    def unix_s(self) -> float:
+        """Of the coming stroke."""
+        return time.time() if self._start_s is None else self._start_s + self.stroke / self._config.modulation.stroke_hz
+
+    def _slew(self, slew: Slew) -> None:
+        self._start_s = self._start_s and self._start_s + slew.skipped_s
+        if slew.target:
+            self._settings = replace(self._settings, config=self._config.model_copy(update={"target": slew.target}))
+        self.point_at(slew.star, self.scene.flux_e if slew.flux_e is None else slew.flux_e)
+
     def point_at(self, star: Star, flux_e: float) -> None:
         self.scene = self.scene.model_copy(update={"star": star, "flux_e": flux_e})
-        self._lights = light_of_each_baseline(self._settings, self.scene, [arm.air_m for arm in self.arms], self._plain)
+        air_m = [arm.air_m for arm in self.arms]
+        self._lights = light_of_each_baseline(self._settings, self.scene, air_m, self.unix_s, self._plain)
         self.light = self._lights[0]
 
     def inject(self, fault: Fault) -> None:
@@ -85,8 +100,8 @@ class Testbed:
 
     def expose(self, shared_nm: float = 0.0) -> Exposure:
         """`shared_nm` is a path that this baseline has in common with another."""
-        if slew := self._slews.get(self.stroke):
-            self.point_at(slew.star, self.scene.flux_e if slew.flux_e is None else slew.flux_e)
+        if slew := self.slews.get(self.stroke):
+            self._slew(slew)
         scene, stroke, faults = self.scene, self.stroke, self._faults
         self.stroke += 1
         beams = [arm.advance(stroke) for arm in self.arms]
@@ -136,6 +151,9 @@ class Testbed:
         share = (one.flux + other.flux) / 2
         flux_e = scene.flux_e * self._twinkle[1] * share
         contrast = scene.visibilities[baseline] if scene.visibilities else scene.visibility
+        if scene.contrast_drift:
+            cycles = self.unix_s / scene.contrast_drift_s + baseline / len(self._pairs)
+            contrast *= 1 - scene.contrast_drift * math.sin(math.pi * cycles) ** 2
         first_share = self._shares[baseline] if scene.flaws.share_scatter else 0.5
         one_e, other_e = (scene.flux_e * self._twinkle[1] * beam.flux for beam in (one, other))
         one_e, other_e = one_e * first_share, other_e * (1 - first_share)
@@ -149,6 +167,8 @@ class Testbed:
             rise = slope(*self._twinkle) / self._twinkle[1] + (one.flux_change + other.flux_change) / (2 * share)
         sign = -1 if backward else 1
         slide_nm = other.slide_nm - one.slide_nm
+        if scene.phases_rad:  # a slide turns all channels alike
+            slide_nm -= scene.phases_rad[baseline] / self.light.middle_k
         mean = self._lights[baseline].mean(opd_nm, one_e + other_e, visibility, sign * travel_nm, sign * rise, slide_nm)
         for fault in faults:
             mean = fault.light(mean, flux_e, other.external_nm - one.external_nm)

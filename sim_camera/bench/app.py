@@ -87,6 +87,31 @@ def night(
 
 
 @app.command()
+def science(
+    nights: Annotated[int, typer.Option(min=1)] = 20, seed: SeedOption = 0, as_json: JsonOption = False
+) -> None:
+    """Unequal beams; and simulated nights, whose calibrated visibilities PMOIRED fits."""
+    if not (find_spec("pmoired") and find_spec("pyoifits")):
+        raise InputError("this needs two outside programs: pip install pmoired pyoifits")
+    from sim_camera.bench import science as bench
+
+    report(bench.rows(nights, seed), as_json)
+
+
+@app.command()
+def memory(
+    gigabytes: Annotated[
+        float, typer.Option(min=0.01, max=1000, help="Of recordings, in the temporary folder.")
+    ] = 10.0,
+    as_json: JsonOption = False,
+) -> None:
+    """The memory that reading a night takes, beside that for a tenth of it."""
+    from sim_camera.bench import memory as bench
+
+    report(bench.rows(gigabytes), as_json)
+
+
+@app.command()
 def compute(quick: QuickOption = False, as_json: JsonOption = False) -> None:
     """Compute for a stroke, and the speed of `reduce`."""
     from sim_camera.bench import compute as bench

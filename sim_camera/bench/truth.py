@@ -1,5 +1,6 @@
 """Where a star's fringes truly lie under their envelope, by brute force on a flat spectrum."""
 
+import time
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,7 +20,9 @@ class Fringes:
         edges = np.linspace(2 * np.pi / short_nm, 2 * np.pi / long_nm, _LINES + 1)
         self._k = (edges[1:] + edges[:-1]) / 2
         self.fringe_nm = float(2 * np.pi / self._k.mean())
-        self.visibilities = np.array([seen(self._k) for seen in coherences(settings, star, air_m)])  # [baseline, line]
+        self.visibilities = np.array(
+            [seen(self._k) for seen in coherences(settings, star, air_m, time.time())]
+        )  # [baseline, line]
         trials_nm = self.fringe_nm * np.linspace(-_SEARCHED_FRINGES, _SEARCHED_FRINGES, 401)
         envelopes = np.abs(self.visibilities @ np.exp(1j * self._k[:, None] * trials_nm))
         inner, high = envelopes[:, 1:-1], _HUMP_SHARE * envelopes.max(axis=1, keepdims=True)

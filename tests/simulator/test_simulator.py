@@ -114,8 +114,8 @@ def test_a_mistake_in_its_section_is_named():
 
 def test_the_shipped_configurations():
     shipped = [load_named(Path(name)) for name in SHIPPED]
-    assert [len(build_model(one).camera.k) for one in shipped] == [80, 4, 16, 6]
-    assert all(np.abs(Testbed(one, scene_of(one)).expose().opd_nm).max() > 20_000 for one in shipped)
+    assert [len(build_model(one).camera.k) for one in shipped] == [80, 4, 16, 6, 5]
+    assert all(np.abs(Testbed(one, scene_of(one)).expose().opd_nm).max() > 20_000 for one in shipped[:4])
 
 
 def test_the_tracker_and_the_simulators_light_share_no_optics():
