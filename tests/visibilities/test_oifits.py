@@ -72,6 +72,9 @@ def test_a_star_that_was_not_named_is_left_out_or_given_and_a_lone_one_is_rename
     Recorder(tmp_path, star("Nmaed")).expose(20).save("a.ftr")
     tables, (note,) = export(tmp_path, *config_file(tmp_path, star("Named")))
     assert (tables["header"]["OBJECT"], "takes the place of the recorded 'Nmaed'" in note) == ("Named", True)
+    (recorder := Recorder(tmp_path, star("Commanded")).expose(20)).entries[0]["pointing"] = 1
+    recorder.save("a.ftr")
+    assert export(tmp_path, *config_file(tmp_path, star("Named")))[0]["header"]["OBJECT"] == "Commanded"
 
 
 def test_other_optics_are_another_instrument_with_calibrators_of_its_own(tmp_path):

@@ -40,19 +40,19 @@ class Night:
         self.name, self._spool, self._given = series.name, spool, given or Config()
         self.setups, self._optics, self._targets = list[Setup](), list[Any](), list[Target]()
         self._windows, clocks = Counter[int](), _check_clocks(series)
-        settings, setup, target = None, 0, 0
+        settings, setup, target, pointed = None, 0, 0, False
         for window in reduce_recordings(StoredStrokes(series, None)):
             if window.t_ns not in DATES_NS:
                 raise _undated(series.path, window.messages[0]["first_stroke"], window.t_ns)
             if window.settings is not settings:
                 settings, setup = window.settings, self._setup_of(window, str(series.path))
-                target = _index(self._targets, settings.config.target)
+                target, pointed = _index(self._targets, settings.config.target), pointed or settings.pointing > 0
             self._windows[target] += 1
             pickle.dump(epoch_of(window, setup, target, self.setups[setup].k), spool)
         if not self._windows:
             raise InputError(f"{series.name} holds no strokes")
         self.windows = self._windows.total()
-        self.stars, self._star_of, notes = identify(self._targets, self._given.target, diameters)
+        self.stars, self._star_of, notes = identify(self._targets, self._given.target, diameters, pointed)
         if not self.stars:
             raise lacks(
                 "--config" if given else series.name, missing_keys(self._given.target if given else self._targets[0])

@@ -35,14 +35,15 @@ class Star(NamedTuple):
 
 
 def identify(
-    recorded: Sequence[Target], given: Target, diameters: Sequence[Diameter]
+    recorded: Sequence[Target], given: Target, diameters: Sequence[Diameter], pointed: bool
 ) -> tuple[list[Star], list[int | None], list[str]]:
     """The stars; which of them each recorded target is, if any; and notes.
 
-    The given target completes or corrects the star of its name, and stands in where none was named.
+    The given target completes or corrects the star of its name, and stands in where none was named. It also takes the
+    place of a lone star, unless the daemon was `pointed` at that by a command, and so knew better than any file.
     """
     names, notes = {target.name for target in recorded}, []
-    if renamed := len(names) == 1 and not missing_keys(given) and not names & {None, given.name}:
+    if renamed := len(names) == 1 and not (pointed or missing_keys(given)) and not names & {None, given.name}:
         notes.append(f"--config names the star {given.name!r}, which takes the place of the recorded {names.pop()!r}")
     targets: list[Target] = []
     indices: list[int | None] = []
