@@ -37,7 +37,7 @@ def rows(gigabytes: float) -> Iterator[Row]:
         commands = {
             "export --calibrated": (["-m", "tracker", "export", "--calibrated"], ".oifits"),
             "export to FITS": (["-m", "tracker", "export"], ".fits"),
-            "reduce": (["-m", "tracker", "reduce"], ""),
+            "replay": (["-m", "tracker", "replay"], ""),
             "tracker.data's counts": (["-c", _READER], ""),
         }
         for name, (words, suffix) in commands.items():

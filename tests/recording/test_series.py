@@ -1,6 +1,7 @@
 """Many recordings must read as one."""
 
 import csv
+import gc
 import json
 import shutil
 
@@ -8,9 +9,11 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from recorded import Recorder, read, write
+from recorded import Recorder, read, star, write
 from support import SAMPLES, invoke
+from tracker.core.tracker import Tracker
 from tracker.errors import InputError
+from tracker.recording.export import export
 from tracker.recording.reduction import reduce
 from tracker.recording.series import Series
 from tracker.recording.stored import StoredStrokes
@@ -93,3 +96,34 @@ def test_recordings_of_other_arrays_are_reduced_together_and_not_tabled_together
     paths = [SAMPLES / "recording-v1.ftr", RELEASED]
     assert [message.get("baseline") for message in reduce(StoredStrokes(paths, None))][:2] == [None, ["A", "B"]]
     assert "another [array]" in invoke("export", *paths, tmp_path / "a.csv", status=2).stderr
+
+
+def test_progress_rises_steadily_over_all_the_files(tmp_path):
+    series, done = Series(cut(tmp_path, a=slice(40), b=slice(40, 80), c=slice(80, None))), []
+    series.on_progress = done.append
+    export(series, tmp_path / "a.fits")
+    assert np.floor(6 * np.array(done)).tolist() == list(range(6))  # two passes over three files
+
+
+def test_reduce_takes_a_folder_of_frames_as_it_takes_their_cube(tmp_path):
+    invoke("export", SAMPLES / "recording-v1.ftr", tmp_path / "cube.fits")
+    np.save(tmp_path / "cube.npy", cube := fits.getdata(tmp_path / "cube.fits")[:5])
+    (tmp_path / "frames").mkdir()
+    for n, frame in enumerate(cube.reshape(-1, cube.shape[-1])):
+        fits.writeto(tmp_path / "frames" / f"frame{n}.fits", frame)
+    settings = Series(SAMPLES / "recording-v1.ftr").settings
+    ours, theirs = (list(reduce(StoredStrokes(tmp_path / name, settings))) for name in ("frames", "cube.npy"))
+    assert ours == theirs
+    assert ours[0]["strokes"] == 5
+
+
+def test_the_trackers_of_past_pointings_do_not_stay_in_memory(tmp_path):
+    def alive():
+        return sum(type(thing) is Tracker for thing in gc.get_objects())
+
+    recorder = Recorder(tmp_path)
+    for name in "abcd":
+        recorder.change(star(name)).expose(5)
+    gc.collect()
+    before = alive()
+    assert max(alive() for _ in reduce(StoredStrokes(recorder.save("a.ftr"), None))) == before + 1

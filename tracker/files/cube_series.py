@@ -2,7 +2,7 @@
 
 import filecmp
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,13 +29,15 @@ class CubeSeries:
 
     def __init__(self, paths: Sequence[Path], stroke_hz: float) -> None:
         self._paths, self._stroke_hz = sorted(paths, key=as_people_count), stroke_hz
+        self.on_progress: Callable[[float], None] = lambda _fraction: None  # of `fit`, which opens every file
         first = Cube(self._paths[0])
         self.path, self.shape, self.notes = first.path, first.shape, list[str]()
 
     def fit(self, stroke: Shape) -> int:
         """As for a cube."""
         files, misfits, own_notes = [], [], []
-        for path in self._paths:
+        for done, path in enumerate(self._paths):
+            self.on_progress(done / len(self._paths))
             cube = Cube(path)
             if rows := cube.choose(stroke):
                 files.append(_File(path, rows, cube.time_s))

@@ -86,7 +86,9 @@ class StoredStrokes:
     def pieces(self) -> Iterator[Strokes]:
         """A cube's strokes, many at a time, with counts of the stored type."""
         assert not isinstance(self._source, Series)
-        (shape, summer), done = self._layout(), 0
+        (shape, summer), done, surveyed = self._layout(), 0, 0.0
+        if isinstance(self._source, CubeSeries):
+            surveyed, self._source.on_progress = 0.5, lambda fraction: self.on_progress(fraction / 2)
         if not (total := self._source.fit(shape)):
             raise self._misfit(self._source.shape[1:] or self._source.shape, shape)
         for numbers, counts, positions in self._source.pieces():
@@ -101,7 +103,7 @@ class StoredStrokes:
             self._left_out += int(np.count_nonzero(~sound))
             yield Strokes(numbers[sound], counts if sound.all() else counts[sound], positions[sound], scale)
             done += len(counts)
-            self.on_progress(done / total)
+            self.on_progress(surveyed + (1 - surveyed) * done / total)
         if self._left_out == total:
             raise InputError(self.notes()[-1])
 
