@@ -1,6 +1,7 @@
 """The public reader, against the same files read with msgpack alone."""
 
 import json
+import re
 from datetime import datetime, timedelta, timezone
 
 import msgpack
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 
 from recorded import MIDNIGHT_NS, Recorder, read, star
-from support import SAMPLES, invoke
+from support import ROOT, SAMPLES, invoke
 from tracker.data import Recordings
 from tracker.recording import rows
 
@@ -91,3 +92,15 @@ def test_pieces_are_bounded_and_two_readings_can_go_side_by_side(night, monkeypa
     assert all(
         (one["stroke"] == other["stroke"]).all() for one, other in zip(night.strokes(), night.strokes(), strict=True)
     )
+
+
+def test_the_manual_names_every_field_and_its_example_runs(tmp_path, monkeypatch, capsys):
+    page, night = (ROOT / "docs" / "data.md").read_text(), Recordings(SAMPLES / "recording-v2.ftr")
+    for method in ("strokes", "corrections", "counts", "averages", "closures"):
+        (row,) = (line for line in page.splitlines() if line.startswith(f"| `{method}` |"))
+        assert ["time", *re.findall(r"`(\w+)`", row)[1:]] == list(next(getattr(night, method)()).dtype.names)
+    (tmp_path / "recordings").mkdir()
+    Recorder(tmp_path / "recordings", star("HD 1")).wait(3 * 3600).expose(20, 0.5).save("a.ftr")
+    monkeypatch.chdir(tmp_path)
+    exec(page.split("```python")[1].split("```")[0], {})
+    assert re.search(r"03:00:00.009.*\[0.2[45].*\n15\d{4}", capsys.readouterr().out)

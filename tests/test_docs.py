@@ -3,7 +3,7 @@ import re
 import pytest
 
 from reference import DOCS, regenerated
-from tracker import client
+from tracker import client, data
 from tracker.config.schema import Config
 from tracker.protocol.counters import REJECTIONS
 from tracker.service.requests import COMMANDS
@@ -27,6 +27,7 @@ def test_references_match_the_code_and_links_lead_somewhere(page):
     ("page", "names"),
     [
         ("protocol.md", [*COMMANDS, *REJECTIONS, *Status(Config()).summary()]),
+        ("data.md", [*data.__all__, *(n for n in vars(data.Recordings) if n[0] != "_")]),
         ("hardware.md", [*client.__all__, *(n for n in vars(client.Commands) if n[0] != "_")]),
     ],
 )

@@ -18,6 +18,7 @@ from sim_camera.lamp import calibrate_on_lamp
 from sim_camera.observing import observe
 from sim_camera.processes import Sections
 from sim_camera.scene import DRIFT, load_named, scene_of
+from tracker.averaging.average import band_means
 from tracker.cli.export import export
 
 _NIGHT = load_named(Path("night"))
@@ -100,7 +101,7 @@ def _means(bench: Bench, scene: dict[str, Any]) -> tuple[Any, Any, float]:
     paths_nm = run.external_nm.reshape(-1, window, config.telescope_count).mean(axis=1)[_SETTLING_WINDOWS:]
     averages = run.averages()[_SETTLING_WINDOWS * len(first) :]
     v2, delay_nm, strokes, flagged = np.array(
-        [(np.mean(each["v2"]), each["delay_nm"], each["strokes"], bool(each["flags"])) for each in averages], float
+        [(band_means(each)[1], each["delay_nm"], each["strokes"], bool(each["flags"])) for each in averages], float
     ).T.reshape(4, -1, len(first))
     errors_nm = np.where(strokes == window, delay_nm - paths_nm[:, second] + paths_nm[:, first], np.nan)
-    return v2.mean(axis=0), np.nanmean(errors_nm, axis=0), float(flagged.mean())
+    return np.nanmean(v2, axis=0), np.nanmean(errors_nm, axis=0), float(flagged.mean())
