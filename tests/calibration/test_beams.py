@@ -83,6 +83,17 @@ def test_faint_v2_is_unbiased_and_scatters_by_its_sigma(folder):
     assert np.std((v2 - 0.805) / sigma) == pytest.approx(1, abs=0.15)
 
 
+def test_a_channel_that_is_always_spoiled_has_no_v2_and_borrows_the_others_fluxes(folder):
+    def hot(exposure, _tracker):
+        exposure.counts[0, 0, 1] = 2**16 - 1
+        return exposure
+
+    bench, scene = using(folder / "beams.npz"), {"beams": UNEQUAL, "dtype": "<u2", "flux_e": 10_000}
+    spoiled, sound = settled(bench, 1000, alter=hot, **scene), settled(bench, 1000, **scene)
+    assert (np.isnan(column(spoiled[1], "v2")) == [False, True, False]).all()
+    np.testing.assert_allclose(delay_errors_nm(*spoiled), delay_errors_nm(*sound), atol=0.5)
+
+
 def ideal(shares, pairs):
     """Photometry of an ideal combiner, whose bins take these shares of each baseline's first beam."""
     response = build_model(from_dict(merged(STATIC, {"instrument": {"channels": 1}}))).response

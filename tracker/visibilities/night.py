@@ -54,9 +54,8 @@ class Night:
         self.windows = self._windows.total()
         self.stars, self._star_of, notes = identify(self._targets, self._given.target, diameters, pointed)
         if not self.stars:
-            raise lacks(
-                "--config" if given else series.name, missing_keys(self._given.target if given else self._targets[0])
-            )
+            origin, lacking = ("--config", given.target) if given else (series.name, self._targets[0])
+            raise lacks(origin, missing_keys(lacking))
         if nameless := sum(count for target, count in self._windows.items() if self._star_of[target] is None):
             notes.append(
                 f"left out {nameless} windows whose star has no name or place: give it as [target] in --config"

@@ -15,14 +15,13 @@ from tracker.visibilities.epochs import Epoch, Measure, averaged, wrapped
 from tracker.visibilities.night import Night
 from tracker.visibilities.sky import moment, uniform_disc
 
-_LEAST_DISC = 0.2  # a calibrator's visibility: below it, each per cent of its diameter is over a tenth of V²
+_LEAST_DISC = 0.2  # a calibrator's visibility: there, a per cent of its diameter is a tenth of its V²
 
 
 class Curves(NamedTuple):
     v2: Curve
     phase: Curve
     closure: Curve
-    stars: list[str]  # of each point
 
 
 class Transfer:
@@ -61,17 +60,12 @@ class Transfer:
         ]
 
     def _curves(self, points: list[tuple[Epoch, list[Floats]]]) -> Curves:
-        times_s, stars = (
-            np.array([epoch.t_ns / 1e9 for epoch, _ in points]),
-            [self._night.star_name(e) for e, _ in points],
-        )
         if len(points) == 1:
-            self._notes[f"{stars[0]!r} gives the only point of a transfer function, so the errors lack its scatter"] = (
-                None
-            )
-        shown = (np.stack([own[kind] for _, own in points], axis=1) for kind in range(3))
-        v2, phase, closure = (Curve(times_s, own, angles=kind > 0) for kind, own in enumerate(shown))
-        return Curves(v2, phase, closure, stars)
+            name = self._night.star_name(points[0][0])
+            self._notes[f"{name!r} gives the only point of a transfer function, so the errors lack its scatter"] = None
+        times_s = np.array([epoch.t_ns / 1e9 for epoch, _ in points])
+        shown = (np.stack([own[kind] for _, own in points], axis=1) for kind in range(len(Curves._fields)))
+        return Curves(*(Curve(times_s, own, angles=kind > 0) for kind, own in enumerate(shown)))
 
     def calibrate(self, epochs: Iterable[Epoch]) -> Iterator[Epoch]:
         """What has no calibrator becomes NaN."""
@@ -84,7 +78,7 @@ class Transfer:
                 )
                 yield epoch._replace(v2=v2, phase=phase, closure=closure)
                 continue
-            contrast, phases, closures = (curve.at(epoch.t_ns / 1e9) for curve in curves[:3])
+            contrast, phases, closures = (curve.at(epoch.t_ns / 1e9) for curve in curves)
             if not self._is_calibrator(epoch):
                 self._check_sides(epoch, contrast)
             yield epoch._replace(
