@@ -123,7 +123,7 @@ def observe(
     seed: SeedOption = None,
 ) -> None:
     """Calibrate on the lamp, and record the scene's stars as a tracker holds them, without waiting for the clock."""
-    from sim_camera.observing import observe as observe_night
+    from sim_camera.bench.observing import observe as observe_night
 
     settings = load_named(config)
     with progress_bar("Observing", 1.0) as bar:

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sim_camera.bench.lamp import calibrate_on_lamp
 from sim_camera.bench.lockstep import Bench, rms
+from sim_camera.bench.observing import observe
 from sim_camera.bench.report import Row
 from sim_camera.bench.sweep import STATIC
-from sim_camera.lamp import calibrate_on_lamp
-from sim_camera.observing import observe
 from sim_camera.processes import Sections
 from sim_camera.scene import DRIFT, load_named, scene_of
 from tracker.averaging.average import band_means

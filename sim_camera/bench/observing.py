@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 from itertools import pairwise
 from pathlib import Path
 
+from sim_camera.bench.lamp import calibrate_on_lamp
 from sim_camera.bench.lockstep import Lockstep
-from sim_camera.lamp import calibrate_on_lamp
 from sim_camera.publisher import pack_frame
 from sim_camera.scene import Scene
 from sim_camera.testbed import Testbed
