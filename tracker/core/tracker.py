@@ -1,6 +1,7 @@
 """The tracker itself: strokes in, corrections out. No sockets, clocks, threads or files."""
 
 import math
+import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import astuple
 from functools import partial
@@ -61,6 +62,7 @@ class Tracker:
         """There is a model for each baseline, and a start for each delay line."""
         self.config, limit_nm = config, config.control.limit_nm
         self.windows: list[Window] = []  # one for each baseline in turn
+        self._weak = weakref.proxy(self)  # for callbacks: a cycle would keep each past pointing's tracker in memory
         self._numbering = Numbering()
         self._pack = msgpack.Packer().pack
         self._fed = False  # whether anything has ever been fed forward
@@ -70,7 +72,7 @@ class Tracker:
         self.beliefs = [Belief(None if line.fixed else Learner(stagger=t)) for t, line in enumerate(lines)]
         links = self._wire(models, lines, Pistons(config.pairs, len(lines)), [Role() for _ in models])
         learners = [belief.model.learner for belief in self.beliefs]
-        self.acquisition = Acquisition(lines, learners, links, self._begin_following)
+        self.acquisition = Acquisition(lines, learners, links, partial(Tracker._begin_following, self._weak))
         self.telescopes, self._commands = self.acquisition.telescopes, Commands(self.acquisition)
         self._stars = Stars(self.machine, models, self.acquisition)
         self._apply(config)
@@ -97,7 +99,7 @@ class Tracker:
         for shift in (kernels.shift_zero, kernels.shift_path):
             bind(shift, self._handles[0], 0, 0.0)
         return [
-            Link(n, b.first, b.second, b.sensor, b.report, b.role, partial(self._begin_lock, n))
+            Link(n, b.first, b.second, b.sensor, b.report, b.role, partial(Tracker._begin_lock, self._weak, n))
             for n, b in enumerate(self.baselines)
         ]
 

@@ -1,6 +1,5 @@
 """Averages from stored strokes."""
 
-import gc
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -133,7 +132,6 @@ def reduce_recordings(strokes: StoredStrokes) -> Iterator[Reduced]:
             if moved or resized or clock.has_paused(stroke.t_ns, now.config):
                 yield from taken(reducer.last())
                 reducer, pointing = _Reducer(now, reducer.tracker.models if same_optics else ()), pointing + moved
-                gc.collect()  # a tracker's parts refer to one another, and their arrays are too few to set it off
             settings = now
             reducer.tracker.answer(stroke)
             if reducer.tracker.windows:  # a gap has ended one

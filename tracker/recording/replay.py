@@ -1,6 +1,5 @@
 """Driving the core from a recording."""
 
-import gc
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,7 +32,6 @@ def replay_series(series: Series) -> Verdict:
     verdict = Verdict()
     for recording, entries, _ in series.stretches():
         _replay(recording, entries, verdict)
-        gc.collect()  # or each file's tracker would stay
     return verdict
 
 
