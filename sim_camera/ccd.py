@@ -26,6 +26,9 @@ class Ccd:
         self._digital = self._dtype.kind in "iu"
         self._lowest = float(np.iinfo(self._dtype).min) if self._digital else -np.inf
         self._highest = np.minimum(saturation, np.iinfo(self._dtype).max if self._digital else np.inf)
+        # Each step that is left out saves a microsecond or two, on every baseline of every stroke.
+        self._converts = bool((self._gain != 1).any() or self._bias.any())
+        self._saturates = bool(np.isfinite(self._highest).any())
         bad = config.instrument.bad_channels
         self._bad = np.isin(np.arange(config.shape[-1]) if channels is None else channels, bad) if bad else None
 
@@ -38,7 +41,7 @@ class Ccd:
         electrons += self._read_noise * self._rng.standard_normal(mean_e.shape) + interference_e
         if self._bad is not None:
             electrons[..., self._bad] = self._rng.uniform(0, 5000, electrons[..., self._bad].shape)
-        counts = electrons / self._gain + self._bias
+        counts = electrons / self._gain + self._bias if self._converts else electrons
         if self._digital:
             counts = np.maximum(np.rint(counts), self._lowest)
-        return np.asarray(np.minimum(counts, self._highest), self._dtype)
+        return np.asarray(np.minimum(counts, self._highest) if self._saturates else counts, self._dtype)

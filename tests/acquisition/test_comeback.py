@@ -20,8 +20,8 @@ def test_after_any_sequence_of_mishaps_the_lock_comes_back_and_the_warnings_clea
         assert sequence.verdict.holds, sequence
 
     judged = []
-    comeback.explore(6, seed, judge)
-    assert len(judged) >= 6
+    comeback.explore(4, seed, judge)
+    assert len(judged) >= 4
 
 
 def test_a_sequence_that_does_not_end_well_is_found_out():

@@ -276,7 +276,8 @@ def test_the_stroke_after_a_gap_is_left_out_if_its_fringe_is_in_doubt(bench, sce
 def test_in_speckle_a_motion_that_the_noise_hides_does_not_bias_the_average(bench):
     """The fringe is a little higher whenever it is brighter."""
     rng, swing = np.random.default_rng(0), np.sin(np.arange(2000) / 8)
-    means = [bench(4).light.mean(5 * s, bench(4).flux(15) * (1 + 0.7 * s), 0.9) for s in swing]
+    flux_e = bench(4).flux(15)
+    means = [bench(4).light.mean(5 * s, flux_e * (1 + 0.7 * s), 0.9) for s in swing]
     (average,) = bench(4).reduce(rng.poisson(means) + rng.normal(size=np.shape(means)), 2000)
     assert average["opd_nm"] == pytest.approx(5 * swing.mean(), abs=3 * average["opd_sigma_nm"])
 
