@@ -1,6 +1,5 @@
 """The `[simulator]` section of the configuration."""
 
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -12,6 +11,7 @@ from tracker import limits
 from tracker.config.schema import Section, Target, key
 from tracker.config.settings import Settings, load
 from tracker.config.validation import validate
+from tracker.files.times import unix_s
 
 Positive = Annotated[float, Field(gt=0, le=1e9)]
 Triple = Annotated[list[Positive], Field(min_length=3, max_length=3)]
@@ -37,11 +37,6 @@ ORDINARY_LINE: dict[str, Any] = {
     "creep": 0.01,
     "following_error": [[2.0, 0.7, 20.0]],
 }
-
-
-def unix_s(text: str) -> float:
-    moment = datetime.fromisoformat(text)
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
 def _check_time(text: str) -> str:

@@ -16,11 +16,12 @@ from sim_camera.delay_line import slope
 from sim_camera.faults import Fault, Injector
 from sim_camera.imager import Imager
 from sim_camera.light import Light
-from sim_camera.scene import Scene, Slew, Star, unix_s
+from sim_camera.scene import Scene, Slew, Star
 from sim_camera.star import light_of_each_baseline, projected_m
 from tracker.arrays import Array, Floats
 from tracker.config.settings import Settings
 from tracker.errors import InputError
+from tracker.files.times import unix_s
 from tracker.protocol.numbering import strokes_between
 from tracker.protocol.wire import by_line
 

@@ -9,7 +9,6 @@ import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +18,9 @@ from tracker.arrays import Array, Floats
 from tracker.errors import InputError, need_extra
 from tracker.files.disk import open_regular
 from tracker.files.formats import FITS, GZIP, HEAD_BYTES, NPY, format_of
+from tracker.files.times import start_s
 
 SUFFIXES = (".fits", ".fit", ".fts", ".fits.gz", ".fits.fz"), (".npy", ".npy.gz")  # by which a folder's are found
-UNIX_MJD = 40_587.0
-_TIME_KEYS = ("DATE-BEG", "DATE-OBS", "TIME-OBS", "UT", "MJD-OBS")
 _PIECE_SAMPLES = 2**19
 Shape = tuple[int, ...]
 
@@ -201,14 +199,10 @@ class Cube:
         if not self._hdus:
             return math.nan
         with suppress(OSError, ValueError, TypeError, IndexError):
-            return float(self._table_rows(0, 1)["t_ns"][0]) / 1e9 if self.is_labelled else _time_s(self._header)
+            if self.is_labelled:
+                return float(self._table_rows(0, 1)["t_ns"][0]) / 1e9
+            return start_s(self._primary, self._hdus[self._parts[0]].header)
         return math.nan
-
-    @property
-    def _header(self) -> dict[str, Any]:
-        """The times in the first chosen HDU's, or else in the file's."""
-        headers = self._primary, self._hdus[self._parts[0]].header
-        return {key: header[key] for header in headers for key in _TIME_KEYS if key in header}
 
     def _table_rows(self, first: int, count: int) -> Array:
         """Astropy would hold the whole table."""
@@ -233,15 +227,3 @@ def as_strokes(left: Array | None, rows: Array, stroke: Shape) -> tuple[Array, A
     rows = rows if left is None or not len(left) else np.concatenate([left, rows])
     whole = len(rows) // stroke[0] * stroke[0]
     return rows[:whole].reshape(-1, *stroke), rows[whole:]
-
-
-def _time_s(header: dict[str, Any]) -> float:
-    """A date with its time is the more exact: an MJD of the usual eight decimals is good to a millisecond."""
-    date = str(header.get("DATE-BEG") or header.get("DATE-OBS", "")).strip()
-    if len(date) == len("2000-01-01") and (clock := header.get("TIME-OBS") or header.get("UT")):
-        date = f"{date}T{str(clock).strip()}"
-    if ":" in date:
-        with suppress(ValueError):
-            moment = datetime.fromisoformat(date)
-            return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-    return (float(header.get("MJD-OBS", math.nan)) - UNIX_MJD) * 86_400

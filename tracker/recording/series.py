@@ -3,7 +3,6 @@
 import mmap
 import re
 from collections.abc import Callable, Iterator, Sequence
-from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.files.disk import open_regular
 from tracker.files.folders import as_people_count, few, list_files
+from tracker.files.times import unix_s
 from tracker.protocol.numbering import follows, strokes_between
 from tracker.protocol.strokes import Stroke
 from tracker.recording.entries import entries_with_strokes
@@ -124,7 +124,7 @@ class Series:
 def _survey(path: Path) -> File:
     recording = Recording(path)
     try:
-        created_ns = int(1e9 * datetime.fromisoformat(recording.header["created"]).timestamp())
+        created_ns = int(1e9 * unix_s(recording.header["created"]))
     except (KeyError, TypeError, ValueError, OverflowError):
         created_ns = 0
     for entry, stroke, _ in entries_with_strokes(recording, raw=True):

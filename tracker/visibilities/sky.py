@@ -7,7 +7,7 @@ import numpy as np
 from tracker.arrays import Floats
 from tracker.config.schema import Config, Target
 from tracker.errors import InputError, need_extra
-from tracker.files.cubes import UNIX_MJD
+from tracker.files.times import UNIX_MJD
 
 _MJD_ZERO = 2_400_000.5
 _WGS84 = 1
