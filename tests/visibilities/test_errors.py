@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
+from tracker.averaging.average import wrapped
 from tracker.visibilities.curve import Curve
-from tracker.visibilities.epochs import Measure, mean, wrapped
+from tracker.visibilities.epochs import Measure, mean
 
 
 def curve(times_s, values, sigma=1e-6, bias=0.0, angles=False):

@@ -159,7 +159,12 @@ def _phases(model: Model, fit: Fit, star: Complexes | None) -> Floats:
     correction = 0.5 * ((rows**2 * fit.variance.T).sum(axis=1) / np.where(strong, fit.phasor, 1) ** 2).imag
     phase = np.angle(fit.phasor) + strong * correction + model.camera.k * fit.opd_nm
     phase += 0.0 if star is None else np.angle(star)
-    return np.asarray(np.pi - (np.pi - phase) % (2 * np.pi))
+    return wrapped(phase)
+
+
+def wrapped(angle_rad: Floats) -> Floats:
+    """Into (-π, π]."""
+    return np.asarray(np.pi - (np.pi - angle_rad) % (2 * np.pi))
 
 
 def _phase_sigmas(fit: Fit, noise_scale: float) -> Floats:

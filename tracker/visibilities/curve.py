@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tracker.arrays import Array, Flags, Floats
-from tracker.visibilities.epochs import wrapped
+from tracker.averaging.average import wrapped
 
 _HALVINGS = 50
 

@@ -80,10 +80,6 @@ def differential(phase_rad: Floats, sigma_rad: Floats, k: Floats) -> tuple[Float
     return np.where(known, np.angle(turned), np.nan), sigma_rad * np.sqrt(np.maximum(1 - (basis**2).sum(axis=1), 0))
 
 
-def wrapped(angle_rad: Floats) -> Floats:
-    return np.asarray(np.pi - (np.pi - angle_rad) % (2 * np.pi))
-
-
 def averaged(windows: Iterable[Epoch], longest_s: float) -> Iterator[Epoch]:
     """One for each pointing. A long one gives several, since the sky turns the baselines."""
     block: list[Epoch] = []

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from tracker.arrays import Floats
+from tracker.averaging.average import wrapped
 from tracker.averaging.closure import triangles
 from tracker.errors import InputError
 from tracker.files.folders import few
 from tracker.visibilities.curve import Curve, Estimate
-from tracker.visibilities.epochs import Epoch, Measure, averaged, wrapped
+from tracker.visibilities.epochs import Epoch, Measure, averaged
 from tracker.visibilities.night import Night
 from tracker.visibilities.sky import moment, uniform_disc
 
