@@ -91,7 +91,7 @@ def _stored_beam(meter: "BeamMeter", telescope: int, file: Path, settings: Setti
         stored.on_progress = bar.reach
         beam = meter.measure(telescope, stored, str(file))
     warn(stored.notes())
-    return beam, origin_of(file if file.is_dir() else stored.path) | {"strokes": beam.strokes}
+    return beam, origin_of(file) | {"strokes": beam.strokes}
 
 
 def _live_beam(

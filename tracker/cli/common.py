@@ -85,6 +85,9 @@ def warn(lines: Iterable[str]) -> None:
 
 
 def origin_of(path: Path) -> dict[str, Any]:
+    from tracker.files.cubes import split_choice
+
+    path = split_choice(path)[0]
     if path.is_dir():
         return {"folder": path.resolve().name}
     with open_regular(path) as file:

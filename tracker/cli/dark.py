@@ -37,7 +37,7 @@ def dark(
     if file:
         stored = StoredStrokes(file, settings if config else None, raw=True)
         measured = measure_dark(stroke.counts for stroke in stored)
-        settings, origin = stored.settings, origin_of(file if file.is_dir() else stored.path)
+        settings, origin = stored.settings, origin_of(file)
         warn(stored.notes())
     else:
         with Listener(settings, raw=True) as listener:
