@@ -48,14 +48,10 @@ def _draw(axis: Any, curve: Curve, scale: float, names: list[str], times_s: Floa
     times_s = np.union1d(times_s, curve.times_s)
     line, band = (scale * _over_band(np.array(own)) for own in list(zip(*map(curve.at, times_s), strict=True))[:2])
     minutes, points = (times_s - times_s[0]) / 60, scale * _over_band(curve.value)
-    handles = []
-    for n in range(len(names)):
-        handles += axis.plot(minutes, line[:, n], lw=1)
-        axis.fill_between(
-            minutes, (line - band)[:, n], (line + band)[:, n], color=handles[-1].get_color(), alpha=0.2, lw=0
-        )
-        axis.plot((curve.times_s - times_s[0]) / 60, points[:, n], "o", ms=4, color=handles[-1].get_color())
-        handles[-1].set_label(f" {_plain(names[n])}")
+    for n, name in enumerate(names):
+        colour = axis.plot(minutes, line[:, n], lw=1, label=f" {_plain(name)}")[0].get_color()
+        axis.fill_between(minutes, (line - band)[:, n], (line + band)[:, n], color=colour, alpha=0.2, lw=0)
+        axis.plot((curve.times_s - times_s[0]) / 60, points[:, n], "o", ms=4, color=colour)
     if any(names) and len(names) <= _MOST_NAMED:
         axis.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small")
 
