@@ -14,6 +14,7 @@ from tracker.optics.model import Model
 
 # Trying every other order takes tens of milliseconds, so it waits this many strokes: at first, and later.
 _FIRST_WAIT, _LATER_WAIT = 200, 2000
+_USUAL_HZ = 1000.0  # at a higher rate the later wait is as long in seconds, or it would take a whole CPU
 _BRIGHTER = 1.2  # an excerpt with this much more power than any before is worth a try
 _LASTING = 2  # windows in a row: a single one may hold a passing event, or chance
 _LINGERING, _LINGERING_SIGMAS = 8, 1.5  # windows after a misfit, in which this much is enough
@@ -24,11 +25,12 @@ _UNSTEADY = {"lock_lost", "unproven"}  # such a window may hold two fringes, and
 class Inspector:
     """For one baseline."""
 
-    def __init__(self) -> None:
+    def __init__(self, stroke_hz: float = _USUAL_HZ) -> None:
+        self._later_wait = _LATER_WAIT * max(stroke_hz / _USUAL_HZ, 1.0)
         self.warnings: dict[str, str] = {}  # name: detail
         self._misfits = 0  # windows in a row
         self._lingering = 0  # windows
-        self._waited = _LATER_WAIT  # strokes since the last try
+        self._waited = self._later_wait  # strokes since the last try
         self._best_power = 0.0  # since the last lock
         self._why = Explanation()
 
@@ -44,14 +46,14 @@ class Inspector:
         passing = self._misfits < _LASTING and not _UNSTEADY.isdisjoint(window.flags)
         self._waited += average["strokes"]
         if self._why.dispersed and "wrong_sign" in window.flags:  # which air cannot cause
-            self._why, self._best_power, self._waited = Explanation(), 0.0, _LATER_WAIT
+            self._why, self._best_power, self._waited = Explanation(), 0.0, self._later_wait
         if not window.locked:
             # Most of a search sees no fringe, so only its best views count.
             if window.excerpt.power > _BRIGHTER * self._best_power and self._waited >= _FIRST_WAIT:
                 self._why, self._waited, self._best_power = explain(model, window), 0, window.excerpt.power
         elif not misfits:
             self._why, self._best_power = Explanation(), 0.0
-        elif not passing and self._waited >= (_FIRST_WAIT if self._misfits <= _LASTING else _LATER_WAIT):
+        elif not passing and self._waited >= (_FIRST_WAIT if self._misfits <= _LASTING else self._later_wait):
             self._why, self._waited, self._best_power = explain(model, window), 0, 0.0
 
         self.warnings, order, dispersed = {}, self._why.order, self._why.dispersed and misfits
@@ -73,7 +75,7 @@ class Panel:
     """An inspector for each baseline."""
 
     def __init__(self, config: Config) -> None:
-        self._config, self._inspectors = config, [Inspector() for _ in config.pairs]
+        self._config, self._inspectors = config, [Inspector(config.modulation.stroke_hz) for _ in config.pairs]
         self._has_triangles = bool(triangles(config))
         self._done: list[tuple[dict[str, Any], float]] = []  # of this window: each average, and its motion
 
