@@ -104,7 +104,7 @@ def demo(settings: Settings, seconds: float, plot: Path | None, monitor: bool, g
 
 
 def _portable(settings: Settings) -> Sections:
-    """The optics, control and scene, with absolute paths, and with no keys, recordings or state."""
+    """The optics, control and scene, with absolute paths, and with no endpoints, keys, recordings or state."""
     data = settings.pack()["config"] | {"simulator": dict(settings.config.simulator)}
     curves = [*data["instrument"]["throughput"], data["source"].get("spectrum", {})]
     named = [
@@ -125,7 +125,7 @@ def _portable(settings: Settings) -> Sections:
         *(("simulator", key) for key in ("secret_key", "clients", "tracker_key")),
     ]:
         data[section].pop(key, None)
-    return {section: keys for section, keys in data.items() if section not in ("access", "recording")}
+    return {section: keys for section, keys in data.items() if section not in ("access", "endpoints", "recording")}
 
 
 def _change_line(change: dict[str, Any], rate_hz: float) -> str:

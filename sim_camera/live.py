@@ -1,10 +1,9 @@
 """The simulator as a process: `run` and `play`."""
 
 import math
-import signal
-import threading
 import time
 from array import array
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,22 +12,19 @@ import zmq
 from sim_camera.publisher import Publisher, open_sockets
 from sim_camera.scene import Scene, scene_of
 from sim_camera.testbed import Exposure, Testbed
+from tracker.arrays import Array
+from tracker.cli.common import stop_on_signal
 from tracker.config.addresses import reachable
 from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.files.disk import create, refuse_existing
 from tracker.protocol import wire
-from tracker.service.camera import Subscription
+from tracker.protocol.strokes import Stroke
+from tracker.service.subscription import Subscription
+from tracker.streams.setpoints import SetpointReader
 
 _REVIVE_S = 0.25
 _WAIT_S = 180.0  # a tracker's first start compiles its kernels
-
-
-def stop_on_signal() -> threading.Event:
-    stop = threading.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: stop.set())
-    return stop
 
 
 class _Camera:
@@ -36,12 +32,13 @@ class _Camera:
 
     def __init__(self, settings: Settings, scene: Scene) -> None:
         config, self.testbed, self._sockets = settings.config, Testbed(settings, scene), open_sockets(settings, scene)
-        self.publisher = Publisher(
-            self._sockets, config.endpoints.frames, config.modulation.stroke_hz, scene.frames == "bin"
-        )
+        self.publisher = Publisher(self._sockets, config, config.modulation.stroke_hz, scene.frames == "bin")
+        self.example = lambda: Testbed(settings, scene).expose().counts
         key = settings.path(scene.tracker_key) if scene.tracker_key else None
         self._subscription = Subscription(self._sockets, reachable(config.endpoints.corrections), key, 1000)
-        self._subscription.connect()
+        self._stream = SetpointReader(config.endpoints.setpoints) if config.endpoints.setpoints else None
+        if not self._stream:
+            self._subscription.connect()
         self._corrections, self._revive_s = self._subscription.socket, 0.0
 
     def expose(self, shared_nm: float = 0.0) -> Exposure:
@@ -50,6 +47,8 @@ class _Camera:
             self._subscription.revive()
         while self._corrections.get(zmq.EVENTS):
             self.testbed.follow(wire.unpack(self._corrections.recv()) or {})
+        if self._stream and (answer := self._stream.newest(0.0)):
+            self.testbed.follow(answer)
         return self.testbed.expose(shared_nm)
 
     def send(self, exposure: Exposure) -> None:
@@ -59,6 +58,8 @@ class _Camera:
             self.publisher.send(exposure.stroke, exposure.counts, exposure.delay_line_nm, exposure.feedforward_nm)
 
     def close(self) -> None:
+        if self._stream:
+            self._stream.close()
         self.publisher.close()
         self._sockets.close()
 
@@ -81,7 +82,7 @@ def run(
     guides, camera = [_Camera(guide, scene_of(guide))] if guide else [], _Camera(settings, scene)
     cameras = [*guides, camera]
     for each in cameras if wait else ():
-        each.publisher.wait_for_subscriber(_WAIT_S)
+        each.publisher.wait_for_subscriber(_WAIT_S, each.example)
     stop, rows, began_s = stop_on_signal(), array("d"), time.monotonic()
     strokes = math.inf if seconds is None else seconds * config.modulation.stroke_hz
     while camera.testbed.stroke < strokes and not stop.is_set():
@@ -104,6 +105,13 @@ def run(
     )
 
 
+def _as_sent(stroke: Stroke) -> Array:
+    counts = stroke.counts
+    if counts.dtype.kind == "f" and math.isfinite(stroke.full_scale_adu):  # joined from integer bins
+        return counts.astype(np.min_scalar_type(int(stroke.full_scale_adu) * (1 if counts.min() >= 0 else -1)))
+    return counts
+
+
 def _sendable(lengths_nm: float | list[float]) -> float | list[float] | None:
     return lengths_nm if isinstance(lengths_nm, list) else wire.finite(lengths_nm)
 
@@ -120,19 +128,12 @@ def play(path: Path, settings: Settings | None, scene: Scene, stroke_hz: float |
     # Never a recording's own endpoints: those may be a running instrument's.
     local = settings or Settings()
     sockets = open_sockets(local, scene)
-    publisher = Publisher(
-        sockets,
-        local.config.endpoints.frames,
-        stroke_hz or stored.settings.config.modulation.stroke_hz,
-        scene.frames == "bin",
-    )
-    publisher.wait_for_subscriber(_WAIT_S)
+    stroke_hz = stroke_hz or stored.settings.config.modulation.stroke_hz
+    publisher = Publisher(sockets, local.config, stroke_hz, scene.frames == "bin")
+    publisher.wait_for_subscriber(_WAIT_S, partial(_as_sent, stroke))
     stop = stop_on_signal()
     while stroke and not stop.is_set():
-        counts = stroke.counts
-        if counts.dtype.kind == "f" and math.isfinite(stroke.full_scale_adu):  # joined from integer bins
-            counts = counts.astype(np.min_scalar_type(int(stroke.full_scale_adu) * (1 if counts.min() >= 0 else -1)))
-        publisher.send(stroke.number, counts, *map(_sendable, (stroke.delay_line_nm, stroke.feedforward_nm)))
+        publisher.send(stroke.number, _as_sent(stroke), *map(_sendable, (stroke.delay_line_nm, stroke.feedforward_nm)))
         stroke = next(strokes, None)
     publisher.close()
     sockets.close()

@@ -2,13 +2,14 @@
 
 import ctypes
 import json
+import os
 import signal
 import socket
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, Self
@@ -73,8 +74,10 @@ def _signals_deferred() -> Iterator[None]:
 class Stage:
     """A scratch folder with a configuration. On exit, every process that it started is ended."""
 
-    def __init__(self, *configs: Sections, transport: str = "tcp") -> None:
-        self._scratch = tempfile.TemporaryDirectory(prefix="fringe-")
+    def __init__(self, *configs: Sections, transport: str = "tcp", streams: Sequence[str] = ()) -> None:
+        """The endpoints that `streams` names are in shared memory."""
+        in_memory = "/dev/shm" if streams and os.access("/dev/shm", os.W_OK) else None
+        self._scratch = tempfile.TemporaryDirectory(prefix="fringe-", dir=in_memory)
         self.folder = Path(self._scratch.name)
         *sockets, metrics = free_addresses(5)
         names = ("frames", "corrections", "telemetry", "commands")
@@ -82,6 +85,7 @@ class Stage:
             name: f"tcp://{address}" if transport == "tcp" else f"ipc://{self.folder}/{name}"
             for name, address in zip(names, sockets, strict=True)
         } | {"metrics": metrics}
+        self.endpoints |= {name: f"shm://{self.folder}/{name}.im.shm" for name in streams}
         self.config = self.folder / "tracker.toml"
         self.config.write_text(to_toml(merged(*configs, {"endpoints": self.endpoints})), "utf-8")
         self._logs: dict[Process, Path] = {}

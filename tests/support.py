@@ -101,8 +101,8 @@ class ForkingStage(Stage):
 class Rig(ForkingStage):
     """A real daemon, and a simulated camera in this process that waits for each answer."""
 
-    def __init__(self, *configs, transport="ipc", **process):
-        super().__init__(GUIDE, *configs, transport=transport)
+    def __init__(self, *configs, transport="ipc", streams=(), **process):
+        super().__init__(GUIDE, *configs, transport=transport, streams=streams)
         self.process = process
         self.settings = load(self.config)
         self.testbed = Testbed(self.settings, scene_of(self.settings))

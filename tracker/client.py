@@ -159,13 +159,16 @@ class Corrections(_Connection):
     def __init__(
         self, endpoint: str = "tcp://127.0.0.1:5551", *, keys: ClientKeys | None = None, telescope: str | None = None
     ) -> None:
-        """In an array, name the telescope. Its OPD is then its own residual."""
-        super().__init__(zmq.SUB, endpoint, keys)
-        self.telescope = telescope
-        self._hint = ""
+        """In an array, name the telescope. Its OPD is then its own residual. `shm://NAME` is a stream of setpoints."""
+        self.endpoint, self.telescope, self._hint, self._stream = endpoint, telescope, "", None
+        if endpoint.startswith("shm://"):
+            from tracker.streams.setpoints import SetpointReader  # which needs Linux
 
-    def _parse(self, parts: list[bytes]) -> Correction | None:
-        message = wire.unpack(parts[0]) if len(parts) == 1 else None
+            self._stream = SetpointReader(endpoint)
+        else:
+            super().__init__(zmq.SUB, endpoint, keys)
+
+    def _parse(self, message: dict[str, Any] | None) -> Correction | None:
         try:
             if message is None or message["v"] != wire.VERSION:
                 return None
@@ -184,17 +187,27 @@ class Corrections(_Connection):
 
     def newest(self, timeout_s: float = 0.1) -> Correction:
         """The newest correction not yet returned. Older ones are dropped. Raises Silence."""
-        deadline = time.monotonic() + timeout_s
+        deadline, silence = time.monotonic() + timeout_s, f"no correction from {self.endpoint} within {timeout_s:g} s"
+        if self._stream:
+            while message := self._stream.newest(deadline - time.monotonic()):
+                if newest := self._parse(message):
+                    return newest
+            why = self._stream.problem or self._hint
+            raise Silence(f"{silence}: {why}" if why else silence)
         while self._wait(deadline):
             newest, count = None, 0
             while count < _QUEUE and self._socket.poll(0):
-                newest = self._parse(self._socket.recv_multipart()) or newest
+                parts = self._socket.recv_multipart()
+                newest = self._parse(wire.unpack(parts[0]) if len(parts) == 1 else None) or newest
                 count += 1
             if newest and count < _QUEUE:  # a full queue has turned newer ones away
                 return newest
             if count < _QUEUE and time.monotonic() > deadline:
                 break
-        raise self._silence(f"no correction from {self.endpoint} within {timeout_s:g} s", self._hint)
+        raise self._silence(silence, self._hint)
+
+    def close(self) -> None:
+        self._stream.close() if self._stream else super().close()
 
 
 class Telemetry(_Connection):

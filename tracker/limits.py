@@ -9,6 +9,7 @@ FORECAST_STROKES = 64
 HORIZON_STROKES = DELAY_STROKES + 8 + FORECAST_STROKES  # with room for a line's lag
 TELESCOPES = 8
 FEEDFORWARD_NM = 1e13
+STAMP_NS = 10 * 10**9  # between a stream's time stamp and now: beyond it, the stamp is stale or in TAI
 FRAME_BYTES = 2 * 2**20
 COMMAND_BYTES = 64 * 2**10
 CONFIG_BYTES = 2**20

@@ -9,10 +9,10 @@ import numpy as np
 
 from sim_camera.bench.lockstep import Bench
 from sim_camera.publisher import pack_frame
-from tracker.bridge.header import read_layout
 from tracker.errors import InputError
 from tracker.protocol.frames import BadFrame, Frame, FrameReader
 from tracker.protocol.strokes import Stroke
+from tracker.streams.header import NotReady, read_layout
 
 CONTROL = {"limit_nm": 3000.0, "max_step_nm": 200.0, "forecast_strokes": 4}
 
@@ -111,9 +111,12 @@ class Headers:
         def field(at: int, size: int) -> int:
             return int.from_bytes(data[at : at + size], "little")
 
-        if (layout := read_layout(data, "the stream")) is None:
-            raise InputError("it is waited for")
         old = data.startswith((b"0.0.01", b"xaosim"))
-        assert layout.shape == (field(120, 4), field(116, 4))[field(112, 1) == 1 :]
-        assert layout.file_bytes == (336 if old else 384) + field(128, 8) * self._ITEM_BYTES[field(136, 1)]
-        assert layout.counters(data) == tuple(field(at - 24 * old, size) for at, size in ((264, 8), (272, 8), (288, 1)))
+        pixel_bytes = field(128, 8) * (*self._ITEM_BYTES, *[0] * 256)[field(136, 1)]
+        try:
+            layout = read_layout(data, 384 + pixel_bytes, "the stream")
+        except NotReady:
+            raise InputError("it is waited for") from None
+        assert layout.shape == (field(124, 4), field(120, 4), field(116, 4))[3 - field(112, 1) :]
+        assert (layout.pixels_at, layout.pixel_bytes) == (336 if old else 384, pixel_bytes)
+        assert (layout.semaphores, layout.keywords) == (field(258 - 24 * old, 2), field(290 - 24 * old, 2))

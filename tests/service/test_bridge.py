@@ -1,76 +1,20 @@
-"""ImageStreamIO streams, from the C library's files, from xaosim, and from a writer that misbehaves."""
+"""`fringe-tracker bridge`."""
 
-import os
 import signal
-import struct
+import time
 
 import msgpack
 import numpy as np
 import pytest
 
+from images import header
 from sim_camera.bench.lockstep import rms
 from sim_camera.scene import DRIFT
 from support import PATIENCE_S, Rig, cli, eventually
-from tracker.bridge.header import read_layout
-from tracker.bridge.stream import Stream, Tally, stream_path
-from tracker.errors import InputError
 from tracker.recording.reader import Recording
 from tracker.recording.replay import replay
-
-
-def header(sizes, count=0, last=0, writing=0, version=b"2.00", datatype=3):
-    padded = (*sizes, 0, 0)[:3]
-    start = struct.pack("<112sB3x3IQB", version, len(sizes), *padded, np.prod(sizes), datatype)
-    return (start.ljust(264, b"\0") + struct.pack("<QQ8xB", count, last, writing)).ljust(384, b"\0")
-
-
-def rewrite(path, content):
-    with open(path, "r+b") as file:
-        file.write(content)
-
-
-@pytest.mark.parametrize(("version", "counter"), [("2.00", 264), ("0.0.01", 240)])
-def test_the_c_librarys_files(shared, tmp_path, version, counter):
-    content, path = (shared / f"data/streams/stream-{version}.im.shm").read_bytes(), tmp_path / "a"
-    path.write_bytes(content[:counter] + struct.pack("<Q", 1997) + content[counter + 8 :])
-    stream = Stream(path, tally := Tally())
-    rewrite(path, content)
-    assert list(stream.take()) == [(1999, (2000 + np.arange(2048, dtype="<u2")).tobytes())]
-    assert (stream.layout.shape, stream.layout.dtype, tally.missed) == ((32, 64), "<u2", 2)
-
-
-def test_a_ring_is_caught_up_and_a_torn_image_is_never_sent(tmp_path, monkeypatch):
-    path, ring = tmp_path / "a", np.array([[4, 4], [5, 5], [2, 2], [3, 3]], "<u2").tobytes()
-    path.write_bytes(header((2, 1, 4), 1) + ring)
-    stream, pread = Stream(path, tally := Tally()), os.pread
-    rewrite(path, header((2, 1, 4), 6, 1, writing=1))
-    assert list(stream.take()) == []
-    rewrite(path, header((2, 1, 4), 6, 1))
-
-    def overtaken(file, size, offset):
-        if offset:
-            rewrite(path, header((2, 1, 4), 6, 1, writing=1))
-        return pread(file, size, offset)
-
-    monkeypatch.setattr(os, "pread", overtaken)
-    assert [(number, pixels[0]) for number, pixels in stream.take()] == [(3, 3), (4, 4), (5, 5)]
-    assert (tally.missed, tally.torn, stream.is_stale()) == (1, 1, False)
-    path.write_bytes(b"")
-    assert (list(stream.take()), stream.is_stale(), Stream(path, tally).layout) == ([], True, None)
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        (header((4, 4), version=b"3.00"), "version '3.00'"),
-        (header((4, 4), datatype=11), "datatype 11"),
-        (header((4, 4)).replace(b"\x10", b"\x11"), "17 elements"),
-        (header((4096, 4096)), "a frame holds"),
-    ],
-)
-def test_an_unknown_layout_is_refused(content, message):
-    with pytest.raises(InputError, match=message):
-        read_layout(content, "a")
+from tracker.service.outlets import FrameRing, ReadingOutlet
+from tracker.streams.header import stream_path
 
 
 def test_the_command_finds_the_stream_and_refuses_another_shape(tmp_path, monkeypatch):
@@ -122,3 +66,29 @@ def test_the_loop_closes_on_images_from_xaosim_and_survives_a_new_stream(tmp_pat
         assert "0 torn; made anew 1 times" in rig.output(bridge)
         assert rig.commands.stop_recording()["camera_restarts"] == 1
         assert replay(Recording(*rig.recordings())).identical == len(answers) > 300
+
+
+def test_it_waits_for_a_version_and_sends_the_metrology_with_each_strokes_last_bin(tmp_path):
+    path, metrology = tmp_path / "cam.im.shm", f"shm://{tmp_path}/line.im.shm"
+    path.write_bytes(bytes(4) + header((4, 1, 1024), imagetype=1)[4:] + bytes(8192))
+    rig = Rig({"endpoints": {"metrology": metrology}})
+    try:
+        rig.camera.close()
+        bridge, frames = rig.start("tracker", "bridge", path), rig.subscribe("frames")
+        eventually(lambda: "waiting for" in rig.output(bridge))
+        path.unlink()
+        ring, readings, strokes = FrameRing(str(path)), ReadingOutlet(None, metrology, 1), iter(range(10**6))
+
+        def last_frame():
+            stroke, t_ns, last = next(strokes), time.time_ns(), None
+            readings.send(t_ns - 1000, [10.0 * stroke])
+            for n in range(8):
+                ring.send(8 * stroke + n, np.zeros((1, 4), "<u2"), t_ns)
+            while frames.poll(100):
+                last = msgpack.unpackb(frames.recv())
+            return last and (last["stroke"], last["bin"], last["t_ns"]) == (stroke, 7, t_ns) and last
+
+        last = eventually(last_frame)
+        assert last["delay_line_nm"] == 10.0 * last["stroke"]
+    finally:
+        rig.__exit__()

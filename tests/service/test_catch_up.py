@@ -7,8 +7,10 @@ import pytest
 import zmq
 
 from sim_camera.publisher import pack_frame
+from tracker.config.settings import Settings
 from tracker.protocol import wire
 from tracker.service import loop as service
+from tracker.service import socket_source
 
 
 class Camera:
@@ -32,6 +34,11 @@ class Camera:
             self.sent += 1
 
 
+def source(socket, tracker):
+    sockets = SimpleNamespace(subscriber=lambda *_: socket)
+    return socket_source.SocketSource(sockets, Settings(tracker.config), 1.0, tracker.config.realtime.busy_poll, 0)
+
+
 @pytest.fixture
 def pipe():
     context = zmq.Context()
@@ -51,10 +58,11 @@ def pipe():
 def test_after_a_pause_the_newest_stroke_is_answered_once_the_backlog_ends(bench, pipe, monkeypatch, stroke_hz, rows):
     (to_loop, frames), (corrections, from_loop) = pipe("frames"), pipe("corrections")
     camera = Camera(to_loop, bench(4).light.mean(0.0, 100.0, 0.9), stroke_hz, rows)
-    monkeypatch.setattr(service, "time", camera)
+    for module in (service, socket_source):
+        monkeypatch.setattr(module, "time", camera)
     tracker = bench(4).tracker({"modulation": {"stroke_hz": stroke_hz}})
     link = SimpleNamespace(busy=False, backlog_bytes=0, send=lambda _batch: None)
-    loop = service.Loop(tracker, SimpleNamespace(socket=frames, obstacle=lambda: None), corrections, link, [0.0], None)
+    loop = service.Loop(tracker, source(frames, tracker), corrections, link, [0.0], None)
     camera.send(8 // rows)
     loop._serve()
     assert wire.unpack(from_loop.recv())["stroke"] == 0
@@ -69,7 +77,7 @@ def test_after_a_pause_the_newest_stroke_is_answered_once_the_backlog_ends(bench
 def test_each_stroke_of_a_backlog_is_taken_with_its_own_counts(bench, pipe):
     (to_loop, frames), (corrections, _from_loop) = pipe("frames"), pipe("corrections")
     tracker, link = bench(4).tracker(), SimpleNamespace(busy=False)
-    loop = service.Loop(tracker, SimpleNamespace(socket=frames), corrections, link, [0.0], None)
+    loop = service.Loop(tracker, source(frames, tracker), corrections, link, [0.0], None)
     for number in range(4):
         to_loop.send(pack_frame(number, 0, np.full((8, 4), 100 * (1 + number), "<u2"), None))
     to_loop.send(pack_frame(4, 0, np.full((8, 4), -2e9), None))
@@ -87,9 +95,11 @@ def test_with_time_to_spare_it_pauses_between_the_correction_and_the_learning(
 ):
     (to_loop, frames), (corrections, from_loop) = pipe("frames"), pipe("corrections")
     tracker, seen = bench(4).tracker(changes), []
-    loop = service.Loop(tracker, SimpleNamespace(socket=frames), corrections, SimpleNamespace(busy=False), [0.0], None)
+    loop = service.Loop(tracker, source(frames, tracker), corrections, SimpleNamespace(busy=False), [0.0], None)
     monkeypatch.setattr(
-        service, "select", SimpleNamespace(select=lambda *_: seen.append((from_loop.poll(0), tracker.exchange.sampled)))
+        socket_source,
+        "select",
+        SimpleNamespace(select=lambda *_: seen.append((from_loop.poll(0), tracker.exchange.sampled))),
     )
     to_loop.send(pack_frame(0, 0, np.full((8, 4), 100, "<u2"), None))
     loop._serve()

@@ -89,6 +89,11 @@ SYMPTOMS = {
         "Check the guide, feedforward.corrections, and that both cameras count the same strokes",
         doubts_delay=False,
     ),
+    "metrology_lost": Symptom(
+        "No reading from endpoints.metrology falls within the strokes, so the setpoints must say where the line is",
+        "Check the program that sends them, and that its clock agrees with the camera's",
+        doubts_delay=False,
+    ),
     "unstable_loop": Symptom(
         "The loop oscillated again and again, and now runs with less gain",
         "Send delay_line_nm, and check control.delay_strokes and the line's own servo",

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from tracker.cli import bridge, calibrate, ctl, export, offline, tables
+from tracker.cli import calibrate, ctl, devices, export, offline, tables
 from tracker.cli.common import ConfigOption, KeyOption, ServerKeyOption, client_keys, new_command
 from tracker.config.addresses import reachable
 from tracker.config.settings import load
@@ -22,7 +22,7 @@ def run(config: ConfigOption = None) -> None:
     raise typer.Exit(daemon.run(load(config)))
 
 
-for command in (tables.tables, offline.reduce, offline.replay, export.export, bridge.bridge):
+for command in (tables.tables, offline.reduce, offline.replay, export.export, devices.bridge):
     app.command()(command)
 # Unknown options pass through, so that a negative number can be an argument.
 app.command(context_settings={"ignore_unknown_options": True})(ctl.ctl)
@@ -65,11 +65,14 @@ def prepare() -> None:
     from tracker.protocol.assembler import Assembler
     from tracker.protocol.counters import Counters
     from tracker.protocol.images import compile_sums
+    from tracker.service.express import bind_kernel
 
     settings = load(None)
-    Tracker(settings.config, build_models(settings)).bind_follow_on()
+    tracker = Tracker(settings.config, build_models(settings))
+    tracker.bind_follow_on()
     Assembler(settings.config, Counters())
     compile_sums()
+    bind_kernel(tracker)
     if unsaved:
         raise InputError(f"{unsaved[0]}. Free some space, or set NUMBA_CACHE_DIR to a writable folder")
     print("The kernels are in", " and ".join(str(folder) for folder in cache_folders() if folder.exists()))

@@ -1,7 +1,9 @@
 """Options and output that several subcommands share."""
 
 import hashlib
+import signal
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -61,6 +63,13 @@ def client_keys(settings: Settings, key: Path | None, server_key: Path | None) -
         raise InputError("--key and --server-key must be given together")
     own = settings.config.access.secret_key
     return ClientKeys(read_key(settings.path(own), "secret"), read_key(settings.path(own), "public")) if own else None
+
+
+def stop_on_signal() -> threading.Event:
+    stop = threading.Event()
+    for sign in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(sign, lambda *_: stop.set())
+    return stop
 
 
 def number(value: float | None, form: str) -> str:

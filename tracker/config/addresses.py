@@ -2,6 +2,8 @@
 
 import ipaddress
 
+_FORMS = {"tcp": "tcp://HOST:PORT", "ipc": "ipc://PATH", "shm": "shm://NAME"}
+
 
 def host_and_port(address: str) -> tuple[str, int]:
     host, _, port = address.rpartition(":")
@@ -11,11 +13,12 @@ def host_and_port(address: str) -> tuple[str, int]:
     return host.strip("[]"), int(port)
 
 
-def check_endpoint(endpoint: str) -> str:
-    if endpoint.startswith("tcp://"):
-        host_and_port(endpoint.removeprefix("tcp://"))
-    elif not endpoint.startswith("ipc://") or endpoint == "ipc://" or "\0" in endpoint:
-        raise ValueError("must be tcp://HOST:PORT or ipc://PATH")
+def check_endpoint(endpoint: str, schemes: tuple[str, ...] = ("tcp", "ipc")) -> str:
+    scheme, _, address = endpoint.partition("://")
+    if scheme not in schemes or not address or "\0" in address:
+        raise ValueError("must be " + " or ".join(_FORMS[scheme] for scheme in schemes))
+    if scheme == "tcp":
+        host_and_port(address)
     return endpoint
 
 

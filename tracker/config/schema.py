@@ -252,16 +252,31 @@ class Average(Section):
 
 
 class Endpoints(Section):
-    frames: str = key("tcp://127.0.0.1:5550", "The camera binds PUB, and the tracker connects")
+    frames: str = key("tcp://127.0.0.1:5550", "The camera binds PUB, and the tracker connects. Or shm://NAME")
+    frame_offset: int = key(0, "Which image of a stream, counted from 0, is the first bin of a stroke")
+    setpoints: str | None = key(None, "A stream, shm://NAME, that gets each answer before the correction is sent")
+    metrology: str | None = key(
+        None, "Readings of the lines from another process than the camera's, which binds PUB. Or shm://NAME"
+    )
     corrections: str = key("tcp://127.0.0.1:5551", "The tracker binds PUB")
     telemetry: str = key("tcp://127.0.0.1:5552", "The tracker binds PUB")
     commands: str = key("tcp://127.0.0.1:5553", "The tracker binds, and clients use REQ")
     metrics: str = key("127.0.0.1:9550", "HTTP: /metrics and /healthz")
 
-    @field_validator("frames", "corrections", "telemetry", "commands")
+    @field_validator("corrections", "telemetry", "commands")
     @classmethod
     def _zeromq(cls, value: str) -> str:
         return check_endpoint(value)
+
+    @field_validator("frames", "metrology")
+    @classmethod
+    def _either(cls, value: str | None) -> str | None:
+        return value if value is None else check_endpoint(value, ("tcp", "ipc", "shm"))
+
+    @field_validator("setpoints")
+    @classmethod
+    def _stream(cls, value: str | None) -> str | None:
+        return value if value is None else check_endpoint(value, ("shm",))
 
     @field_validator("metrics")
     @classmethod
@@ -271,7 +286,9 @@ class Endpoints(Section):
 
     @model_validator(mode="after")
     def _distinct(self) -> Self:
-        if len({self.frames, self.corrections, self.telemetry, self.commands, f"tcp://{self.metrics}"}) < 5:
+        sockets = self.frames, self.corrections, self.telemetry, self.commands, f"tcp://{self.metrics}"
+        used = [endpoint.removesuffix(".im.shm") for endpoint in (*sockets, self.setpoints, self.metrology) if endpoint]
+        if len(set(used)) < len(used):
             raise ValueError("each endpoint must differ from the others")
         return self
 
@@ -287,14 +304,16 @@ class Access(Section):
     secret_key: str | None = key(None, "This program's `.key_secret` file. Turns CURVE on for the sockets it binds")
     clients: str | None = key(None, "A folder with the `.key` file of each client that may connect")
     camera_key: str | None = key(None, "The camera's `.key` file. Turns CURVE on for frames")
+    metrology_key: str | None = key(None, "Likewise for endpoints.metrology")
     folders: list[str] = key([], "The only folders from which a command may load files")
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         if bool(self.secret_key) != bool(self.clients):
             raise ValueError("secret_key and clients must be set together")
-        if self.camera_key and not self.secret_key:
-            raise ValueError("camera_key needs secret_key")
+        for name in ("camera_key", "metrology_key"):
+            if getattr(self, name) and not self.secret_key:
+                raise ValueError(f"{name} needs secret_key")
         return self
 
 

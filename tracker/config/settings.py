@@ -1,5 +1,6 @@
 """A configuration together with the contents of the files that it names."""
 
+import os
 import tomllib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -98,12 +99,19 @@ def from_dict(
             raise InputError(f"{origin}: {key}: {error}") from None
     for section, keys in (("endpoints", config.endpoints), ("feedforward", config.feedforward)):
         anchored = {
-            name: f"ipc://{folder / address[6:]}"
+            name: f"{address[:6]}{folder.absolute() / address[6:]}"
             for name, address in keys
-            if isinstance(address, str) and address.startswith("ipc://") and address[6] not in "/@"
+            if isinstance(address, str) and _is_relative(address, folder)
         }
         config = config.model_copy(update={section: keys.model_copy(update=anchored)}) if anchored else config
     return Settings(config, files, origin, folder)
+
+
+def _is_relative(endpoint: str, folder: Path) -> bool:
+    scheme, _, address = endpoint.partition("://")
+    if scheme == "shm":  # a bare name is in the library's own folder
+        return "/" in address or (address.endswith(".im.shm") and os.path.exists(folder / address))
+    return scheme == "ipc" and address[0] not in "/@"
 
 
 def resolve(folder: Path, name: str) -> Path:

@@ -27,20 +27,16 @@ def array_correction(
         "telescopes": config.array.telescopes,
         "states": [NAMES[own] for own in exchange.states.tolist()],
         "setpoints_nm": exchange.setpoints_nm.tolist(),
-        "opds_nm": _nils(opds_nm),
-        "opd_sigmas_nm": _nils(sigmas_nm),
+        "opds_nm": wire.lengths(opds_nm),
+        "opd_sigmas_nm": wire.lengths(sigmas_nm),
         "snrs": snrs,
-        "residuals_nm": _nils(own_nm),
-        "residual_sigmas_nm": _nils(own_sigmas_nm),
+        "residuals_nm": wire.lengths(own_nm),
+        "residual_sigmas_nm": wire.lengths(own_sigmas_nm),
         "residual_snrs": own_snrs,
     }
     if len(forecasts_nm[0]):
         message["forecasts_nm"] = [forecast_nm.tolist() for forecast_nm in forecasts_nm]
     return message
-
-
-def _nils(values: list[float]) -> list[float | None]:
-    return [value if value == value else None for value in values]
 
 
 def status(config: Config, acquisition: Acquisition) -> dict[str, Any]:

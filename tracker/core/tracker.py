@@ -40,6 +40,8 @@ from tracker.protocol.numbering import Leap, Numbering
 from tracker.protocol.strokes import Stroke, Strokes
 from tracker.sensing.beams import Beams
 
+Result = tuple[bool, float, float, float, float]  # of the kernel `answer`
+
 
 class Answer(NamedTuple):
     """The OPD and its sigma are NaN with no fringe. For an array, use `Tracker.correction`."""
@@ -91,13 +93,13 @@ class Tracker:
         self.inbox = exchange.counts if self.config.is_array else exchange.counts[:, 0]  # counts here need no copy
         self._moving = slice(None) if self.config.is_array else 1
         self._readings_nm: Any = exchange.readings_nm if self.config.is_array else exchange.readings_nm.data  # quicker
-        self._handles = handle(self.machine), handle(exchange)
-        self._answer = bind(kernels.answer, *self._handles, 0, 0, 0.0, True)
-        self._absorb = bind(kernels.absorb, *self._handles)
-        bind(kernels.begin_lock, self._handles[0], 0, 0.0, 0.0, 0.0)  # now, and not at the first fringe
-        bind(kernels.begin_following, self._handles[0], 0)
+        self.handles = handle(self.machine), handle(exchange)
+        self._answer = bind(kernels.answer, *self.handles, 0, 0, 0.0, True)
+        self._absorb = bind(kernels.absorb, *self.handles)
+        bind(kernels.begin_lock, self.handles[0], 0, 0.0, 0.0, 0.0)  # now, and not at the first fringe
+        bind(kernels.begin_following, self.handles[0], 0)
         for shift in (kernels.shift_zero, kernels.shift_path):
-            bind(shift, self._handles[0], 0, 0.0)
+            bind(shift, self.handles[0], 0, 0.0)
         return [
             Link(n, b.first, b.second, b.sensor, b.report, b.role, partial(Tracker._begin_lock, self._weak, n))
             for n, b in enumerate(self.baselines)
@@ -137,8 +139,12 @@ class Tracker:
         self.absorb()
         return answer
 
-    def answer(self, stroke: Stroke, publish: bool = True) -> wire.AnswerFields:
-        """Only what the correction needs, as the fields of `Answer`."""
+    def is_routine(self, number: int) -> bool:
+        """Whether the kernel alone can answer that stroke, if it has no metrology and feeds nothing forward."""
+        return number - 1 == self._numbering.last and self._numbering.before is None and not (self._fed or self.sweep)
+
+    def answer(self, stroke: Stroke, publish: bool = True, result: Result | None = None) -> wire.AnswerFields:
+        """Only what the correction needs, as the fields of `Answer`. For a routine stroke, the kernel may have run."""
         number, counts, self._readings_nm[self._moving], full_scale_adu, _, fed_nm, coming_nm = stroke
         if counts is not self.inbox:
             self.inbox[...] = counts
@@ -151,8 +157,9 @@ class Tracker:
             self._stamp()
             self._commands.advance_sweep()
             self._note_states()
-        machine, exchange = self._handles
-        reported, setpoint, opd, sigma, snr = self._answer(machine, exchange, number, skipped, full_scale_adu, publish)
+        machine, exchange = self.handles
+        result = result or self._answer(machine, exchange, number, skipped, full_scale_adu, publish)
+        reported, setpoint, opd, sigma, snr = result
         if reported:
             self._act()
         if numbering.before is not None and self.machine.doubted and not all(map(_is_as_expected, self.lines)):
@@ -176,7 +183,7 @@ class Tracker:
             self._apply(self.config)
 
     def absorb(self) -> None:
-        if self._absorb(*self._handles):
+        if self._absorb(*self.handles):
             self._conclude()
 
     def _stamp(self) -> None:
@@ -210,7 +217,7 @@ class Tracker:
         follow_on, shared = self.bind_follow_on(), handle(rows)
         while row < count:
             self.step(strokes.at(row))
-            row, absorbed = follow_on(*self._handles, shared, row)
+            row, absorbed = follow_on(*self.handles, shared, row)
             self._numbering.last = int(strokes.numbers[row])
             if absorbed:
                 self._conclude()
@@ -221,7 +228,7 @@ class Tracker:
 
     def bind_follow_on(self) -> Callable[[Machine, Exchange, Strokes, int], tuple[int, bool]]:
         example = Strokes(np.zeros(1, np.int64), np.zeros((1, 1)), np.zeros((1, 1)), 0.0)
-        return bind(kernels.follow_on, *self._handles, handle(example), 0)
+        return bind(kernels.follow_on, *self.handles, handle(example), 0)
 
     def _jump(self, number: int) -> int:
         """Deal with a first stroke, a gap or a restarted camera. Returns how many strokes to coast over."""

@@ -18,7 +18,18 @@ from tracker.logs import Throttled, log
 
 _DIGEST_BYTES = 32
 # Modules with no kernels of their own, whose constants or types are compiled into others.
-_READ_BY_KERNELS = ("handles", "parts", "limits", "model", "samples", "states", "strokes", "tables", "templates")
+_READ_BY_KERNELS = (
+    "handles",
+    "parts",
+    "limits",
+    "model",
+    "samples",
+    "states",
+    "strokes",
+    "system",
+    "tables",
+    "templates",
+)
 _warnings = Throttled(period_s=3600)
 unsaved: list[str] = []  # why, for each kernel of this process that could not be saved
 

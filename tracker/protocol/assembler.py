@@ -23,10 +23,11 @@ class Assembler:
         self.counters, self.reader = counters, FrameReader(config, pixels.shape if pixels else None)
         self.bins, self._is_array = self.reader.bins, config.is_array
         self._summer = ImageSummer(pixels, config.shape) if pixels and not raw else None
+        self.bands = self._summer.bands if self._summer else None
         self.frames: list[bytes] = []  # of the stroke that was completed last
         self.abandoned: list[list[bytes]] = []  # the frames of strokes that never were
         self.numbering = Numbering()
-        self._buffer = np.zeros(self.reader.shape)
+        self.buffer = np.zeros(self.reader.shape)  # the bins so far
         self._all = (1 << self.bins) - 1
         self._number, self._have, self._parts = -1, 0, list[bytes]()
         self._metrology_nm, self._metrology_rows, self._full_scale = 0.0, 0, math.inf
@@ -46,7 +47,7 @@ class Assembler:
                 self._abandon(number)
             self.frames = [data]
         elif self._join(data, number, first, counts, metrology_nm, scale, fed_nm):
-            counts, scale, fed_nm = self._buffer, self._full_scale, self._fed_nm
+            counts, scale, fed_nm = self.buffer, self._full_scale, self._fed_nm
             metrology_nm = np.asarray(self._metrology_nm).tolist() if self._metrology_rows else math.nan
         else:
             return None
@@ -72,7 +73,7 @@ class Assembler:
             self._number, self._parts, self._full_scale = number, [], math.inf
             self._metrology_nm, self._metrology_rows, self._fed_nm = 0.0, 0, math.nan
         self._fed_nm = fed_nm if fed_nm == fed_nm else self._fed_nm
-        self._buffer[first : first + rows] = counts
+        self.buffer[first : first + rows] = counts
         self._have |= mask
         self._parts.append(data)
         self._full_scale = min(self._full_scale, scale)
@@ -105,6 +106,19 @@ class Assembler:
         self._unsettled = max(leap.lost - self._partial, 0), int(leap.lost < 0)
         if not leap.is_far:
             self.settle()
+
+    def lacks_only(self, number: int, rows: int) -> bool:
+        """Whether that stroke is new, and all but its last `rows` are in the buffer."""
+        have = self._all >> rows
+        return self._have == have and (self._number == number or not have) and self.numbering.last != number
+
+    def restart(self) -> None:
+        """The camera has begun anew, whatever its next number is."""
+        if self._have:
+            self._abandon(-1)
+        self.settle()
+        self.counters.camera_restarts += self.numbering.last is not None
+        self.numbering, self._number, self._partial, self._left = Numbering(), -1, 0, -1
 
     def settle(self) -> None:
         """Believe the last number. Call this when no stroke follows it."""

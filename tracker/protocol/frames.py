@@ -110,8 +110,7 @@ class FrameReader:
                 f"shape {reprlib.repr(shape)} at bin {first}, with {len(raw)} bytes of {name}, "
                 f"does not fit {self._wanted}",
             )
-        metrology_nm = self._length(frame, "delay_line_nm", self.furthest_nm, "metrology")
-        fed_nm = self.feedforward_nm(frame)
+        metrology_nm, fed_nm = self.delay_line_nm(frame), self.feedforward_nm(frame)
         if self._staging.kind != (name, rows):
             self._staging = self._stage(name, rows)
         if not self._take_counts(handle(self._staging), raw, 0):
@@ -120,10 +119,13 @@ class FrameReader:
             self._remember(data, frame)
         return number, first, t_ns, metrology_nm, fed_nm, self._staging
 
-    def feedforward_nm(self, frame: dict[str, Any]) -> Any:
-        return self._length(frame, "feedforward_nm", limits.FEEDFORWARD_NM, "metrology")
+    def delay_line_nm(self, frame: dict[str, Any]) -> Any:
+        return self._length(frame, "delay_line_nm", self.furthest_nm)
 
-    def _length(self, frame: dict[str, Any], key: str, most_nm: float, reason: str) -> Any:
+    def feedforward_nm(self, frame: dict[str, Any]) -> Any:
+        return self._length(frame, "feedforward_nm", limits.FEEDFORWARD_NM)
+
+    def _length(self, frame: dict[str, Any], key: str, most_nm: float) -> Any:
         if (value := frame.get(key)) is None:
             return math.nan
         if self._lines is None and type(value) in (float, int) and abs(value) <= most_nm:
@@ -132,7 +134,7 @@ class FrameReader:
         if listed and all(part is None or (type(part) in (float, int) and abs(part) <= most_nm) for part in value):
             return [math.nan if part is None else part for part in value] if None in value else value
         wanted = f", and must be a list of {self._lines} lengths" if self._lines else ""
-        raise BadFrame(reason, f"{key} is {reprlib.repr(value)}{wanted}")
+        raise BadFrame("metrology", f"{key} is {reprlib.repr(value)}{wanted}")
 
     def _remember(self, data: bytes, frame: dict[str, Any]) -> None:
         """Only now and then after the first few, in case no two frames are alike."""

@@ -67,7 +67,7 @@ class Bands(Part):
 
 
 @entry
-def _add_pixels(bands: Bands, images: Array, full_scale: float) -> int:
+def add_pixels(bands: Bands, images: Array, full_scale: float) -> int:
     """Returns how many pixels were left out."""
     left_out, line, (rows, _, width) = _choose_pixels(bands, images, full_scale), bands.line, images.shape
     for row in range(rows):
@@ -123,17 +123,21 @@ def _choose_pixels(bands: Bands, images: Array, full_scale: float) -> int:
     return left_out
 
 
-def compile_sums() -> dict[np.dtype[Any], Callable[..., int]]:
+def blank_bands() -> Bands:
     whole, real = np.zeros(1, np.int64), np.ones(1)
-    bands = Bands(PixelMap((1, 1, 1), whole, whole, real, real, real, real))
-    return {np.dtype(name): bind(_add_pixels, handle(bands), np.zeros((1, 1, 1), name), 0.0) for name in _DIRECT_TYPES}
+    return Bands(PixelMap((1, 1, 1), whole, whole, real, real, real, real))
+
+
+def compile_sums() -> dict[np.dtype[Any], Callable[..., int]]:
+    bands = blank_bands()
+    return {np.dtype(name): bind(add_pixels, handle(bands), np.zeros((1, 1, 1), name), 0.0) for name in _DIRECT_TYPES}
 
 
 class ImageSummer:
     def __init__(self, pixels: PixelMap, shape: tuple[int, ...]) -> None:
         """`shape` is that of a stroke's samples."""
-        self._bands, self._kernels, self._shape = Bands(pixels), compile_sums(), pixels.shape
-        self._handle, self._counts = handle(self._bands), self._bands.sums[:, :-1].reshape(shape)  # a view
+        self.bands, self._kernels, self._shape = Bands(pixels), compile_sums(), pixels.shape
+        self._handle, self._counts = handle(self.bands), self.bands.sums[:, :-1].reshape(shape)  # a view
         self.left_out = 0  # pixels, in the last stroke
 
     def sum(self, images: Array, full_scale_adu: float) -> Floats:

@@ -45,7 +45,7 @@ class Staging(Part):
 
 
 @entry
-def take_counts(staging: Staging, data: bytes, start: int) -> bool:
+def take_counts(staging: Staging, data: bytes | Array, start: int) -> bool:
     """Returns whether they are plausible. That is still to be seen if they need a cast."""
     source = data[start:]
     for n in range(len(staging.bytes)):

@@ -64,6 +64,13 @@ def finite(value: float | None) -> float | None:
     return float(value) if value is not None and math.isfinite(value) else None
 
 
+def lengths(values_nm: float | list[float]) -> float | list[float | None] | None:
+    """One line's or an array's, likewise."""
+    if isinstance(values_nm, list):
+        return [value if value == value else None for value in values_nm]
+    return values_nm if values_nm == values_nm else None
+
+
 def correction(stroke: int, t_ns: int, answer: AnswerFields) -> dict[str, Any]:
     state, setpoint_nm, opd_nm, sigma_nm, snr = answer
     measured = opd_nm == opd_nm

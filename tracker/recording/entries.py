@@ -33,6 +33,8 @@ def entries_with_strokes(recording: Recording, raw: bool = False) -> Iterator[tu
             try:
                 for frame in entry["frames"]:
                     stroke = assembler.add(frame)
+                if stroke and "delay_line_nm" in entry:
+                    stroke = stroke._replace(delay_line_nm=assembler.reader.delay_line_nm(entry))
             except BadFrame as bad:
                 raise recording.damaged(str(bad)) from None
             if stroke is None:

@@ -15,7 +15,8 @@ _ABOUT = (
     "A stream of msgpack maps, each with a type. header, configure: config, the files that it names, "
     "and pointing, which counts the target commands. "
     "stroke: frames and correction (nil if unanswered), each a msgpack map as it was sent. A frame's counts are raw "
-    "bytes in ADU of its dtype and shape. partial: the frames of an incomplete stroke. "
+    "bytes in ADU of its dtype and shape. A stroke's delay_line_nm is metrology that came apart from its frames. "
+    "partial: the frames of an incomplete stroke. "
     "command: what an operator asked. checkpoint: the tracker's internal state. gap: strokes that were not written. "
     "end: the file was closed. Lengths are in nm, and times in Unix nanoseconds."
 )

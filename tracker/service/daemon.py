@@ -73,11 +73,12 @@ def _track(
         corrections = sockets.bind(zmq.PUB, config.endpoints.corrections, _CORRECTION_QUEUE)
         from tracker.core.tracker import Tracker
         from tracker.protocol.images import compile_sums
-        from tracker.service.camera import frame_socket
         from tracker.service.guide import Guide
         from tracker.service.loop import REPORT_S, Loop
+        from tracker.service.metrology import Metrology
+        from tracker.service.sources import frame_source
 
-        frames = frame_socket(sockets, settings, REPORT_S)
+        frames = frame_source(sockets, settings, REPORT_S, config.realtime.busy_poll)
         _await_helper(link)
         log.info("loading the kernels; compiling them takes about a minute, once")
         compile_sums()  # a command may yet load a pixel map
@@ -89,6 +90,7 @@ def _track(
             setpoints,
             Notifier(),
             Guide(sockets, settings) if config.feedforward.corrections else None,
+            Metrology(sockets, settings) if config.endpoints.metrology else None,
         )
         if config.recording.on_start:
             loop.obey({"type": "start", "name": None})

@@ -10,8 +10,8 @@ from tracker import limits
 from tracker.arrays import Floats
 from tracker.config.settings import Settings
 from tracker.protocol import wire
-from tracker.service.camera import Subscription
 from tracker.service.sockets import Sockets
+from tracker.service.subscription import Subscription
 
 _QUEUE = 2000
 _LOST_STROKES = 64  # with no correction: a shorter gap is bridged by the forecast, and then made good

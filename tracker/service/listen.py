@@ -10,11 +10,11 @@ from tracker.protocol.assembler import Assembler
 from tracker.protocol.counters import Counters
 from tracker.protocol.frames import BadFrame
 from tracker.protocol.strokes import Stroke
-from tracker.service.camera import FRAME_QUEUE, frame_socket
+from tracker.service.metrology import Metrology
 from tracker.service.sockets import Sockets
-from tracker.service.status import SILENT_S
+from tracker.service.sources import FRAME_QUEUE, frame_source
 
-_POLL_MS = 100
+_POLL_S = 0.1
 
 
 class Listener:
@@ -22,8 +22,11 @@ class Listener:
         self._assembler = Assembler(settings.config, Counters(), load_pixel_map(settings), raw)
         self._endpoint = settings.config.endpoints.frames
         self.sockets = Sockets.for_daemon(settings)
-        self._frames = frame_socket(self.sockets, settings, SILENT_S, queue)
-        self._frames.connect()
+        self._metrology = Metrology(self.sockets, settings) if settings.config.endpoints.metrology else None
+        if self._metrology:
+            self._metrology.connect()
+        self._frames = frame_source(self.sockets, settings, _POLL_S, queue=queue)
+        self._frames.connect(self._assembler.restart)
 
     def next(self, timeout_s: float) -> Stroke:
         """Its counts stay valid until the next call."""
@@ -34,16 +37,17 @@ class Listener:
                     f"no stroke from {self._endpoint} within {timeout_s:g} s: {self._frames.obstacle() or why}"
                 )
             try:
-                if self._frames.socket.poll(_POLL_MS):
-                    stroke = self._assembler.add(self._frames.socket.recv())
+                if (frame := self._frames.receive(wait=True)) is not None:
+                    stroke = self._assembler.add(frame)
                 else:
                     self._frames.revive()  # ZeroMQ stops if its monitor is never read
             except BadFrame as bad:
                 why = str(bad)
-        return stroke
+        return self._metrology.complete(stroke) if self._metrology else stroke
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._frames.close()
         self.sockets.close()

@@ -2,78 +2,90 @@
 
 import gc
 import math
-import os
-import select
 import time
+from typing import cast
 
 import numpy as np
 import zmq
 from zmq.backend import Socket as RawSocket
-from zmq.backend import zmq_poll
 
 from tracker.config.schema import Config
-from tracker.core.tracker import Tracker
+from tracker.core.samples import SAMPLES_KEPT
+from tracker.core.tracker import Result, Tracker
 from tracker.errors import InputError
 from tracker.optics.model import Model
+from tracker.protocol import wire
 from tracker.protocol.assembler import Assembler
 from tracker.protocol.counters import Counters
 from tracker.protocol.frames import BadFrame, furthest_metrology_nm
 from tracker.protocol.strokes import Stroke
 from tracker.recording.format import Entry, shed
-from tracker.service.camera import Subscription
+from tracker.service.express import Express
 from tracker.service.guide import Guide
 from tracker.service.link import Batch, Link
+from tracker.service.metrology import Metrology
+from tracker.service.setpoints import SetpointStream
 from tracker.service.sockets import Socket
+from tracker.service.sources import Source
+from tracker.service.stream_source import StreamSource
 from tracker.service.systemd import Notifier
 
 REPORT_S = 0.05
-_REPORT_STROKES = 128
+_REPORT_STROKES = SAMPLES_KEPT // 2  # a report delays the next stroke, so it is rare even at 10 kHz
 _CHECKPOINT_STROKES = 1000
 _MOST_BACKLOG_BYTES = 32 * 2**20
 _STALL_S = 0.02
 _IDLE_STROKES = 3  # without a frame: none is coming to confirm the last one's number
 _LONGEST_CATCH_UP_S = 0.25  # a camera that outruns the loop still gets some answers
-_PAUSE_S = 5e-5  # for a correction to leave this computer; Linux's timers add as much again
-_FASTEST_PAUSED_HZ = 2000.0  # quicker strokes have no time to spare
-_POLLIN, _RCVMORE, _NOBLOCK = int(zmq.POLLIN), int(zmq.RCVMORE), int(zmq.NOBLOCK)
+_NOBLOCK = int(zmq.NOBLOCK)
 
 
 class Loop:
     def __init__(
         self,
         tracker: Tracker,
-        frames: Subscription,
+        frames: Source,
         corrections: Socket,
         link: Link,
         setpoints: "memoryview[float]",
         notifier: Notifier,
         guide: Guide | None = None,
+        metrology: Metrology | None = None,
     ) -> None:
         self.tracker, self.frames, self.corrections, self.link = tracker, frames, corrections, link
-        self.setpoints, self.notifier, self.guide = setpoints, notifier, guide
+        self.setpoints, self.notifier, self.guide, self.metrology = setpoints, notifier, guide, metrology
+        self._completes = bool(guide or metrology)
+        self._stream = SetpointStream(tracker) if tracker.config.endpoints.setpoints else None
+        self._express = None
+        if (
+            self._stream
+            and isinstance(frames, StreamSource)
+            and tracker.config.realtime.busy_poll
+            and not self._completes
+        ):
+            self._express = Express(tracker, frames, self._stream)
         self.running = True
         self.counters = Counters()
         self.assembler = Assembler(tracker.config, self.counters, tracker.models[0].pixels)
         self.assembler.reader.deliver_to(tracker.inbox)
-        self._watched = [(frames.socket, _POLLIN)]  # a poll is quicker than asking for the socket's events
-        self._woken = [int(frames.socket.fd)]  # readable when a frame comes to an empty queue
         self._latencies_s: list[float] = []
         self._complaints: dict[str, str] = {}
         self._journal: list[Entry] = []
-        self._fed_nm: float | list[float] = 0.0  # the frame's and the guide's together
+        self._added: Entry = {}  # to the last stroke, by the metrology and the guide
         self._recording = False
         self._journaling = tracker.config.recording.lock_loss_s > 0
         self._since_checkpoint = _CHECKPOINT_STROKES
         self._unreported = 0
         self._stroke_s = self._frame_s = -math.inf  # when the last of each arrived
-        self._last_wait = 0, -math.inf  # for a backlog: the strokes passed over by then, and when
         self._report_due_s = 0.0
 
     def run(self) -> None:
         """Until `running` is cleared, or the helper is gone."""
         if self.guide:
             self.guide.subscription.connect()
-        self.frames.connect()
+        if self.metrology:
+            self.metrology.connect()
+        self.frames.connect(lambda: self.assembler.restart())
         self.notifier.notify("READY=1")
         self._attend(time.monotonic())
         # The loop makes no reference cycles, so collections would only be pauses.
@@ -84,108 +96,99 @@ class Loop:
                 continue
             self._attend(time.monotonic())
         self.notifier.notify("STOPPING=1")
+        self.frames.close()
         self.tracker.flush()
         self._report()
 
     def _serve(self) -> bool:
         """Take frames until a stroke is answered. Returns whether housekeeping can wait."""
-        socket, clock = self.frames.socket, time.monotonic
-        try:
-            data = self._spin() if self.tracker.config.realtime.busy_poll else socket.recv()
-        except zmq.Again:
-            return False
-        began_s = arrived_s = clock()
-        stalled = began_s - self._frame_s > _STALL_S and self._frame_s > 0
+        source, clock = self.frames, time.monotonic
+        if self._express and (early := self._express.answer(self.assembler)):
+            frame, self._stroke_s, result = early
+            self._answer(cast(Stroke, self.assembler.add(frame)), self.assembler.frames, result)
+            self._frame_s = self._stroke_s
+            return self._can_wait()
+        if self._express and self._express.idle:
+            return self._can_wait()
         newest: Stroke | None = None
         frames: list[bytes] = []
+        began_s = arrived_s = 0.0
         while True:
-            more = zmq_poll(self._watched, 0)
             try:
-                if more and RawSocket.get(socket, _RCVMORE):
-                    socket.recv_multipart(copy=False)
-                    more = zmq_poll(self._watched, 0)
-                    raise BadFrame("multipart", "a frame must be one ZeroMQ part")
+                if (data := source.receive(not began_s)) is None:
+                    break
+                arrived_s = clock()
                 stroke = self.assembler.add(data)
             except BadFrame as bad:
                 self.counters.frames_rejected[bad.reason] += 1
                 self._complaints[bad.reason] = str(bad)
-                stroke = None
+                stroke, arrived_s = None, clock()
+            if not began_s:
+                began_s, stalled = arrived_s, arrived_s - self._frame_s > _STALL_S and self._frame_s > 0
             if stroke is not None:
-                if more or stalled or newest is not None:  # the next frame, or another's answer, will reuse its buffer
+                if source.more or stalled or newest is not None:  # the next frame or answer will reuse its buffer
                     stroke = stroke._replace(counts=stroke.counts.copy())
                 if newest is not None:
                     self._pass_over(newest, frames)
                 newest, frames, self._stroke_s = stroke, self.assembler.frames, arrived_s
-            if not more and stalled and newest is not None:
-                stalled = self._await_backlog(began_s)
-                more = zmq_poll(self._watched, 0)
-            if not more or arrived_s - began_s > _LONGEST_CATCH_UP_S:
+            if stalled and not source.more and newest is not None:
+                stalled = source.await_backlog(began_s, self.counters.strokes_late)
+            if not source.more or arrived_s - began_s > _LONGEST_CATCH_UP_S:
                 break
-            data, arrived_s = socket.recv(), clock()
+        if not began_s:
+            return False
         if newest is not None:
             self._answer(newest, frames)
         self._frame_s = arrived_s
-        return clock() < self._report_due_s and self._unreported < _REPORT_STROKES and not self.link.busy
+        return self._can_wait()
 
-    def _await_backlog(self, began_s: float) -> bool:
-        """After a stall the backlog comes out of the kernel in pieces, so an empty queue proves little.
+    def _can_wait(self) -> bool:
+        return time.monotonic() < self._report_due_s and self._unreported < _REPORT_STROKES and not self.link.busy
 
-        Waits for another piece and returns true, unless the last wait brought only what the camera sent meanwhile.
-        """
-        stroke_hz, now_s = self.tracker.config.modulation.stroke_hz, time.monotonic()
-        taken, (taken_before, before_s) = self.counters.strokes_late, self._last_wait
-        if before_s >= began_s and taken - taken_before <= 1 + (now_s - before_s) * stroke_hz:
-            return False
-        self._last_wait = taken, now_s
-        time.sleep(min(0.3 / stroke_hz, 3e-4))
-        return True
-
-    def _spin(self) -> bytes:
-        while not zmq_poll(self._watched, 0):
-            if time.monotonic() > self._report_due_s + REPORT_S:
-                raise zmq.Again
-            os.sched_yield()  # the frame comes through ZeroMQ's thread, which may be waiting for this CPU
-        return self.frames.socket.recv()
-
-    def _answer(self, stroke: Stroke, frames: list[bytes]) -> None:
-        answer = self.tracker.answer(self._guided(stroke, self.guide, True) if self.guide else stroke)
-        reply = self.tracker.correction(stroke[0], stroke[4], answer)
+    def _answer(self, stroke: Stroke, frames: list[bytes], result: Result | None = None) -> None:
+        """A `result` is the express kernel's, which has written the answer unless it has reports."""
+        tracker = self.tracker
+        answer = tracker.answer(self._completed(stroke, True) if self._completes else stroke, True, result)
+        if self._stream:
+            if not result or result[0]:
+                self._stream.write(stroke[4])
+            self._stream.post()
+        reply = tracker.correction(stroke[0], stroke[4], answer)
         if len(self.setpoints) == 1:
             self.setpoints[0] = answer[1]
         else:
-            self.setpoints[:] = self.tracker.exchange.setpoints_nm.data
+            self.setpoints[:] = tracker.exchange.setpoints_nm.data
         RawSocket.send(self.corrections, reply, _NOBLOCK)
         self._latencies_s.append(time.monotonic() - self._stroke_s)
-        self._make_way()
+        # The threads that carry the correction may need this CPU, and learning can wait until the next frame.
+        self.frames.make_way()
         self.counters.strokes_answered += 1
         self._absorb(frames, reply)
 
-    def _make_way(self) -> None:
-        """The threads that carry the correction may need this CPU, and learning can wait until the next frame."""
-        os.sched_yield()
-        config = self.tracker.config
-        if config.modulation.stroke_hz <= _FASTEST_PAUSED_HZ and not config.realtime.busy_poll:
-            select.select(self._woken, (), (), _PAUSE_S)
-
     def _pass_over(self, stroke: Stroke, frames: list[bytes]) -> None:
-        self.tracker.answer(self._guided(stroke, self.guide, False) if self.guide else stroke, False)
+        self.tracker.answer(self._completed(stroke, False) if self._completes else stroke, False)
         self.counters.strokes_late += 1
         self._absorb(frames, None)
-        if self._unreported >= 4 * _REPORT_STROKES:
+        if self._unreported >= SAMPLES_KEPT:
             self._report()
 
-    def _guided(self, stroke: Stroke, guide: Guide, wait: bool) -> Stroke:
-        path_nm = (guide.path_nm(stroke.number, wait) + np.nan_to_num(stroke.feedforward_nm)).tolist()
-        self._fed_nm = path_nm if len(path_nm) > 1 else path_nm[0]
-        return stroke._replace(feedforward_nm=self._fed_nm, coming_nm=guide.coming_nm)
+    def _completed(self, stroke: Stroke, wait: bool) -> Stroke:
+        """With what other processes than the camera's say of it."""
+        if self.metrology:
+            stroke = self.metrology.complete(stroke)
+            self._added["delay_line_nm"] = wire.lengths(stroke.delay_line_nm)
+        if guide := self.guide:
+            path_nm = (guide.path_nm(stroke.number, wait) + np.nan_to_num(stroke.feedforward_nm)).tolist()
+            fed = {"feedforward_nm": path_nm if len(path_nm) > 1 else path_nm[0], "coming_nm": guide.coming_nm}
+            stroke = stroke._replace(**fed)
+            self._added |= fed
+        return stroke
 
     def _absorb(self, frames: list[bytes], reply: bytes | None) -> None:
         self.tracker.absorb()
         self._unreported += 1
         if self._journaling:
-            self._journal.append({"type": "stroke", "frames": frames, "correction": reply})
-            if self.guide:
-                self._journal[-1] |= {"feedforward_nm": self._fed_nm, "coming_nm": self.guide.coming_nm}
+            self._journal.append({"type": "stroke", "frames": frames, "correction": reply, **self._added})
             if any(doubts := self.tracker.line_doubts()):
                 self._journal[-1]["doubts"] = doubts
             self._since_checkpoint += 1
@@ -209,6 +212,10 @@ class Loop:
             self.notifier.feed(now_s)
             if self.guide and self.guide.problem:
                 self.guide.subscription.revive()
+            if self.metrology:
+                self.metrology.attend()
+            if self._stream:
+                self._stream.attend()
             if now_s - self._stroke_s > REPORT_S / 2 and self.frames.revive():
                 self.counters.frames_rejected["oversize"] += 1
                 self._complaints["oversize"] = "ZeroMQ dropped the connection, which was made again"
@@ -229,6 +236,11 @@ class Loop:
                 self.assembler = Assembler(config, self.counters, self.tracker.models[0].pixels)
             self.assembler.reader.deliver_to(self.tracker.inbox)
             self.assembler.reader.furthest_nm = furthest_metrology_nm(config)
+            self.frames.configure(config, self.assembler.reader.shape)
+            if self.metrology:
+                self.metrology.configure(config)
+            if self._stream:
+                self._stream.attend()
         else:
             self._recording = kind == "start"
         was_journaling = self._journaling
@@ -257,6 +269,8 @@ class Loop:
         status["obstacle"] = self.frames.obstacle() if not len(samples) else None
         if self.guide and self.guide.problem and status["stroke"] is not None:
             status["warnings"]["guide_lost"] = self.guide.problem
+        if self.metrology and (problem := self.metrology.problem()):
+            status["warnings"]["metrology_lost"] = problem
         if self.link.backlog_bytes > _MOST_BACKLOG_BYTES:  # the helper is stuck: keep only what is small
             counters.averages_dropped += len(tracker.windows)
             self._journal = shed(self._journal, "the helper process fell behind")

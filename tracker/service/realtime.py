@@ -4,10 +4,17 @@ import ctypes
 import os
 from collections.abc import Callable
 
-from tracker.config.schema import Realtime
+from tracker.config.schema import Config, Realtime
 from tracker.logs import log
 
+PAUSE_S = 5e-5  # for a correction to leave this computer; Linux's timers add as much again
+_FASTEST_PAUSED_HZ = 2000.0  # quicker strokes have no time to spare
 _MCL_CURRENT, _MCL_ONFAULT = 1, 4
+
+
+def may_pause(config: Config) -> bool:
+    """Whether the loop sleeps for a moment after each correction."""
+    return config.modulation.stroke_hz <= _FASTEST_PAUSED_HZ and not config.realtime.busy_poll
 
 
 def apply_realtime(wanted: Realtime) -> None:

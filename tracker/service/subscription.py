@@ -6,11 +6,9 @@ from pathlib import Path
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from tracker.config.settings import Settings
 from tracker.protocol.connections import obstacle
 from tracker.service.sockets import Sockets, connect
 
-FRAME_QUEUE = 20_000  # messages: over two seconds of single bins at 1 kHz
 # Far above the frame limit, since ZeroMQ drops the connection at this size, and good frames with it.
 _DISCONNECT_BYTES = 128 * 2**20
 
@@ -47,10 +45,3 @@ class Subscription:
 
     def obstacle(self) -> str | None:
         return None if self._connected else obstacle(self.endpoint)
-
-
-def frame_socket(sockets: Sockets, settings: Settings, timeout_s: float, queue: int = FRAME_QUEUE) -> Subscription:
-    key = settings.config.access.camera_key
-    frames = Subscription(sockets, settings.config.endpoints.frames, settings.path(key) if key else None, queue)
-    frames.socket.rcvtimeo = int(1000 * timeout_s)
-    return frames

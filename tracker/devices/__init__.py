@@ -1,0 +1,1 @@
+"""Adapters for cameras and delay lines. Each runs in a process of its own, outside the daemon."""
