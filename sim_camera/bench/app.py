@@ -123,12 +123,13 @@ def compute(quick: QuickOption = False, as_json: JsonOption = False) -> None:
 def latency(
     quick: QuickOption = False,
     realtime: Annotated[bool, typer.Option("--realtime", help="Measure each real-time setting instead.")] = False,
+    shm: Annotated[bool, typer.Option("--shm", help="Measure only shared memory.")] = False,
     as_json: JsonOption = False,
 ) -> None:
     """Round trips against a bare relay, sustained rates, compute, start-up and memory."""
     from sim_camera.bench import latency as bench
 
-    report(bench.realtime_rows(quick) if realtime else bench.rows(quick), as_json)
+    report((bench.realtime_rows if realtime else bench.stream_rows if shm else bench.rows)(quick), as_json)
 
 
 @app.command()

@@ -2,39 +2,30 @@
 
 import importlib.util
 import os
-import signal
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from sim_camera.bench import compute, stalls
+from sim_camera.bench import compute, stalls, streams
 from sim_camera.bench.driver import DETECTOR, Driver, Pictures
 from sim_camera.bench.load import cpu_ticks, resident_mb
 from sim_camera.bench.report import Row
-from sim_camera.processes import Process, Stage, free_addresses
+from sim_camera.bench.turns import RELAY, TRACKER, Side, percentiles, round_trips
+from sim_camera.processes import Sections, Stage, free_addresses
 from tracker.arrays import Floats
 from tracker.client import Commands
 
-_BLOCK = 200  # strokes: short, so that both sides meet the same machine
-_PERCENTILES = (50, 99, 99.9, 100)
+_WATCHERS_START_S = 3.0
 _RATES_HZ = (500, 1000, 2000, 3000, 5000, 7000, 10_000, 14_000, 20_000, 28_000, 40_000)
 _ON_SCHEDULE = 0.995
-_COMMANDS = (("tracker", "run"), ("sim_camera.bench.relay",))
-
-
-class _Side(NamedTuple):
-    stage: Stage
-    driver: Driver
-    process: Process
-    spins: bool
-    times: list[Floats]
 
 
 def rows(quick: bool) -> Iterator[Row]:
+    yield from stream_rows(quick)
     pictures, blocks, seconds = Pictures(), 10 if quick else 100, 3 if quick else 30
     before = cpu_ticks()
     for transport in ("tcp", "ipc"):
@@ -56,6 +47,12 @@ def rows(quick: bool) -> Iterator[Row]:
     yield _stolen_since(before)
     yield from start_up(pictures)
     yield from compute.rows(quick)
+
+
+def stream_rows(quick: bool) -> Iterator[Row]:
+    before = cpu_ticks()
+    yield from streams.rows(Pictures(), 10 if quick else 100, 3 if quick else 30)
+    yield _stolen_since(before)
 
 
 def realtime_rows(quick: bool) -> Iterator[Row]:
@@ -83,9 +80,7 @@ def _stolen_since(before: tuple[int, int]) -> Row:
 
 
 def _side_by_side(times: list[Floats], column: int) -> str:
-    tracker, relay = (
-        " / ".join(f"{value:.0f}" for value in np.percentile(side[:, column], _PERCENTILES)) for side in times
-    )
+    tracker, relay = (percentiles(side[:, column]) for side in times)
     return f"tracker {tracker} µs; relay {relay} µs"
 
 
@@ -109,53 +104,24 @@ def compare(
     realtime: Sequence[dict[str, Any]] = ({},),
     forecast_strokes: int = 0,
 ) -> list[tuple[list[Floats], str]]:
-    """For each real-time setting: the tracker's times and the relay's, and the tracker's log.
-
-    All of them take turns, a block at a time, so that a change in the machine falls on each alike.
-    """
+    """For each real-time setting: the tracker's times and the relay's, and the tracker's log."""
     with ExitStack() as stack:
-        sides: list[_Side] = []
-        for setting, command in product(realtime, _COMMANDS):
-            config = {
-                "realtime": setting,
-                "recording": {"on_start": loaded},
-                "control": {"forecast_strokes": forecast_strokes},
-            }
-            stage = stack.enter_context(Stage(DETECTOR, config, transport=transport))
-            driver = stack.enter_context(Driver(stage, pictures))
-            if loaded and not sides:
-                _watch(stage, blocks + 60)
-            sides.append(_Side(stage, driver, stage.start(*command), bool(setting.get("busy_poll")), []))
-            with _turn(sides[-1]):
-                driver.connect()
-                driver.round_trips(1500)
-        for _, side in product(range(blocks), sides):
-            with _turn(side):
-                side.driver.round_trips(5)  # a pause looks like a stall, which is not what is measured here
-                side.times.append(side.driver.round_trips(_BLOCK))
-        if others := {side.driver.state for side in sides} - {"tracking"}:
-            raise RuntimeError(f"the tracker was {others.pop()}, so these times are not those of tracking")
-        return [
-            ([np.concatenate(tracker.times), np.concatenate(relay.times)], tracker.stage.output(tracker.process))
-            for tracker, relay in zip(sides[::2], sides[1::2], strict=True)
+        shared: Sections = {"recording": {"on_start": loaded}, "control": {"forecast_strokes": forecast_strokes}}
+        sides = [
+            Side(stack, command, pictures, shared | {"realtime": setting}, transport=transport)
+            for setting, command in product(realtime, (TRACKER, RELAY))
         ]
+        if loaded:
+            _watch(sides[0].stage, blocks + 60)
+            time.sleep(_WATCHERS_START_S)
+        times = round_trips(sides, blocks)
+        return [(times[n : n + 2], sides[n].stage.output(sides[n].process)) for n in range(0, len(sides), 2)]
 
 
 def _watch(stage: Stage, seconds: float) -> None:
     page = free_addresses(1)[0]
     stage.start("tracker", "monitor", "--listen", page)
     stage.start("sim_camera.bench.load", seconds, f"http://{stage.endpoints['metrics']}/metrics", f"http://{page}/data")
-
-
-@contextmanager
-def _turn(side: _Side) -> Iterator[None]:
-    """A process that spins runs only in its turn: two under SCHED_FIFO could take every CPU."""
-    side.process.send_signal(signal.SIGCONT)
-    try:
-        yield
-    finally:
-        if side.spins:
-            side.process.send_signal(signal.SIGSTOP)
 
 
 def _stream(pictures: Pictures, seconds: float, stroke_hz: int, by_bin: bool) -> tuple[int, int, int, float]:
@@ -166,7 +132,7 @@ def _stream(pictures: Pictures, seconds: float, stroke_hz: int, by_bin: bool) ->
         with Commands(stage.endpoints["commands"]) as commands:
             time.sleep(0.3)
             before = commands.status()
-            sent, rate = driver.stream(seconds, stroke_hz, by_bin)
+            sent, _, rate = driver.stream(seconds, stroke_hz, by_bin)
             time.sleep(0.3)
             after = commands.status()
     answered, late = (after[key] - before[key] for key in ("strokes_answered", "strokes_late"))
@@ -207,7 +173,7 @@ def eight_telescopes(seconds: float) -> Row:
         with Commands(stage.endpoints["commands"]) as commands:
             time.sleep(0.1)
             before = commands.status()
-            sent, rate = driver.stream(seconds, 1000, by_bin=False)
+            sent, _, rate = driver.stream(seconds, 1000, by_bin=False)
             time.sleep(0.3)
             after = commands.status()
     answered, late, dropped, losses = (
