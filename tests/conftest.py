@@ -56,3 +56,12 @@ def tool():
         return (pytest.fail if os.environ.get("REQUIRE_TOOLS") else pytest.skip)(f"{name} is not installed")
 
     return find
+
+
+@pytest.fixture
+def micromanager(tmp_path):
+    """The keys for Micro-Manager's demo camera and stage."""
+    adapters, path = pytest.importorskip("mm_test_adapters").device_adapter_path(), tmp_path / "demo.cfg"
+    devices = "Device,Cam,DemoCamera,DCam\nDevice,Z,DemoCamera,DStage\n"
+    path.write_text(f"{devices}Property,Core,Initialize,1\nProperty,Core,Camera,Cam\nProperty,Core,Focus,Z\n")
+    return {"kind": "micromanager", "config_file": str(path), "adapters_folder": str(adapters)}

@@ -5,7 +5,7 @@ import shlex
 import sys
 from types import ModuleType
 
-_PACKAGES = {"erfa": "astropy"}
+_PACKAGES = {"erfa": "astropy", "serial": "pyserial"}
 
 
 class InputError(ValueError):

@@ -22,7 +22,15 @@ def run(config: ConfigOption = None) -> None:
     raise typer.Exit(daemon.run(load(config)))
 
 
-for command in (tables.tables, offline.reduce, offline.replay, export.export, devices.bridge):
+for command in (
+    tables.tables,
+    offline.reduce,
+    offline.replay,
+    export.export,
+    devices.camera,
+    devices.drive,
+    devices.bridge,
+):
     app.command()(command)
 # Unknown options pass through, so that a negative number can be an argument.
 app.command(context_settings={"ignore_unknown_options": True})(ctl.ctl)

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from tracker.cli.common import ConfigOption, stop_on_signal
+from tracker.cli.common import ConfigOption, ServerKeyOption, client_keys, stop_on_signal
+from tracker.config.addresses import reachable
 from tracker.config.settings import load
 from tracker.errors import InputError
 
@@ -39,6 +40,33 @@ def bridge(
     with closing(_sockets(key, clients, settings.config.access.camera_key, "camera_key")) as sockets:
         frames = sockets.bind(zmq.PUB, endpoints.frames, _QUEUE)
         print(publish(name, settings, sockets, frames, endpoints.frame_offset if offset is None else offset, stop))
+
+
+def camera(config: ConfigOption = None, key: OwnKeyOption = None, clients: ClientsOption = None) -> None:
+    """Run the camera that [camera] describes, and publish its strokes at endpoints.frames, until a signal."""
+    from tracker.devices.camera import acquire
+
+    settings, stop = load(config, skip=_UNUSED), stop_on_signal()
+    with closing(_sockets(key, clients, settings.config.access.camera_key, "camera_key")) as sockets:
+        print(acquire(settings, sockets, stop))
+
+
+def drive(
+    config: ConfigOption = None,
+    endpoint: Annotated[str | None, typer.Option(help="In place of endpoints.setpoints, or else corrections.")] = None,
+    key: OwnKeyOption = None,
+    server_key: ServerKeyOption = None,
+    clients: ClientsOption = None,
+) -> None:
+    """Move the lines that [drive] describes, and publish their readings at endpoints.metrology, until a signal."""
+    from tracker.devices.drive import drive as drive_lines
+
+    settings, stop = load(config, skip=_UNUSED), stop_on_signal()
+    endpoints, only_binds = settings.config.endpoints, bool(clients and not server_key)
+    keys = client_keys(settings, None if only_binds else key, server_key)
+    source = endpoint or endpoints.setpoints or reachable(endpoints.corrections)
+    with closing(_sockets(clients and key, clients, settings.config.access.metrology_key, "metrology_key")) as sockets:
+        print(drive_lines(settings, sockets, source, keys, stop))
 
 
 def _sockets(key: Path | None, clients: Path | None, expected: str | None, name: str) -> "Sockets":

@@ -345,6 +345,8 @@ class Config(Section):
     service: Service = Service()
     site: Site = Site()
     target: Target = Target()
+    camera: dict[str, Any] = key({}, "Read and checked by `fringe-tracker camera` alone", exclude=True)
+    drive: dict[str, Any] = key({}, "Read and checked by `fringe-tracker drive` alone", exclude=True)
     simulator: dict[str, Any] = key({}, "Read and checked by fringe-sim alone", exclude=True)
 
     @property

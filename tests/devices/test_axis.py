@@ -1,0 +1,79 @@
+"""What a drive may send, and when."""
+
+import pytest
+
+from tracker.config.schema import Config
+from tracker.config.settings import from_dict
+from tracker.devices.axis import Axis, believed_ns
+from tracker.devices.drive import controllers
+from tracker.devices.stages import StageKeys
+from tracker.errors import InputError
+
+MS = 1_000_000
+TEXT = {"kind": "text", "port": "loop://", "move": "{axis} {position}", "unit_nm": 1000, "range": [-50, 50]}
+
+
+def axis(**keys):
+    return Axis("it", 0, StageKeys(**{"kind": "", "unit_nm": 1000, "range": [0, 100], "start": 50} | keys), Config())
+
+
+def test_a_mirror_moves_by_half_of_the_setpoint_in_its_own_unit_and_sense():
+    assert axis().target(600.0) == pytest.approx(50.3)
+    turned = axis(sign=-1, passes=1, zero=49.9, unit_nm=1e4)
+    assert (turned.target(-600.0), turned.path_nm(49.96)) == pytest.approx((49.96, -600.0))
+
+
+def test_it_keeps_its_own_range_and_step_and_enters_the_range_in_steps():
+    assert [axis().target(nm) for nm in (1e9, -1e9)] == [50.5, 49.5]
+    assert [axis(start=start, max_step_nm=4000).target(1e9) for start in (99.0, 130.0, -30.0)] == [100, 128, -28]
+
+
+def test_a_setpoint_waits_for_its_stroke_and_the_forecast_is_followed_to_its_end():
+    line = axis()
+    line.add(0, [1.0, 2.0, 3.0, 4.0])
+    line.add(MS + 5000, [20.0, 30.0, 40.0])
+    taken = [line.take(t_ns) for t_ns in (MS // 2, MS, 2 * MS, 2 * MS + 5000, 4 * MS + 5000, 9 * MS)]
+    assert [due and due.setpoint_nm for due in taken] == [None, 1.0, None, 20.0, 40.0, None]
+
+
+def test_a_slow_controller_gets_the_newest_and_its_delay_is_reported():
+    line = axis()
+    for stroke in range(10):
+        line.add(stroke * MS, [float(stroke)])
+    due = line.take(10 * MS)
+    line.note_move(line.target(due.setpoint_nm), due, 13 * MS)
+    assert (due.setpoint_nm, line.take(20 * MS)) == (9.0, None)
+    assert "100.0 moves a second, of which 0.0% were limited. Its delay is 5.00 strokes" in line.report(0.01)
+
+
+def test_a_setpoint_that_is_long_past_is_never_sent_and_another_clock_is_not_believed():
+    line = axis()
+    line.add(0, [1.0])
+    assert line.take(2000 * MS) is None
+    assert [believed_ns(t_ns, 5000 * MS) for t_ns in (4990 * MS, 0, 5001 * MS, None)] == [4990 * MS, *[5000 * MS] * 3]
+
+
+def test_lines_on_one_port_share_a_controller():
+    lines = {"A": {"axis": "1"}, "C": {"axis": "2", "sign": -1}, "D": {"port": "other"}}
+    settings = from_dict({"array": {"telescopes": list("ABCD")}, "drive": TEXT | {"telescopes": lines}})
+    assert [[axis.line for axis in found.axes] for found in controllers(settings, None)] == [[0, 2], [3]]
+
+
+@pytest.mark.parametrize(
+    ("changes", "array", "message"),
+    [
+        ({"kind": "EPICS"}, False, 'drive.kind must be "epics" or "micromanager" or "text", not \'EPICS\''),
+        ({"range": [5, 1]}, False, "lower position first"),
+        ({"move": "GO"}, False, "move must have {position} once"),
+        ({"move": "{position:,.1f}"}, False, "would write the position as '-1,234.5'"),
+        ({"move": "{position:q}"}, False, "Unknown format code"),
+        ({}, True, "needs a table for each line"),
+        ({"telescopes": {"X": {}}}, True, "needs a table for each line"),
+        ({"telescopes": {"A": {}, "B": {}}}, True, "drive.telescopes.B has the same controller and axis"),
+    ],
+    ids=range(8),
+)
+def test_a_mistake_is_named(changes, array, message):
+    with pytest.raises(InputError) as error:
+        controllers(from_dict({"drive": TEXT | changes, "array": {"telescopes": ["A", "B"]} if array else {}}), None)
+    assert message in str(error.value)

@@ -1,0 +1,80 @@
+"""Basler's cameras, through pypylon. `trigger` is a TriggerSource, such as "Line1", or "Off"."""
+
+import os
+from typing import Any, Literal
+
+from tracker.config.schema import key
+from tracker.devices.cameras import CameraKeys, Image
+from tracker.errors import InputError, need_extra
+
+_TRANSPORTS = {"usb": "BaslerUsb", "gige": "BaslerGigE", "emulator": "BaslerCamEmu"}
+_GIGE_NUMBERS = 65_535  # from 1
+_NO_NUMBER = 2**64 - 1
+_BUFFERS = 512  # so that a stall of tens of milliseconds drops nothing
+
+
+class Keys(CameraKeys):
+    transport: Literal["usb", "gige", "emulator"] = key(..., "How it is connected. No other kind is searched for")
+    serial: str | None = key(None, "Its serial number. By default, the first camera is taken")
+    address: str | None = key(None, "A GigE camera's IP address, so that it need not be searched for")
+    trigger_starts: Literal["FrameStart", "FrameBurstStart", "AcquisitionStart"] = key(
+        "FrameStart", "One exposure; or a burst of them, by its newer or older name, which can be a stroke"
+    )
+
+
+class Device:
+    def __init__(self, keys: Keys) -> None:
+        if keys.transport == "emulator":
+            os.environ.setdefault("PYLON_CAMEMU", "1")
+        pylon = self._pylon = need_extra("pypylon.pylon", "basler")
+        self.modulus = _GIGE_NUMBERS if keys.transport == "gige" else None
+        transport, wanted = pylon.TlFactory.GetInstance().CreateTl(_TRANSPORTS[keys.transport]), pylon.DeviceInfo()
+        if not transport:
+            raise InputError(f"pylon has no driver for {keys.transport}")
+        if keys.serial:
+            wanted.SetSerialNumber(keys.serial)
+        if keys.address:
+            wanted.SetIpAddress(keys.address)
+        self._camera = pylon.InstantCamera(transport.CreateFirstDevice(wanted))
+        try:
+            self._camera.Open()
+            self._set_up(keys)
+            self._camera.MaxNumBuffer.Value = _BUFFERS
+            self._camera.StartGrabbing(pylon.GrabStrategy_OneByOne)
+        except BaseException:
+            self.close()
+            raise
+
+    def _set_up(self, keys: Keys) -> None:
+        settings: list[tuple[str, Any]] = list(keys.properties.items())
+        if keys.region:  # the offsets go to 0 first, since the sizes must fit beside them
+            x, y, width, height = keys.region
+            settings += zip(("OffsetX", "OffsetY", "Width", "Height"), (0, 0, width, height), strict=True)
+            settings += [("OffsetX", x), ("OffsetY", y)]
+        if keys.exposure_s:  # the emulator has both names, and obeys the older
+            name = "ExposureTimeAbs" if self._camera.GetNodeMap().Contains("ExposureTimeAbs") else "ExposureTime"
+            settings.append((name, 1e6 * keys.exposure_s))
+        if keys.trigger:
+            is_on = keys.trigger.lower() != "off"
+            settings += [("TriggerSelector", keys.trigger_starts), ("TriggerMode", "On" if is_on else "Off")]
+            settings += [("TriggerSource", keys.trigger)] * is_on
+        for name, value in settings:
+            try:
+                getattr(self._camera, name).FromString(str(int(value) if isinstance(value, bool) else value))
+            except Exception as error:
+                raise InputError(f"{name} cannot be set to {value!r}: {error}") from None
+
+    def grab(self, timeout_s: float) -> Image | None:
+        if self._camera.IsCameraDeviceRemoved():
+            raise OSError("it has been unplugged")
+        result = self._camera.RetrieveResult(int(1000 * timeout_s), self._pylon.TimeoutHandling_Return)
+        if not result.IsValid():
+            return None
+        with result:
+            number = None if result.BlockID == _NO_NUMBER else result.BlockID
+            return (
+                Image(result.Array, number, result.TimeStamp or None) if result.GrabSucceeded() else Image(None, number)
+            )
+
+    def close(self) -> None:
+        self._camera.DestroyDevice()
