@@ -115,7 +115,7 @@ class FrameReader:
             self._staging = self._stage(name, rows)
         if not self._take_counts(handle(self._staging), raw, 0):
             raise BadFrame(*_ABSURD)
-        if self._lines is None:  # lists need the parser
+        if list not in (type(metrology_nm), type(fed_nm)):  # lists need the parser
             self._remember(data, frame)
         return number, first, t_ns, metrology_nm, fed_nm, self._staging
 
