@@ -128,8 +128,9 @@ class Testbed:
                 fault.reading(positions_nm[fault.telescope]),
             )
         fed_nm = [arm.known_nm(stroke + self._config.control.delay_strokes) for arm in self.arms]
+        is_read = scene.metrology and (scene.metrology_share == 1 or self._rng.random() < scene.metrology_share)
         lengths = (
-            positions_nm if scene.metrology else None,
+            positions_nm if is_read else None,
             [beam.external_nm for beam in beams],
             opds_nm,
             fed_nm if scene.feedforward else None,

@@ -110,3 +110,10 @@ def test_a_following_error_is_taken_out_better_than_by_its_last_value():
 def test_noise_of_the_reading_is_not_passed_on_to_the_line():
     noise_nm = np.random.default_rng(0).normal(0, 2, 3000)
     assert forecast_errors_nm(noise_nm, 0 * noise_nm).std() < 0.25 * noise_nm.std()
+
+
+@pytest.mark.parametrize(("missing", "sparse"), [(STROKES % 20 == 7, False), (STROKES % 3 > 0, True)])
+def test_it_steers_by_readings_with_a_few_gaps_and_only_locates_the_line_by_sparse_ones(missing, sparse):
+    metrology, positions_nm, _ = read(np.where(missing, np.nan, SETPOINTS_NM + 0.01 * STROKES))
+    assert (metrology.sparse, metrology.steers) == (sparse, not sparse)
+    np.testing.assert_allclose(positions_nm, SETPOINTS_NM + 0.01 * STROKES, atol=0.03)

@@ -110,3 +110,13 @@ def test_the_night_counts_a_wrong_window():
     night = Night(1, seed=1)
     night.testbed.inject(Fault(kind="metrology_drift"))
     assert night.run(3000).wrong
+
+
+@pytest.mark.parametrize("share", [0.97, 0.3])
+def test_readings_that_miss_some_strokes_cost_no_tracking_and_leave_no_silent_error(share):
+    done = run(5000, metrology_share=share, **ORDINARY_LINE)
+    assert rms(done.opd_nm[4000:]) < 1.5 * kalman_limit_nm(LAB, 1 / (30 * MIDDLE_K))
+    assert done.central[500:].all()
+    assert not done.ever_warned()
+    assert not faults.outcome(done).silently_wrong
+    assert ("metrology_noise" in done.averages()[-1]["flags"]) == (share < 0.9)

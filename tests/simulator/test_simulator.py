@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from tracker.bridge.header import read_layout
 
 from sim_camera.bench.lockstep import rms
 from sim_camera.ccd import Ccd
@@ -22,7 +23,6 @@ from sim_camera.processes import Stage
 from sim_camera.scene import SHIPPED, Scene, load_named, scene_of
 from sim_camera.testbed import Testbed
 from support import BIN, GUIDE, PATIENCE_S, ROOT, cli, eventually
-from tracker.bridge.header import read_layout
 from tracker.config.schema import Config
 from tracker.config.settings import Settings, from_dict
 from tracker.errors import InputError

@@ -57,7 +57,7 @@ def check_metrology(line: Line, memory: TelescopeMemory, events: int) -> None:
 def check_window(line: Line, memory: TelescopeMemory, audited: bool, summed_nm: float) -> None:
     """Doubt it for what may have begun too late to be certain of. `summed_nm` is its tolerance times its strokes."""
     suspect = (line.tracking and line.scale.in_doubt) or line.suspicion.is_growing(summed_nm)
-    if audited or (suspect and line.metrology.present and not line.metrology.useless):
+    if audited or (suspect and line.is_measured):
         memory.warnings.doubt("unproven")
     if line.tolerance.take_window(line.metrology.error.noise_nm):
         memory.warnings.doubt("metrology_offset")

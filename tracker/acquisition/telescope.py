@@ -31,7 +31,7 @@ class Telescope(Searcher):
 
     def begin_search(self, cause: Reason, from_nm: float | None) -> None:
         """For any star, from a position or from where the line is."""
-        if from_nm is None and not self.line.closed and self.line.metrology.present:
+        if from_nm is None and not self.line.closed and (self.line.metrology.steers or self.line.metrology.sparse):
             from_nm = self.line.holding_setpoint_nm
         self._forget(cause, from_nm)
         self.memory.probes.answered = False

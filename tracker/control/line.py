@@ -12,7 +12,7 @@ from tracker.arrays import Floats
 from tracker.config.schema import Control
 from tracker.control.feed import Feed
 from tracker.control.guard import FIRST_LINE_NOISE, Guard
-from tracker.control.metrology import Metrology, is_trusted, take_up_surprise
+from tracker.control.metrology import Metrology, held_variance, is_measured, is_trusted, take_up_surprise
 from tracker.control.probe import Probe
 from tracker.control.response import TAPS, Response, assume_response, take_response
 from tracker.control.scale import Scale
@@ -119,9 +119,13 @@ class Line(Part):
         return self.position_nm - self.error_nm
 
     @property
+    def is_measured(self) -> bool:
+        return self.metrology.steers and not self.metrology.useless
+
+    @property
     def is_stalled(self) -> bool:
         """Whether its metrology shows that it stands still, though it is asked to move."""
-        return self.metrology.stall.stalled and self.metrology.present > 0 and not self.metrology.useless
+        return self.metrology.stall.stalled and self.is_measured
 
     def forget_rate(self) -> None:
         self.feed.forget_rate()
@@ -140,7 +144,7 @@ class Line(Part):
         servo, response = self.servo, self.response
         servo.target_nm = self.reachable(position_nm)
         at_rest = self.still >= TAPS and servo.target_nm == servo.steady_nm
-        blind_strokes = 0 if self.metrology.present and not self.metrology.useless else _BLIND_SETTLE_STROKES
+        blind_strokes = 0 if self.is_measured else _BLIND_SETTLE_STROKES
         self.settling, self.overtime = 0 if at_rest else math.ceil(response.delay) + blind_strokes, 0
         self.settled = servo.arrived = False
 
@@ -239,13 +243,15 @@ def known_nm(line: Line, strokes: int) -> float:
 @kernel
 def path_nm(line: Line) -> float:
     """The line's position for astrometry, which is its metrology's if that can be had."""
-    return line.position_nm + known_nm(line, 0) + line.metrology.leap.zero_nm * is_trusted(line.metrology)
+    return line.position_nm + known_nm(line, 0) + line.metrology.leap.zero_nm * is_measured(line.metrology)
 
 
 @kernel
 def path_variance(line: Line) -> float:
     """At the most."""
-    return noise_variance(line.suspicion, line.metrology) if is_trusted(line.metrology) and line.closed else 0.0
+    if is_trusted(line.metrology) and line.closed:
+        return noise_variance(line.suspicion, line.metrology)
+    return held_variance(line.metrology)
 
 
 @kernel

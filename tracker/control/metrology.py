@@ -2,6 +2,9 @@
 
 Each reading is compared with the setpoints plus the line's own error. A small surprise goes into that error. A large
 one comes from a setpoint that was late, a line that stands still, or a leap.
+
+Those tests need a reading in nearly every stroke. Sparser ones say only where the line was, for astrometry, and the
+line is steered as if it had no metrology.
 """
 
 import math
@@ -20,6 +23,10 @@ from tracker.jit.parts import Part
 
 _HARMFUL_NM = 20.0  # a false reading that errs by less does the loop no harm
 _CALM_STROKES = 16  # with no large surprise: longer than a setpoint can be on its way
+# The usual strokes from one reading to the next, above which they become sparse, and below which they cease to be.
+_SPARSE, _DENSE = 1.5, 1.15
+_SPACING_MEMORY, _WIDEST_SPACING = 16, 8  # readings; and strokes, so that one outage is not enough
+_HELD_SHARE = 0.5  # of the error's change between two sparse readings: what holding the first misses, on average
 
 
 class Metrology(Part):
@@ -29,8 +36,15 @@ class Metrology(Part):
     error: LineError
     stall: Stall
     leap: Leap
+    spacing: float  # the usual strokes from one reading to the next
+    sparse: bool
+    # Running sums over sparse readings: of the strokes between them, and of the square of what holding them missed.
+    held_strokes: float
+    held_squares: float
     # This stroke.
-    present: int  # successive strokes with a reading
+    absent: int  # strokes since the last reading
+    steers: bool  # the readings are not sparse, and the last is recent
+    present: int  # successive strokes with a reading that is not sparse
     reading_nm: float  # that belongs to the picture
     moved_nm: float
     expected_nm: float  # where the setpoints put the line, with the feed
@@ -43,11 +57,19 @@ class Metrology(Part):
 
     def __init__(self) -> None:
         self.readings_nm, self.error, self.stall, self.leap = np.full(TAPS, np.nan), LineError(), Stall(), Leap()
+        self.spacing = 1.0
 
 
 @kernel
 def is_trusted(metrology: Metrology) -> bool:
+    """This stroke's reading."""
     return metrology.present > 0 and not metrology.useless
+
+
+@kernel
+def is_measured(metrology: Metrology) -> bool:
+    """Whether the line has metrology to steer by, though this stroke may lack its reading."""
+    return metrology.steers and not metrology.useless
 
 
 @kernel
@@ -66,10 +88,10 @@ def take_reading(metrology: Metrology, newest_nm: float, leeway_nm: float) -> fl
     error, stall = metrology.error, metrology.stall
     push(metrology.readings_nm, newest_nm)
     reading_nm = metrology.readings_nm[metrology.skew]
-    metrology.present = 0 if math.isnan(reading_nm) else metrology.present + 1
+    apart = _count_reading(metrology, not math.isnan(reading_nm))
     if not metrology.present:
         metrology.calm = 0 if error.strokes - error.updated > TAPS else metrology.calm
-        return 0.0
+        return _take_sparse(metrology, reading_nm, apart) if apart else 0.0
     metrology.moved_nm, metrology.reading_nm = reading_nm - metrology.reading_nm, reading_nm
     surprise_nm = metrology.surprise_nm = reading_nm - metrology.leap.zero_nm - metrology.expected_nm - error.level_nm
     if math.isinf(leeway_nm):
@@ -85,6 +107,42 @@ def take_reading(metrology: Metrology, newest_nm: float, leeway_nm: float) -> fl
     metrology.stray_nm = metrology.left_nm = update(error, surprise_nm)
     metrology.calm, metrology.leap.age, metrology.glitch = metrology.calm + 1, 0, False
     return 0.0
+
+
+@kernel
+def _count_reading(metrology: Metrology, came: bool) -> int:
+    """Returns how many strokes after the last one it came, or 0 if it did not."""
+    apart = metrology.absent + 1 if came else 0
+    if came:
+        metrology.spacing += (min(apart, _WIDEST_SPACING) - metrology.spacing) / _SPACING_MEMORY
+        metrology.sparse = metrology.spacing > (_DENSE if metrology.sparse else _SPARSE)
+    metrology.absent = 0 if came else metrology.absent + 1
+    metrology.present = metrology.present + 1 if came and not metrology.sparse else 0
+    metrology.steers = metrology.present > 0 or (metrology.steers and metrology.absent < TAPS and not metrology.sparse)
+    return apart
+
+
+@kernel
+def _take_sparse(metrology: Metrology, reading_nm: float, apart: int) -> float:
+    """The fringe has already shown any motion of the line, so all of the surprise redefines its position."""
+    error = metrology.error
+    surprise_nm = reading_nm - metrology.leap.zero_nm - metrology.expected_nm - error.level_nm
+    shift(error, surprise_nm)
+    redefined_nm, metrology.reading_nm = surprise_nm - metrology.stray_nm, reading_nm
+    fading = 1 - 1 / _SPACING_MEMORY
+    metrology.held_strokes = fading * metrology.held_strokes + apart
+    metrology.held_squares = fading * metrology.held_squares + (_HELD_SHARE * apart * redefined_nm) ** 2
+    metrology.stray_nm = metrology.left_nm = 0.0
+    metrology.leap.age, metrology.glitch = 0, False
+    return float(redefined_nm)
+
+
+@kernel
+def held_variance(metrology: Metrology) -> float:
+    """What each stroke adds to the variance of a sum of positions, until the sparse readings have plainly ended."""
+    if not metrology.sparse or metrology.useless or metrology.absent >= metrology.held_strokes:
+        return 0.0
+    return metrology.held_squares / metrology.held_strokes
 
 
 @kernel

@@ -4,7 +4,7 @@ import math
 
 from tracker.control import feed as feeding
 from tracker.control import scale as scaling
-from tracker.control.guard import stand_down, watch
+from tracker.control.guard import FIRST_LINE_NOISE, stand_down, watch
 from tracker.control.line import (
     APART,
     CHECKED,
@@ -20,7 +20,7 @@ from tracker.control.line import (
     read_error_nm,
     stray_nm,
 )
-from tracker.control.metrology import is_trusted
+from tracker.control.metrology import is_measured, is_trusted
 from tracker.control.probe import record
 from tracker.control.response import TAPS, identify
 from tracker.control.stability import is_running, is_shaking, note_error
@@ -50,8 +50,10 @@ def review(line: Line, step_nm: float, modelled: bool, noise: float) -> None:
     _watch_limit(line)
     if not line.following:
         _settle(line)
-    elif is_trusted(line.metrology):
+    elif is_measured(line.metrology):
         guard.allows_model, guard.line_noise = True, 0.0
+    elif line.metrology.sparse and not guard.line_noise:  # it seemed to be measured
+        guard.line_noise = FIRST_LINE_NOISE
     if line.tracking and not math.isnan(line.residual_nm):
         feeding.learn_rate(line.feed, step_nm - _error_rate_nm(line))
     if line.closed and line.metrology.present:
@@ -63,7 +65,7 @@ def review(line: Line, step_nm: float, modelled: bool, noise: float) -> None:
 @kernel
 def _error_rate_nm(line: Line) -> float:
     """The setpoints must not go on in the dark at the rate of a reading that drifts."""
-    return line.metrology.error.rate_nm if is_trusted(line.metrology) else 0.0
+    return line.metrology.error.rate_nm if is_measured(line.metrology) else 0.0
 
 
 @kernel
@@ -127,14 +129,14 @@ def _watch_loop(line: Line) -> None:
         ):
             probe.opd_nm = reading_nm = math.nan
             line.events |= FREED * line.stuck
-        record(probe, line.response, reading_nm, line.sent and not _is_at_limit(line))
+        record(probe, line.response, math.nan if metrology.sparse else reading_nm, line.sent and not _is_at_limit(line))
         line.events |= PROBED * (probe.strokes >= probe.due)
     if math.isnan(line.residual_nm):
         return
     error_nm = line.residual_nm - servo.slewed_offset_nm
     if line.scale.in_doubt:
         error_nm += scaling.arrived_nm(line.scale, line.response)
-    if servo.predictive and not (is_trusted(line.metrology) or probe.amplitude_nm):
+    if servo.predictive and not (is_measured(line.metrology) or probe.amplitude_nm):
         watch(line.guard, line.response, servo.delay_strokes, error_nm, line.sigma_nm, line.radian_nm)
     if line.excused or _is_at_limit(line):
         return
@@ -156,5 +158,5 @@ def _is_at_limit(line: Line) -> bool:
 @kernel
 def blame_the_model(line: Line) -> None:
     """The lock was lost in good light, which with no metrology may be the model's doing."""
-    if not is_trusted(line.metrology) and line.guard.recent > line.guard.integrator:
+    if not is_measured(line.metrology) and line.guard.recent > line.guard.integrator:
         stand_down(line.guard, math.inf)

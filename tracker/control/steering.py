@@ -6,7 +6,7 @@ from tracker.arrays import Floats
 from tracker.control import feed as feeding
 from tracker.control.line import ASTRAY, FREED, JUMPED, Line, known_nm, stray_nm
 from tracker.control.line_error import setpoint_for_nm
-from tracker.control.metrology import expect, is_trusted, take_reading
+from tracker.control.metrology import expect, is_measured, take_reading
 from tracker.control.probe import arrived_nm, dither_nm, record
 from tracker.control.response import TAPS, expected_nm, unevenness_nm
 from tracker.control.scale import choose_dither
@@ -168,7 +168,7 @@ def _follow_forecast(line: Line) -> None:
 
 @kernel
 def end_stroke(line: Line) -> None:
-    may_dither = line.tracking and is_trusted(line.metrology) and not line.metrology.stall.missed
+    may_dither = line.tracking and is_measured(line.metrology) and not line.metrology.stall.missed
     choose_dither(line.scale, line.sent, line.servo.max_step_nm / 3 if may_dither else 0.0, line.radian_nm)
     _remember_setpoint(line)
 
