@@ -9,7 +9,7 @@ demo: .venv/install.stamp
 
 # Kernels and bytecode come first, so that the many processes that tests start do not each compile them.
 # The tests that need none of the daemon's kernels run meanwhile. Of the rest, many wait, so three run at a time.
-EARLY := $(addprefix tests/,jit estimation control optics files visibilities/test_errors.py protocol/test_frames.py calibration/test_bad_calibrations.py test_docs.py)
+EARLY := $(addprefix tests/,jit estimation control optics files streams devices/test_axis.py devices/test_counting.py protocol/test_readings.py visibilities/test_errors.py protocol/test_frames.py calibration/test_bad_calibrations.py test_docs.py)
 
 test: .venv/dev.stamp
 	$(BIN)/python -m compileall -q tracker sim_camera

@@ -147,7 +147,7 @@ def test_a_daemon_that_is_compiling_does_not_blame_the_camera():
 def test_a_listener_outlasts_more_retries_than_its_monitor_holds(tmp_path):
     settings = from_dict(GUIDE | {"endpoints": {"frames": f"ipc://{tmp_path}/frames"}})
     with Listener(settings) as listener, zmq.Context() as context, context.socket(zmq.XPUB) as camera:
-        subscription = listener._frames
+        subscription = listener._frames._subscription
         subscription.socket.disconnect(subscription.endpoint)
         subscription.socket.reconnect_ivl = 1  # so that two minutes of retries take four seconds
         subscription.connect()

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from tracker.bridge.header import read_layout
+from tracker.streams.header import read_layout
 
 from sim_camera.bench.lockstep import rms
 from sim_camera.ccd import Ccd
@@ -216,8 +216,8 @@ def test_a_short_fuzz_both_reads_and_refuses(target):
 
 
 def test_the_fuzzer_notices_a_parser_that_misreads(monkeypatch):
-    def careless(data, name):
-        return read_layout(data, name) if data in seeds else read_layout(seeds[0], name)
+    def careless(data, *more):
+        return read_layout(data if data in seeds else seeds[0], *more)
 
     seeds = wire.Headers().seeds
     monkeypatch.setattr(wire, "read_layout", careless)
