@@ -13,7 +13,8 @@ from tracker.config.schema import Config
 
 def slope(before: float, now: float, after: float) -> float:
     """The change during a stroke: that of a smooth path, and none beside a step."""
-    return sorted((now - before, after - now, 0.0))[1]
+    come, go = now - before, after - now
+    return 0.0 if come * go <= 0 else come if abs(come) < abs(go) else go
 
 
 class DelayLine:

@@ -61,7 +61,7 @@ class Light:
         self._bins = np.exp(1j * shifts) * np.sinc(k * self._ramps_nm / (2 * np.pi))
         self._unlike = slice(None if np.ptp(self._spans) else 1)  # bins of one length share their blur
         self._spacing_nm = _ANCHOR_NM * instrument.span_nm[0] / 450
-        self._orders = np.arange(_TERMS)
+        self._orders, self._factors = np.arange(_TERMS), np.ones((bins, 1, _TERMS))  # whose running product is powers
         factorials = np.array([float(math.factorial(order)) for order in range(_TERMS)])
         self._derivatives = (1j * self._k[:, None, :] * self._spacing_nm) ** self._orders[:, None] / factorials[:, None]
         self._throughput = self.exposure[:, None] * np.exp(
@@ -105,8 +105,8 @@ class Light:
         if abs(travel_nm) > _SLOW_NM:
             fringe = self._swept(opd_nm, travel_nm, turn)
         elif travel_nm:
-            offsets = place - anchor + travel_nm / self._spacing_nm * self._times
-            fringe = ((offsets[:, None, None] ** self._orders) @ self._turned(anchor, turn))[:, 0]
+            self._factors[:, 0, 1:] = (place - anchor + travel_nm / self._spacing_nm * self._times)[:, None]
+            fringe = (np.multiply.accumulate(self._factors, 2) @ self._turned(anchor, turn))[:, 0]
         else:
             fringe = (place - anchor) ** self._orders @ self._turned(anchor, turn)
         light = flux_e * np.maximum(self._level + visibility * fringe, 0)

@@ -183,10 +183,12 @@ class Testbed:
             for fault in self._faults:
                 images = fault.picture(images)
             return images
-        pictures = [self._ccd.read(*light) for light in lights]
+        means, pickups = zip(*lights, strict=True)
+        pickup = np.array([np.broadcast_to(own, means[0].shape) for own in pickups]) if self._faults else 0.0
+        pictures = self._ccd.read(np.array(means), pickup)  # in one go, since each draw has a large overhead
         for fault in self._faults:
             pictures[fault.baseline] = fault.picture(pictures[fault.baseline])
-        return np.stack(pictures, axis=1) if self._is_array else pictures[0]
+        return np.ascontiguousarray(pictures.swapaxes(0, 1)) if self._is_array else pictures[0]
 
     def _add_cosmic_rays(self, mean: Floats) -> None:
         if self.scene.cosmic_ray_hz:
