@@ -20,6 +20,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The files with the longest tests go first, so that no worker is left with one of them at the end."""
+    first = ("test_examples.py", "test_deploy.py", "test_simulator.py", "test_monitor.py")
+    items.sort(key=lambda item: item.path.name not in first)
+
+
 @pytest.fixture(scope="session")
 def shared():
     folder = Path(__file__).parents[2] / "shared"

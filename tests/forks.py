@@ -9,9 +9,11 @@ import subprocess
 import sys
 from contextlib import suppress
 
+# The server ignores this process's path.
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), os.path.dirname(__file__)]))
 _FORKS = multiprocessing.get_context("forkserver")  # the server has no threads, so it is safe to fork
 _FORKS.set_forkserver_preload(
-    ["sim_camera.app", "sim_camera.live", "tracker.cli.app"]
+    ["sim_camera.app", "sim_camera.live", "tracker.cli.app", "preloaded"]
     + [f"tracker.service.{name}" for name in ("daemon", "helper", "loop")]
 )
 
