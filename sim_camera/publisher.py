@@ -15,7 +15,7 @@ from tracker.config.schema import Config
 from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.logs import Throttled
-from tracker.service.outlets import FrameRing, ReadingOutlet
+from tracker.service.outlets import ReadingOutlet, Ring
 from tracker.service.sockets import Sockets
 from tracker.streams.header import is_stream
 
@@ -54,7 +54,7 @@ class Publisher:
 
     def __init__(self, sockets: Sockets, config: Config, stroke_hz: float, by_bin: bool) -> None:
         frames, metrology, lines = config.endpoints.frames, config.endpoints.metrology, len(config.moving_telescopes)
-        self._ring = FrameRing(frames) if is_stream(frames) else None
+        self._ring = Ring(frames) if is_stream(frames) else None
         self._socket = None if self._ring else sockets.bind(zmq.XPUB, frames, _QUEUE)
         self._readings = ReadingOutlet(sockets, metrology, lines) if metrology else None
         self._offset = config.endpoints.frame_offset

@@ -12,6 +12,8 @@ from sim_camera.scene import Image, Scene, Slew, Star, Telescope
 from tracker.acquisition.states import diagram
 from tracker.acquisition.warnings import SYMPTOMS
 from tracker.config.schema import Config, Curve
+from tracker.devices import cameras, stages
+from tracker.devices.kinds import kinds
 from tracker.service.metrics import Metrics
 from tracker.service.status import Status
 
@@ -39,7 +41,7 @@ def in_words(schema, plural=False):
     if "enum" in schema:
         if len(schema["enum"]) > 8:
             return "one of those below"
-        *others, last = (f'`"{value}"`' for value in schema["enum"])
+        *others, last = (f"`{json.dumps(value)}`" for value in schema["enum"])
         return f"{', '.join(others)} or {last}"
     if "$ref" in schema:
         return ("curve" if schema["$ref"].endswith("/Curve") else "table") + "s" * plural
@@ -58,12 +60,15 @@ def in_words(schema, plural=False):
     return f"{noun}, {low:,g} to {top}" if top else f"{noun}, {low:,g} or more"
 
 
-def keys(model):
+def keys(model, known=None):
+    """Without those that the `known` model has too."""
     schema, rows = (
         model.model_json_schema()["properties"],
         ["| Key | Default | Allowed | Meaning |", "|---|---|---|---|"],
     )
     for name, field in model.model_fields.items():
+        if known and name in known.model_fields and known.model_fields[name].description == field.description:
+            continue
         default = (
             ""
             if field.is_required() or field.default is None or isinstance(field.default, BaseModel)
@@ -78,6 +83,13 @@ def sections():
         name: field.annotation for name, field in Config.model_fields.items() if isinstance(field.default, BaseModel)
     }
     return "\n\n".join(f"### [{name}]\n\n{keys(model)}" for name, model in models.items())
+
+
+def devices(package, common):
+    parts = [keys(common)]
+    for name, module in kinds(package).items():
+        parts += [f'With `kind = "{name}"`: {module.__doc__}', keys(module.Keys, common)]
+    return "\n\n".join(parts)
 
 
 def metrics():
@@ -104,6 +116,8 @@ def regenerated(text):
         "curve": lambda: keys(Curve),
         "scene": lambda: keys(Scene),
         **{part.__name__.lower(): lambda part=part: keys(part) for part in (Flaws, Telescope, Star, Slew, Image)},
+        "camera": lambda: devices(cameras, cameras.CameraKeys),
+        "drive": lambda: devices(stages, stages.StageKeys),
         "metrics": metrics,
         "fault": lambda: keys(Fault),
         "faults": lambda: table(

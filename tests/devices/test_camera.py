@@ -100,7 +100,7 @@ def test_micro_managers_demo_camera_sends_whole_strokes(micromanager):
 
 
 def test_a_camera_returns_after_it_is_unplugged_and_only_whole_strokes_are_sent(monkeypatch):
-    """Each image holds its true bin. The camera starts at bin 2, spoils one image, and drops another."""
+    """Each image holds its true bin. The camera starts at bin 2, spoils some images, and drops one."""
     monkeypatch.setattr(kinds, "_RETRY_S", 0.0)
     stop, sent = threading.Event(), []
     lives = [range(2, 23), OSError("no such device"), range(2, 12)]
@@ -108,7 +108,7 @@ def test_a_camera_returns_after_it_is_unplugged_and_only_whole_strokes_are_sent(
     def open_camera():
         if isinstance(life := lives.pop(0), Exception):
             raise life
-        images = [Image(None if n == 13 else np.full((1, 3), n % 4), n + 7) for n in life if n != 18]
+        images = [Image(None if n in (2, 13) else np.full((1, 3), n % 4), n + 7) for n in life if n != 18]
 
         def grab(_timeout_s):
             if not images and not lives:

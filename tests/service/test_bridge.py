@@ -13,7 +13,7 @@ from sim_camera.scene import DRIFT
 from support import PATIENCE_S, Rig, cli, eventually
 from tracker.recording.reader import Recording
 from tracker.recording.replay import replay
-from tracker.service.outlets import FrameRing, ReadingOutlet
+from tracker.service.outlets import ReadingOutlet, Ring
 from tracker.streams.header import stream_path
 
 
@@ -77,7 +77,7 @@ def test_it_waits_for_a_version_and_sends_the_metrology_with_each_strokes_last_b
         bridge, frames = rig.start("tracker", "bridge", path), rig.subscribe("frames")
         eventually(lambda: "waiting for" in rig.output(bridge))
         path.unlink()
-        ring, readings, strokes = FrameRing(str(path)), ReadingOutlet(None, metrology, 1), iter(range(10**6))
+        ring, readings, strokes = Ring(str(path)), ReadingOutlet(None, metrology, 1), iter(range(10**6))
 
         def last_frame():
             stroke, t_ns, last = next(strokes), time.time_ns(), None

@@ -13,7 +13,7 @@ from tracker.core.tracker import Tracker
 from tracker.optics.model import build_models
 from tracker.protocol import wire
 from tracker.service.loop import Loop
-from tracker.service.outlets import FrameRing
+from tracker.service.outlets import Ring
 from tracker.service.sources import frame_source
 from tracker.streams.setpoints import SetpointReader
 
@@ -30,7 +30,7 @@ def answers(folder, busy_poll, rows, pictures):
     }
     settings = from_dict(config, folder=folder)
     testbed, endpoints = Testbed(settings, Scene(flux_e=400, dtype="<u2")), settings.config.endpoints
-    source, ring, link = frame_source(None, settings, 0.0), FrameRing(endpoints.frames), SimpleNamespace(busy=False)
+    source, ring, link = frame_source(None, settings, 0.0), Ring(endpoints.frames), SimpleNamespace(busy=False)
     ring.prepare(testbed.expose().counts[:rows])
     with zmq.Context() as context, context.socket(zmq.PUSH) as sender, context.socket(zmq.PULL) as receiver:
         sender.bind("inproc://corrections")

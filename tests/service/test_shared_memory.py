@@ -16,7 +16,7 @@ from tracker.client import Correction, Corrections, Silence
 from tracker.data import Recordings
 from tracker.recording.reader import Recording
 from tracker.recording.replay import replay
-from tracker.service.outlets import FrameRing, ReadingOutlet
+from tracker.service.outlets import ReadingOutlet, Ring
 from tracker.service.sockets import Sockets
 from tracker.streams.header import stream_path
 from tracker.streams.setpoints import STATES, SetpointReader
@@ -40,7 +40,7 @@ class StreamRig(Rig):
         self.readings = metrology and ReadingOutlet(self.sockets, metrology, lines)
 
     def open_camera(self):
-        self.ring = FrameRing(self.endpoints["frames"])
+        self.ring = Ring(self.endpoints["frames"])
         self.ring.prepare(self.testbed.expose().counts[: self.rows])
 
     def await_subscription(self):
@@ -171,6 +171,13 @@ def test_readings_from_another_process_are_used_recorded_and_missed(tmp_path, in
     came = ~np.isnan(recorded_nm)
     assert list(recorded_nm[came]) == list(np.array([exposure.delay_line_nm for exposure in rig.truth])[came])
     assert came.sum() == 150 if in_memory else came.any()  # a reading over ZeroMQ races its frame
+
+
+def test_a_ring_that_is_removed_is_made_again(tmp_path):
+    ring, counts = Ring(f"shm://{tmp_path}/a"), np.zeros((1, 4), ">u2")
+    ring.send(0, counts, 0)
+    (tmp_path / "a").unlink()
+    eventually(lambda: ring.send(None, counts, 0) or (tmp_path / "a").exists())
 
 
 def test_the_simulator_runs_on_streams_and_a_dark_is_taken_from_them():

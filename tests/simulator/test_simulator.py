@@ -11,7 +11,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from tracker.streams.header import read_layout
 
 from sim_camera.bench.lockstep import rms
 from sim_camera.ccd import Ccd
@@ -27,6 +26,7 @@ from tracker.config.schema import Config
 from tracker.config.settings import Settings, from_dict
 from tracker.errors import InputError
 from tracker.optics.model import build_model
+from tracker.streams.header import read_layout
 
 
 def path(strokes, **scene):

@@ -37,7 +37,7 @@ class Acquirer:
     def use(self, camera: Camera) -> None:
         """Until the stop, or until it fails."""
         self.opened += 1
-        counter, have, heard_s = None, 0, time.monotonic()
+        counter, have, heard_s, early = None, 0, time.monotonic(), []
         while not self._stop.is_set():
             if (image := camera.grab(_POLL_S)) is None:
                 if time.monotonic() - heard_s > max(_SILENT_S, _SILENT_STROKES / self._stroke_hz):
@@ -45,8 +45,13 @@ class Acquirer:
                 continue
             t_ns, heard_s = time.time_ns() - round(1e9 * self._keys.latency_s), time.monotonic()
             if counter is None:
-                parts = self._shape[0] if image.pixels is None else self._parts(image.pixels)
+                if image.pixels is None:  # only a sound one shows how many make a stroke
+                    early.append(image)
+                    continue
+                parts = self._parts(image.pixels)
                 counter = ImageCounter(parts, self._first_stroke() * parts + self._keys.first_bin, camera.modulus)
+                for spoilt in early:
+                    counter.place(spoilt.number, spoilt.ticks)
             stroke, part = divmod(counter.place(image.number, image.ticks), parts)
             have = have if self._last and self._last[0] == stroke else 0
             self._last = stroke, heard_s

@@ -35,13 +35,11 @@ class Follower:
 
     def _open(self, recall: int) -> None:
         try:
-            if not os.path.lexists(self.path):
-                raise NotReady
             stream = Stream(self.path, self.tally, self._keywords)
         except NotReady:
             self.problem, self.refused = f"{self.path} is missing or not yet whole", False
-        except InputError as refusal:  # it may also have vanished meanwhile
-            self.problem, self.refused = str(refusal), os.path.lexists(self.path)
+        except InputError as refusal:
+            self.problem, self.refused = str(refusal), True
         else:
             stream.next = max(stream.count - recall, 0)
             self.tally.renewed += self._followed

@@ -1,14 +1,24 @@
 """Taking whole images from one stream, for as long as it lives."""
 
 import os
+import stat
 import struct
 import time
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
 from tracker.errors import InputError
-from tracker.files.disk import open_regular
-from tracker.streams.header import HEADER_BYTES, IDENTITY_BYTES, TIME_AT, TIME_BYTES, NotReady, check_size, read_layout
+from tracker.streams.header import (
+    HEADER_BYTES,
+    IDENTITY_BYTES,
+    TIME_AT,
+    TIME_BYTES,
+    Layout,
+    NotReady,
+    check_size,
+    read_layout,
+)
 from tracker.streams.mapping import Mapping
 
 _MOST_BEHIND = 4096  # slices of a ring that are still worth taking
@@ -30,17 +40,9 @@ class Stream:
 
     def __init__(self, path: Path, tally: Tally, keywords: bool = False) -> None:
         """With `keywords`, those follow each image's pixels. Raises NotReady or InputError."""
-        self.path, self._tally, self._file = path, tally, open_regular(path)
-        self.descriptor = self._file.fileno()
-        try:
-            header, size = os.pread(self.descriptor, HEADER_BYTES, 0), os.fstat(self.descriptor).st_size
-            layout = self.layout = read_layout(header, size, path)
-            self.memory = Mapping(self.descriptor, size)
-        except (NotReady, ValueError, OSError) as error:
-            self.close()
-            if isinstance(error, OSError):
-                raise InputError(f"cannot read {path}: {error.strerror}") from None
-            raise error if isinstance(error, InputError) else NotReady from None
+        self.path, self._tally = path, tally
+        self.descriptor, header, layout, self.memory = _open(path)
+        self.layout, size = layout, len(self.memory)
         # The time, cnt0, cnt1 and the write flag.
         fields = struct.Struct(f"<{TIME_AT}xqq{layout.dialect.counters - TIME_AT - TIME_BYTES}xQQ8xB")
         self._unpack, self._header_bytes = fields.unpack, fields.size
@@ -133,4 +135,26 @@ class Stream:
         return self.count - 1
 
     def close(self) -> None:
-        self._file.close()
+        os.close(self.descriptor)
+
+
+def _open(path: Path) -> tuple[int, bytes, Layout, Mapping]:
+    with ExitStack() as stack:
+        try:
+            descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)  # or a pipe would block for ever
+            stack.callback(os.close, descriptor)
+            header, status = os.pread(descriptor, HEADER_BYTES, 0), os.fstat(descriptor)
+            if not stat.S_ISREG(status.st_mode):
+                raise InputError(f"cannot read {path}: it is not a regular file")
+            if os.pread(descriptor, IDENTITY_BYTES, 0) != header[:IDENTITY_BYTES]:  # that size may be the next stream's
+                raise NotReady
+            layout = read_layout(header, status.st_size, path)
+            memory = Mapping(descriptor, status.st_size)
+        except FileNotFoundError:
+            raise NotReady from None
+        except OSError as error:
+            raise InputError(f"cannot read {path}: {error.strerror}") from None
+        except ValueError as error:  # from the mapping, if the file has been truncated since
+            raise error if isinstance(error, InputError) else NotReady from None
+        stack.pop_all()
+        return descriptor, header, layout, memory

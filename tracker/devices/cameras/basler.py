@@ -16,7 +16,7 @@ _BUFFERS = 512  # so that a stall of tens of milliseconds drops nothing
 class Keys(CameraKeys):
     transport: Literal["usb", "gige", "emulator"] = key(..., "How it is connected. No other kind is searched for")
     serial: str | None = key(None, "Its serial number. By default, the first camera is taken")
-    address: str | None = key(None, "A GigE camera's IP address, so that it need not be searched for")
+    address: str | None = key(None, "Or a GigE camera's IP address")
     trigger_starts: Literal["FrameStart", "FrameBurstStart", "AcquisitionStart"] = key(
         "FrameStart", "One exposure; or a burst of them, by its newer or older name, which can be a stroke"
     )
