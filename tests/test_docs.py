@@ -1,10 +1,15 @@
 import re
+import tomllib
 
 import pytest
 
 from reference import DOCS, regenerated
 from tracker import client, data
 from tracker.config.schema import Config
+from tracker.config.settings import from_dict
+from tracker.devices import cameras, stages
+from tracker.devices.drive import controllers
+from tracker.devices.kinds import checked
 from tracker.protocol.counters import REJECTIONS
 from tracker.service.requests import COMMANDS
 from tracker.service.status import Status
@@ -21,6 +26,22 @@ def test_references_match_the_code_and_links_lead_somewhere(page):
         assert linked.exists(), target
         headings = re.findall(r"^#+ (.*)", linked.read_text(), re.M) if anchor else [""]
         assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in headings], anchor
+
+
+def examples(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (DOCS / page).read_text(), re.S)
+
+
+def test_the_examples_of_devices_and_streams_are_valid(tmp_path, monkeypatch):
+    camera, text, epics, streams = map(tomllib.loads, examples("devices.md", "toml") + examples("streams.md", "toml"))
+    assert checked(cameras, camera["camera"], from_dict(camera), "camera")[0].trigger == "Line1"
+    assert len(controllers(from_dict(epics | {"array": {"telescopes": list("ABC")}}), None)[0].axes) == 3
+    assert controllers(from_dict(text), None)[0].axes[0].path_nm(51) == 2000
+    assert from_dict(streams).config.endpoints.frames == "shm://camera"
+    (tmp_path / "acme.py").write_text(*examples("devices.md", "python"))
+    monkeypatch.setattr(stages, "__path__", [*stages.__path__, str(tmp_path)])
+    keys = {"kind": "acme", "serial": "7", "unit_nm": 1, "range": [0, 1]}
+    assert checked(stages, keys, from_dict({}), "drive")[0].serial == "7"
 
 
 @pytest.mark.parametrize(
