@@ -10,6 +10,8 @@ from sim_camera.mechanics import mechanics
 from sim_camera.scene import Scene
 from tracker.config.schema import Config
 
+_SETTLED_SHARE = 0.5  # of what a lagging line still has to go
+
 
 def slope(before: float, now: float, after: float) -> float:
     """The change during a stroke: that of a smooth path, and none beside a step."""
@@ -30,6 +32,7 @@ class DelayLine:
         self._in_force = deque([0.0] * len(response), len(response))
         self._position_nm = self._lagged_nm = 0.0
         self.moving_nm = 0.0  # during this stroke
+        self.ahead_nm = 0.0  # of its mean position, late in this stroke
         self.late = 0  # setpoints that came after the stroke they were for had begun
 
     def command(self, answered_stroke: int, setpoint_nm: float, forecast_nm: Sequence[float] = ()) -> None:
@@ -51,6 +54,7 @@ class DelayLine:
         # It moves during a stroke as far as it follows a forecast, or still lags. Otherwise it steps between strokes.
         ahead_nm = _planned_nm(self._plan, stroke + 1) - lagged_nm
         self.moving_nm = slope(before_nm, self._position_nm, self._position_nm + ahead_nm)
+        self.ahead_nm = _SETTLED_SHARE * (wanted_nm - lagged_nm)
         return self._position_nm
 
 

@@ -137,6 +137,9 @@ class Scene(Section):
     following_error: list[Triple] = key([], "The line's own wander, as oscillators [Hz, damping ratio, rms nm]")
     travel_nm: Positive | None = key(None, "The delay line stops at ± this")
     metrology: bool = key(True, "Whether frames carry delay_line_nm")
+    metrology_sampled: bool = key(
+        False, "Whether a reading is taken late in its stroke, when the line has settled further"
+    )
     metrology_share: float = key(1.0, "The share of the strokes, at random, that have a reading", ge=0, le=1)
 
     telescopes: dict[str, Telescope] = key({}, "In an array: what differs for a telescope, by its name")

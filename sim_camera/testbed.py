@@ -122,6 +122,10 @@ class Testbed:
         counts = self._read([self._light(index, beams, opd_nm, backward) for index, opd_nm in enumerate(opds_nm)])
         self._twinkle.append(next(self._twinkles))
         self._number = stroke
+        if scene.metrology_sampled:
+            positions_nm = [
+                nm + getattr(arm.line, "ahead_nm", 0.0) for nm, arm in zip(positions_nm, self.arms, strict=True)
+            ]
         for fault in faults:
             self._number, positions_nm[fault.telescope] = (
                 fault.number(self._number),

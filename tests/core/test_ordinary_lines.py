@@ -120,3 +120,10 @@ def test_readings_that_miss_some_strokes_cost_no_tracking_and_leave_no_silent_er
     assert not done.ever_warned()
     assert not faults.outcome(done).silently_wrong
     assert ("metrology_noise" in done.averages()[-1]["flags"]) == (share < 0.9)
+
+
+@pytest.mark.parametrize(("sampled", "warnings"), [(False, {"metrology_scale"}), (True, set())])
+def test_readings_of_moments_pass_for_a_wrong_scale_unless_they_are_known_as_such(sampled, warnings):
+    control = {"control": {"metrology_sampled": sampled}}
+    done = run(1500, control, metrology_sampled=True, bandwidth_hz=200.0, **SHORT)
+    assert (done.ever_warned(), faults.outcome(done).silently_wrong) == (warnings, False)

@@ -24,8 +24,8 @@ def test_a_mirror_moves_by_half_of_the_setpoint_in_its_own_unit_and_sense():
 
 
 def test_it_keeps_its_own_range_and_step_and_enters_the_range_in_steps():
-    assert [axis().target(nm) for nm in (1e9, -1e9)] == [50.5, 49.5]
-    assert [axis(start=start, max_step_nm=4000).target(1e9) for start in (99.0, 130.0, -30.0)] == [100, 128, -28]
+    assert [axis().target(nm) for nm in (1e9, -1e9)] == [52, 48]
+    assert [axis(start=start, max_step_nm=3000).target(1e9) for start in (99.0, 130.0, -30.0)] == [100, 128.5, -28.5]
 
 
 def test_a_setpoint_waits_for_its_stroke_and_the_forecast_is_followed_to_its_end():

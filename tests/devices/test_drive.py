@@ -17,7 +17,7 @@ from tracker.data import Recordings
 from tracker.protocol import wire
 
 # A stage in µm, behind a mirror, whose position falls as the setpoint rises.
-LINE = {"unit_nm": 1000, "sign": -1, "zero": 40.0, "range": [-20, 100]}
+LINE = {"unit_nm": 1000, "sign": -1, "zero": 40.0, "range": [-20, 100], "max_step_nm": 1000}
 STROKE_HZ = 200
 
 

@@ -221,6 +221,10 @@ class Control(Section):
     metrology_tolerance_nm: float | None = key(
         None, "If set, the delay is flagged when delay_line_nm lies further than this from the setpoints", ge=0, le=1e12
     )
+    metrology_sampled: bool | None = key(
+        None,
+        "Whether readings are of moments, and not means over their strokes. By default, if endpoints.metrology is set",
+    )
     state_file: str | None = key(None, "Keeps the last setpoint, for a restart without metrology")
 
 
@@ -371,6 +375,11 @@ class Config(Section):
     @property
     def is_resolved(self) -> bool:
         return self.is_array if self.source.resolved is None else self.source.resolved
+
+    @property
+    def is_metrology_sampled(self) -> bool:
+        sampled = self.control.metrology_sampled
+        return self.endpoints.metrology is not None if sampled is None else sampled
 
     @property
     def telescope_names(self) -> list[str]:

@@ -32,6 +32,7 @@ _RECHECK_STROKES = 100_000  # until a wrong scale is tried again, since the faul
 
 
 class Scale(Part):
+    sampled: bool  # a reading is not its stroke's mean, so a line that lags would seem to have a wrong scale
     # How far the reading moves, over how far it is asked to.
     ratios: Floats  # [_MOVES], sorted
     count: int
@@ -87,7 +88,7 @@ def compare(scale: Scale, asked_change_nm: float, moved_change_nm: float, usable
 
 @kernel
 def _doubt(scale: Scale) -> None:
-    if not scale.in_doubt:
+    if not (scale.in_doubt or scale.sampled):
         scale.in_doubt, scale.strokes, scale.surprises, scale.moves, scale.variance = True, 0, 0.0, 0.0, 0.0
 
 

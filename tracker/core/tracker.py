@@ -118,6 +118,7 @@ class Tracker:
             baseline.sensor.configure(config.search.false_alarm, coherence_strokes, config.is_resolved)
         for telescope in self.telescopes:
             telescope.line.configure(config.control)
+            telescope.line.scale.sampled = config.is_metrology_sampled
             self.beliefs[telescope.number].model.configure(config.control.gain, coherence_strokes)
             telescope.range_nm = config.search.range_nm
         self.acquisition.modulated = config.modulation.kind != "static"

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from tracker.config.schema import Config
 from tracker.devices.stages import StageKeys
 
+_STEPS_AT_ONCE = 4  # of the tracker's own, so that a line that has missed some of a search's can catch up
 _SAME_CLOCK_NS = 10**9  # a time that is further from ours is another clock's, or long past
 
 
@@ -28,7 +29,7 @@ class Axis:
         self.period_ns, self._delay_strokes = 1e9 / config.modulation.stroke_hz, config.control.delay_strokes
         self._scale_nm = keys.sign * keys.passes * keys.unit_nm  # of path, for each unit of the controller
         self._zero = sum(keys.range) / 2 if keys.zero is None else keys.zero
-        self._most_step = (keys.max_step_nm or config.control.max_step_nm) / abs(self._scale_nm)
+        self._most_step = (keys.max_step_nm or _STEPS_AT_ONCE * config.control.max_step_nm) / abs(self._scale_nm)
         self._schedule: deque[Due] = deque()
         self.position = keys.start  # the last that was sent, or that was read at a connection
         self.moves = self.limited = 0

@@ -53,6 +53,8 @@ def controllers(settings: Settings, publish: Callable[[int, int, float], None]) 
         if min(-low_nm, high_nm) < config.control.limit_nm:
             text = "%s reaches only from %.0f to %.0f nm, and the tracker may ask for more: lower control.limit_nm"
             log.warning(text, axis.name, low_nm, high_nm)
+        if (keys.max_step_nm or math.inf) <= config.control.max_step_nm:
+            log.warning("%s can never catch up with a search: keep control.max_step_nm well under its own", axis.name)
     return list(found.values())
 
 

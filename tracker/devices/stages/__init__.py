@@ -20,7 +20,7 @@ class StageKeys(Section):
     )
     zero: float | None = key(None, "The position for a setpoint of 0. By default, the middle of the range")
     start: float | None = key(None, "Where it stands at the start. Needed only if the controller cannot be asked")
-    max_step_nm: float | None = key(None, "Of the path, in one move. By default control.max_step_nm", gt=0)
+    max_step_nm: float | None = key(None, "Of the path, in one move. By default, four times control.max_step_nm", gt=0)
     rate_hz: float | None = key(None, "The most moves a second. By default there is one a stroke", gt=0, le=1e6)
 
     @model_validator(mode="after")
