@@ -49,10 +49,9 @@ class Controller:
                 silent_ns = _SILENT_READ_NS * (now_ns - moved_ns > _SILENT_NS)
                 owed, read_ns = False, now_ns + max(_IDLE_PERIODS * period_ns, rest_ns, silent_ns)
             else:
-                for axis in self.axes:
-                    self._move(stage, axis)
-                # A reading in the middle of a stroke is nearest to its mean.
-                owed, moved_ns, read_ns = True, now_ns, now_ns + period_ns / 2
+                began_ns = max([self._move(stage, axis) for axis in self.axes])
+                # A reading in the middle of the stroke is nearest to its mean, and is over before the next move.
+                owed, moved_ns, read_ns = True, now_ns, began_ns + period_ns / 2
             last_ns = now_ns
 
     def _locate(self, stage: Stage, axis: Axis) -> None:
@@ -65,12 +64,14 @@ class Controller:
             "%s stands at %.9g, which is a setpoint of %.0f nm", axis.name, axis.position, axis.path_nm(axis.position)
         )
 
-    def _move(self, stage: Stage, axis: Axis) -> None:
+    def _move(self, stage: Stage, axis: Axis) -> int:
+        """Returns when the stroke that it serves began, or 0 if no move was due."""
         with self.news:
             due = axis.take(time.time_ns())
         if due:
             stage.move(axis.keys.axis, position := axis.target(due.setpoint_nm))
             axis.note_move(position, due, time.time_ns())
+        return due.t_ns if due else 0
 
     def _read(self, stage: Stage, axis: Axis) -> float | None:
         asked_ns = time.time_ns()
