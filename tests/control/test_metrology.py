@@ -117,3 +117,10 @@ def test_it_steers_by_readings_with_a_few_gaps_and_only_locates_the_line_by_spar
     metrology, positions_nm, _ = read(np.where(missing, np.nan, SETPOINTS_NM + 0.01 * STROKES))
     assert (metrology.sparse, metrology.steers) == (sparse, not sparse)
     np.testing.assert_allclose(positions_nm, SETPOINTS_NM + 0.01 * STROKES, atol=0.03)
+
+
+@pytest.mark.parametrize(("behind_nm", "jumps"), [(1000.0, 0), (5000.0, 1)])
+def test_a_line_may_have_fallen_behind_while_a_reading_was_missing_but_only_by_its_moves(behind_nm, jumps):
+    setpoints_nm = 1000.0 * STROKES
+    readings_nm = np.where(STROKES == 99, np.nan, setpoints_nm - behind_nm * (STROKES >= 100))
+    assert read(readings_nm, setpoints_nm)[0].leap.jumps == jumps

@@ -96,7 +96,11 @@ def take_reading(metrology: Metrology, newest_nm: float, leeway_nm: float) -> fl
     surprise_nm = metrology.surprise_nm = reading_nm - metrology.leap.zero_nm - metrology.expected_nm - error.level_nm
     if math.isinf(leeway_nm):
         return _take_as_it_is(metrology)
-    stood, obeyed = has_stood(stall), stall.obeys
+    # It may have stood still in the strokes that had no reading.
+    stood, obeyed = (
+        has_stood(stall),
+        stall.obeys and not (apart > 1 and abs(surprise_nm) < apart * abs(metrology.asked_nm)),
+    )
     if metrology.present > 1:
         note_move(error, metrology.asked_nm, metrology.moved_nm)
         count_move(stall, metrology.asked_nm, metrology.moved_nm, surprise_nm, gate_nm(error))
