@@ -124,3 +124,11 @@ def test_a_line_may_have_fallen_behind_while_a_reading_was_missing_but_only_by_i
     setpoints_nm = 1000.0 * STROKES
     readings_nm = np.where(STROKES == 99, np.nan, setpoints_nm - behind_nm * (STROKES >= 100))
     assert read(readings_nm, setpoints_nm)[0].leap.jumps == jumps
+
+
+@pytest.mark.parametrize(("denied", "jumps"), [(False, 0), (True, 1)])
+def test_a_leap_back_to_the_setpoints_is_the_line_catching_up_unless_the_fringe_denies_it(denied, jumps):
+    strokes = np.arange(1000)
+    behind_nm = np.clip(3.0 * (strokes - 100), 0, 750) * (strokes < 950)
+    false_nm = 750.0 * (strokes >= 950) if denied else None
+    assert read(30.0 * strokes - behind_nm, 30.0 * strokes, false_nm)[0].leap.jumps == jumps

@@ -58,11 +58,11 @@ def weigh(
 def judge(leap: Leap) -> float:
     """Once it has lasted. Returns how much of it has gone into the zero. The rest is the line's own."""
     before_nm = leap.zero_nm
-    if _undoes(leap, leap.zero_nm):
+    if undoes(leap.size_nm, leap.zero_nm):
         leap.zero_nm = 0.0
     elif leap.nats < 0:
         leap.true_nm = max(leap.true_nm, abs(leap.size_nm)) if leap.from_calm else leap.true_nm
-    elif _is_false(leap) and not _undoes(leap, leap.taken_nm):
+    elif _is_false(leap) and not undoes(leap.size_nm, leap.taken_nm):
         leap.zero_nm, leap.jumps = leap.zero_nm + leap.size_nm, leap.jumps + 1
     return leap.zero_nm - before_nm
 
@@ -74,5 +74,5 @@ def _is_false(leap: Leap) -> bool:
 
 
 @kernel
-def _undoes(leap: Leap, earlier_nm: float) -> bool:
-    return abs(leap.size_nm + earlier_nm) < _UNDOING_SHARE * abs(earlier_nm)
+def undoes(size_nm: float, earlier_nm: float) -> bool:
+    return abs(size_nm + earlier_nm) < _UNDOING_SHARE * abs(earlier_nm)

@@ -96,11 +96,9 @@ def take_reading(metrology: Metrology, newest_nm: float, leeway_nm: float) -> fl
     surprise_nm = metrology.surprise_nm = reading_nm - metrology.leap.zero_nm - metrology.expected_nm - error.level_nm
     if math.isinf(leeway_nm):
         return _take_as_it_is(metrology)
-    # It may have stood still in the strokes that had no reading.
-    stood, obeyed = (
-        has_stood(stall),
-        stall.obeys and not (apart > 1 and abs(surprise_nm) < apart * abs(metrology.asked_nm)),
-    )
+    # The line may have fallen behind in strokes that had no reading, or be catching up with its setpoints.
+    fell_behind = apart > 1 and abs(surprise_nm) < apart * abs(metrology.asked_nm)
+    stood, obeyed = has_stood(stall), stall.obeys and not (fell_behind or leaping.undoes(surprise_nm, error.level_nm))
     if metrology.present > 1:
         note_move(error, metrology.asked_nm, metrology.moved_nm)
         count_move(stall, metrology.asked_nm, metrology.moved_nm, surprise_nm, gate_nm(error))
