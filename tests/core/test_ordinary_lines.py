@@ -127,3 +127,12 @@ def test_readings_of_moments_pass_for_a_wrong_scale_unless_they_are_known_as_suc
     control = {"control": {"metrology_sampled": sampled}}
     done = run(1500, control, metrology_sampled=True, bandwidth_hz=200.0, **SHORT)
     assert (done.ever_warned(), faults.outcome(done).silently_wrong) == (warnings, False)
+
+
+def test_readings_of_moments_that_are_half_too_long_are_named_until_they_are_mended():
+    fault = {"kind": "metrology_gain", "size": 1.5, "seconds": 1.5}
+    done = run(
+        3000, {"control": {"metrology_sampled": True}}, metrology_sampled=True, bandwidth_hz=200.0, faults=[fault]
+    )
+    assert "metrology_scale" in done.ever_warned() - set(done.warnings())
+    assert all(average["flags"] for average in done.averages()[:6])

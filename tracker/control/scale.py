@@ -20,6 +20,7 @@ _QUARTILES_A_SIGMA = 6.0  # the range between the quartiles of that many, over t
 _SIGMA_MEMORY = 8  # medians
 _AGREEING, _AGREEING_SIGMAS = 0.0125, 2.0  # reading and setpoints surely agree this well: a dither could see no less
 _CHANGED_SIGMAS = 5.0  # beyond that, for a gain to have changed
+_MOST_SAMPLED_GAIN = 1.25  # no sound line moves further, whenever in the stroke it is read
 _APART_NM = 1.0  # a reading that has never been further from the setpoints can do no harm
 _DITHER_RAD = 0.5  # a larger one would be quicker, and would endanger the lock
 _OUTLIER_SIGMAS = 4.0
@@ -88,7 +89,9 @@ def compare(scale: Scale, asked_change_nm: float, moved_change_nm: float, usable
 
 @kernel
 def _doubt(scale: Scale) -> None:
-    if not (scale.in_doubt or scale.sampled):
+    if scale.sampled and scale.gain < _MOST_SAMPLED_GAIN:
+        scale.in_doubt, scale.wrong, scale.low, scale.high = False, False, 1.0, 1.0
+    elif not scale.in_doubt:
         scale.in_doubt, scale.strokes, scale.surprises, scale.moves, scale.variance = True, 0, 0.0, 0.0, 0.0
 
 
