@@ -67,11 +67,12 @@ def test_lines_on_one_port_share_a_controller():
         ({"move": "GO"}, False, "move must have {position} once"),
         ({"move": "{position:,.1f}"}, False, "would write the position as '-1,234.5'"),
         ({"move": "{position:q}"}, False, "Unknown format code"),
+        ({"move": "MOV\xa0{position}"}, False, r"'MOV\xa0{position}' is not plain ASCII"),
         ({}, True, "needs a table for each line"),
         ({"telescopes": {"X": {}}}, True, "needs a table for each line"),
         ({"telescopes": {"A": {}, "B": {}}}, True, "drive.telescopes.B has the same controller and axis"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_a_mistake_is_named(changes, array, message):
     with pytest.raises(InputError) as error:

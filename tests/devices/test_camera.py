@@ -99,6 +99,12 @@ def test_micro_managers_demo_camera_sends_whole_strokes(micromanager):
     assert (second.number - first, second.counts.shape, second.full_scale_adu) == (1, (8, 16), 65_535)
 
 
+def test_a_hardware_configuration_with_no_device_is_named(micromanager, tmp_path):
+    (empty := tmp_path / "empty.cfg").touch()
+    with pytest.raises(InputError, match=r"finds no device in .*empty\.cfg"):
+        opened(micromanager | {"config_file": str(empty)})
+
+
 def test_a_camera_returns_after_it_is_unplugged_and_only_whole_strokes_are_sent(monkeypatch):
     """Each image holds its true bin. The camera starts at bin 2, spoils some images, and drops one."""
     monkeypatch.setattr(kinds, "_RETRY_S", 0.0)

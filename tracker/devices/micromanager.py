@@ -19,4 +19,6 @@ def load_core(keys: CoreKeys) -> Any:
     core.enableStderrLog(False)
     core.setDeviceAdapterSearchPaths([keys.adapters_folder])
     core.loadSystemConfiguration(keys.config_file)
+    if set(core.getLoadedDevices()) == {"Core"}:
+        raise InputError(f"Micro-Manager finds no device in {keys.config_file}: save it again with its hardware wizard")
     return core

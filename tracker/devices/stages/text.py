@@ -30,6 +30,9 @@ class Keys(StageKeys):
 
     @model_validator(mode="after")
     def _templates(self) -> Self:
+        for command in (self.move, self.query or "", self.axis, *self.setup):
+            if not command.isascii():  # a controller would ignore it, and the line would stand still
+                raise ValueError(f"{command!a} is not plain ASCII: retype it, if it was pasted from a manual")
         for name, template in (("move", self.move), ("reply", self.reply)):
             if len(_POSITION.findall(template)) != 1:
                 raise ValueError(f"{name} must have {{position}} once")
