@@ -1,9 +1,17 @@
 """Compiled kernels on disk, in real processes."""
 
 import os
+import re
 import resource
 import subprocess
 import sys
+import tomllib
+from importlib.metadata import version
+
+from packaging.requirements import Requirement
+from packaging.version import Version
+
+from support import ROOT
 
 KERNEL = """
 import numpy as np
@@ -33,3 +41,15 @@ def test_a_cache_that_is_full_damaged_or_read_only(tmp_path):
         path.write_bytes(damaged)
         assert "is damaged" in start()[1]
     assert start("import os; os.access = lambda *_, **__: False", preexec_fn=no_space) == ("cached", "")
+
+
+def test_numba_is_bounded_and_its_private_names_stay_in_one_file():
+    private = re.compile(r"numba\.(core|np)\b|\._(cache|reduce|rebuild)\b|\"_nrt\"|targetctx|no_c\w+_wrapper")
+    assert [path.name for path in (ROOT / "tracker").rglob("*.py") if private.search(path.read_text())] == [
+        "internals.py"
+    ]
+    needed = map(Requirement, tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"])
+    (allowed,) = (each.specifier for each in needed if each.name == "numba")
+    installed = Version(version("numba"))
+    assert installed in allowed
+    assert f"{installed.major}.{installed.minor + 1}" not in allowed

@@ -3,23 +3,24 @@
 import hashlib
 import logging
 import os
-import pickle
 import sys
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-import llvmlite
+import llvmlite.binding
 import numba
-from numba.core import compiler, serialize
+import numpy as np
 
+from tracker.jit.internals import freeze, thaw
 from tracker.logs import Throttled, log
 
 _DIGEST_BYTES = 32
 # Modules with no kernels of their own, whose constants or types are compiled into others.
 _READ_BY_KERNELS = (
     "handles",
+    "internals",
     "parts",
     "limits",
     "model",
@@ -45,6 +46,22 @@ def layout_version() -> str:
     return digest.hexdigest()[:16]
 
 
+def library_versions() -> dict[str, str]:
+    """Those that decide the last bits of a result."""
+    return {module.__name__: module.__version__ for module in (np, numba, llvmlite)}
+
+
+@cache
+def _target() -> tuple[object, ...]:
+    """All that machine code depends on, beside its source."""
+    llvm, asked = llvmlite.binding, numba.config
+    features = ""
+    with suppress(RuntimeError):  # LLVM cannot list them on some platforms
+        features = llvm.get_host_cpu_features().flatten()
+    cpu = llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+    return *cpu, asked.CPU_NAME, asked.CPU_FEATURES, asked.ENABLE_AVX, library_versions(), sys.version
+
+
 def cache_folders() -> list[Path]:
     """The first that can be written to takes new kernels. Each is named for their source, callees included."""
     own = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "fringe-tracker")
@@ -63,19 +80,19 @@ class KernelCache:
     def __init__(self, function: Any) -> None:
         self._name = f"{function.__module__}.{function.__qualname__}"
 
-    def _file_name(self, signature: Any, context: Any) -> str:
-        key = str(signature), context.codegen().magic_tuple(), numba.__version__, llvmlite.__version__, sys.version
+    def _file_name(self, signature: Any) -> str:
+        key = str(signature), _target()
         return f"{self._name}-{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}"
 
     def load(self, signature: Any, context: Any) -> Any:
         for folder in cache_folders():
-            path = folder / self._file_name(signature, context)
+            path = folder / self._file_name(signature)
             try:
                 content = memoryview(path.read_bytes())
             except OSError:
                 continue
             if hashlib.sha256(content[_DIGEST_BYTES:]).digest() == content[:_DIGEST_BYTES]:
-                return compiler.CompileResult._rebuild(context, *pickle.loads(content[_DIGEST_BYTES:]))
+                return thaw(content[_DIGEST_BYTES:], context)
             log.warning("%s is damaged, so it is compiled again", path)
             with suppress(OSError):
                 path.unlink()
@@ -86,9 +103,9 @@ class KernelCache:
         return self.load(signature, context)
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        content = serialize.dumps(result._reduce())
+        content = freeze(result)
         for folder in cache_folders():
-            path = folder / self._file_name(signature, result.target_context)
+            path = folder / self._file_name(signature)
             fresh = folder / f"{path.name}.{os.getpid()}.new"
             try:
                 folder.mkdir(parents=True, exist_ok=True)

@@ -1,12 +1,12 @@
 """How kernels are compiled, cached and called."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
 
+from tracker.jit import internals
 from tracker.jit.cache import KernelCache
 from tracker.jit.handles import handle
 from tracker.jit.parts import Part
@@ -14,26 +14,20 @@ from tracker.jit.parts import Part
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered so that they vectorise. NaN and infinity keep their meaning.
-# With no runtime a kernel cannot allocate, and so counts no references.
-_OPTIONS: dict[str, Any] = {
-    "fastmath": {"reassoc", "contract", "nsz"},
-    "error_model": "numpy",
-    "_nrt": False,
-    "no_cfunc_wrapper": True,
-}
+_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 _BOUND: dict[Any, Any] = {}
 
 
 def kernel(function: Function) -> Function:
     """A kernel that only kernels call."""
-    return cast(Function, numba.njit(function, no_cpython_wrapper=True, **_OPTIONS))
+    return cast(Function, numba.njit(function, **_OPTIONS, **internals.CALLED_BY_KERNELS))
 
 
 def entry(function: Function, nogil: bool = False) -> Function:
     """A kernel that Python calls. It is cached on disk, with all that it calls."""
-    compiled = numba.njit(function, nogil=nogil, **_OPTIONS)
+    compiled = numba.njit(function, nogil=nogil, **_OPTIONS, **internals.CALLED_BY_PYTHON)
     if not numba.config.DISABLE_JIT:
-        compiled._cache = KernelCache(function)
+        internals.use_cache(compiled, KernelCache(function))
     return cast(Function, compiled)
 
 
@@ -65,10 +59,5 @@ def was_compiled(function: Any) -> bool:
 
 @cache
 def _compiled(function: Any, signature: tuple[Any, ...]) -> Any:
-    # `compile` would load the whole compiler before it looked in the cache, which is a quarter of the daemon's start.
-    # This shortcut is not public, so any trouble with it leaves the job to `compile`.
-    with suppress(AttributeError, TypeError, OSError):
-        if signature not in function.signatures and (cached := function._cache.load(signature, function.targetctx)):
-            function.targetctx.insert_user_function(cached.entry_point, cached.fndesc, [cached.library])
-            function.add_overload(cached)
+    internals.preload(function, signature)
     return function.compile(signature)

@@ -10,24 +10,26 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import cgutils, types
-from numba.core.imputils import lower_setattr_generic
-from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_global, signature
+from llvmlite import ir
+from numba import types
 from numba.extending import (
     NativeValue,
     infer_getattr,
     lower_builtin,
     lower_getattr_generic,
+    lower_setattr_generic,
     models,
     register_model,
+    type_callable,
     typeof_impl,
     unbox,
 )
-from numba.np.arrayobj import populate_array
 
+from tracker.jit.internals import AttributeTemplate
 from tracker.jit.parts import Part
 
 Shared = TypeVar("Shared")
+_WORD = ir.IntType(64)
 _SCALAR_TYPES = {float: types.float64, int: types.int64, bool: types.boolean}
 
 
@@ -109,7 +111,7 @@ def _wrap(words: list[int], kind: HandleType, owned: Any) -> Handle:
 
 class _Model(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, kind: HandleType) -> None:
-        super().__init__(manager, kind, cgutils.intp_t)
+        super().__init__(manager, kind, _WORD)
 
 
 class _Fields(AttributeTemplate):  # type: ignore[misc]
@@ -125,7 +127,7 @@ def _unbox(_kind: HandleType, value: Any, c: Any) -> Any:
 
 
 def _word(builder: Any, address: Any, index: Any) -> Any:
-    loaded = builder.load(builder.gep(builder.inttoptr(address, cgutils.intp_t.as_pointer()), [index]))
+    loaded = builder.load(builder.gep(builder.inttoptr(address, _WORD.as_pointer()), [index]))
     loaded.set_metadata("invariant.load", builder.module.add_metadata([]))  # so that loops can hoist it
     return loaded
 
@@ -133,8 +135,8 @@ def _word(builder: Any, address: Any, index: Any) -> Any:
 def _cell(context: Any, builder: Any, address: Any, field: _Field) -> tuple[Any, Any]:
     """Where a scalar is, and the type that it is stored as."""
     stored = types.float64 if field.kind == types.float64 else types.int64
-    cells = builder.inttoptr(_word(builder, address, cgutils.intp_t(0)), context.get_value_type(stored).as_pointer())
-    return builder.gep(cells, [cgutils.intp_t(field.word)]), stored
+    cells = builder.inttoptr(_word(builder, address, _WORD(0)), context.get_value_type(stored).as_pointer())
+    return builder.gep(cells, [_WORD(field.word)]), stored
 
 
 def _load_field(context: Any, builder: Any, kind: HandleType, address: Any, name: str) -> Any:
@@ -145,15 +147,16 @@ def _load_field(context: Any, builder: Any, kind: HandleType, address: Any, name
         return context.cast(builder, builder.load(pointer), stored, member)
 
     def word(index: int) -> Any:
-        return _word(builder, address, cgutils.intp_t(field.word + index))
+        return _word(builder, address, _WORD(field.word + index))
 
     if isinstance(member, types.Array):
         array = context.make_array(member)(context, builder)
         shape = [word(1 + axis) for axis in range(member.ndim)]
-        strides = [cgutils.intp_t(context.get_abi_sizeof(context.get_data_type(member.dtype)))]
+        strides = [_WORD(context.get_abi_sizeof(context.get_data_type(member.dtype)))]
         for length in shape[:0:-1]:
             strides.insert(0, builder.mul(strides[0], length))
-        populate_array(array, builder.inttoptr(word(0), array.data.type), shape, strides, strides[-1], meminfo=None)
+        data = builder.inttoptr(word(0), array.data.type)
+        context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None)
         return array._getvalue()
     if isinstance(member, types.Float):
         return builder.bitcast(word(0), context.get_value_type(member))
@@ -168,23 +171,21 @@ def _store_field(context: Any, builder: Any, call: Any, arguments: Any, name: st
     builder.store(context.cast(builder, arguments[1], call.args[1], stored), pointer)
 
 
-class _Length(AbstractTemplate):  # type: ignore[misc]
-    def generic(self, arguments: Any, _options: Any) -> Any:
-        return types.int64(*arguments) if isinstance(arguments[0], HandleType) and arguments[0].item else None
+def _type_length(parts: Any) -> Any:
+    return types.int64 if isinstance(parts, HandleType) and parts.item else None
 
 
-class _Item(AbstractTemplate):  # type: ignore[misc]
-    def generic(self, arguments: Any, _options: Any) -> Any:
-        parts = arguments[0]
-        return signature(parts.item, parts, types.int64) if isinstance(parts, HandleType) and parts.item else None
+def _type_item(parts: Any, index: Any) -> Any:
+    is_list = isinstance(parts, HandleType) and parts.item
+    return parts.item(parts, types.int64) if is_list and isinstance(index, types.Integer) else None
 
 
 def _load_length(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-    return _word(builder, arguments[0], cgutils.intp_t(0))
+    return _word(builder, arguments[0], _WORD(0))
 
 
 def _load_item(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-    return _word(builder, arguments[0], builder.add(arguments[1], cgutils.intp_t(1)))
+    return _word(builder, arguments[0], builder.add(arguments[1], _WORD(1)))
 
 
 typeof_impl.register(Handle)(lambda value, _context: value.kind)
@@ -193,7 +194,7 @@ infer_getattr(_Fields)
 unbox(HandleType)(_unbox)
 lower_getattr_generic(HandleType)(_load_field)
 lower_setattr_generic(HandleType)(_store_field)
-infer_global(len)(_Length)
-infer_global(operator.getitem)(_Item)
+type_callable(len)(lambda _context: _type_length)
+type_callable(operator.getitem)(lambda _context: _type_item)
 lower_builtin(len, HandleType)(_load_length)
 lower_builtin(operator.getitem, HandleType, types.Integer)(_load_item)

@@ -7,6 +7,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, overload
 
+from tracker.jit.internals import CALLED_BY_KERNELS
+
 _WORD, _INT, _FLOAT = ir.IntType(64), ir.IntType(32), ir.DoubleType()
 
 
@@ -33,6 +35,5 @@ def _emit_clock(_context: Any, builder: Any, _signature: Any, _arguments: Any) -
 
 _fence = intrinsic(lambda _typing: (types.none(), _emit_fence))
 _clock = intrinsic(lambda _typing: (types.float64(), _emit_clock))
-_OPTIONS = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-overload(fence, jit_options=_OPTIONS)(lambda: lambda: _fence())
-overload(monotonic_s, jit_options=_OPTIONS)(lambda: lambda: _clock())
+overload(fence, jit_options=CALLED_BY_KERNELS)(lambda: lambda: _fence())
+overload(monotonic_s, jit_options=CALLED_BY_KERNELS)(lambda: lambda: _clock())
