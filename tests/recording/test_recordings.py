@@ -6,6 +6,7 @@ import shutil
 import threading
 
 import msgpack
+import numba
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -90,6 +91,19 @@ def test_replay_notices_a_setpoint_that_differs(eventful, tmp_path):
     stroke["correction"] = msgpack.packb(msgpack.unpackb(stroke["correction"]) | {"setpoint_nm": 1.0})
     (tmp_path / "altered.ftr").write_bytes(b"".join(map(msgpack.packb, altered)))
     assert "1 different" in invoke("replay", tmp_path / "altered.ftr", status=1).stdout
+
+
+@pytest.mark.parametrize("library", [np, numba])
+def test_replay_with_other_libraries_is_unchecked_and_not_different(eventful, tmp_path, library):
+    altered, name = entries(eventful[0]), library.__name__
+    altered[100]["correction"] = msgpack.packb(msgpack.unpackb(altered[100]["correction"]) | {"setpoint_nm": 1.0})
+    for checkpoint in (entry for entry in altered if entry["type"] == "checkpoint"):
+        assert checkpoint["libraries"][name] == library.__version__
+        checkpoint["libraries"][name] = "0.1"
+    (tmp_path / "old.ftr").write_bytes(b"".join(map(msgpack.packb, altered)))
+    done = invoke("replay", tmp_path / "old.ftr")
+    assert f"0 setpoints identical, 0 different, {len(eventful[1])} unchecked" in done.stdout
+    assert f"recorded with {name} '0.1'" in done.stderr
 
 
 def test_replay_with_another_configuration_shows_what_it_would_estimate(eventful, tmp_path):

@@ -76,16 +76,15 @@ def replay(files: RecordingsArgument, config: ConfigOption = None, as_json: Json
         verdict = replay_series(series)
     warn(series.notes())
     if verdict.unchecked:
-        warn(
-            [
-                f"{verdict.unchecked} setpoints could not be checked: they follow a gap, or another release "
-                "recorded them. `reduce` and `export` still read them"
-            ]
-        )
+        others = " and ".join(f"{name} {version!r}" for name, version in verdict.other_libraries.items())
+        why = "they follow a gap, or another release recorded them"
+        why = f"they were recorded with {others}, and other versions round differently" if others else why
+        warn([f"{verdict.unchecked} setpoints could not be checked: {why}. `reduce` and `export` read them"])
     if as_json:
         print(json.dumps(asdict(verdict)))
     else:
-        print(f"{verdict.strokes} strokes: {verdict.identical} setpoints identical, {verdict.different} different")
+        counts = f"{verdict.identical} setpoints identical, {verdict.different} different"
+        print(f"{verdict.strokes} strokes: {counts}" + f", {verdict.unchecked} unchecked" * bool(verdict.unchecked))
         if verdict.different:
             print(
                 f"The first is stroke {verdict.first_different_stroke}; the largest difference is "

@@ -30,7 +30,7 @@ from tracker.errors import InputError
 from tracker.estimation.belief import Belief
 from tracker.estimation.learner import Learner
 from tracker.estimation.pistons import Pistons
-from tracker.jit.cache import layout_version
+from tracker.jit.cache import layout_version, library_versions
 from tracker.jit.compiler import bind, call, was_compiled
 from tracker.jit.handles import handle
 from tracker.optics.model import Model
@@ -377,6 +377,7 @@ class Tracker:
         logic = {"numbering": astuple(self._numbering), "fed": self._fed}
         return {
             "layout": layout_version(),
+            "libraries": library_versions(),
             "setpoint_nm": self.lines[-1].servo.setpoint_nm,
             "setpoints_nm": [line.servo.setpoint_nm for line in self.lines],
             "logic": wire.pack(logic | self._commands.save() | {"acquisition": self.acquisition.memory.save()}),
@@ -384,8 +385,9 @@ class Tracker:
         }
 
     def restore(self, saved: dict[str, Any]) -> bool:
-        """Continue from a snapshot. False, with nothing changed, if other kernels made it."""
-        if saved["layout"] != layout_version() or not self.machine.matches(saved["memory"]):
+        """Continue from a snapshot. False, with nothing changed, if other kernels or libraries made it."""
+        same_code = (saved["layout"], saved.get("libraries")) == (layout_version(), library_versions())
+        if not same_code or not self.machine.matches(saved["memory"]):
             return False
         self.machine.restore(saved["memory"])
         logic = wire.unpack(saved["logic"]) or {}

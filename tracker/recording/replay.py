@@ -1,9 +1,10 @@
 """Driving the core from a recording."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from tracker.core.tracker import Tracker
+from tracker.jit.cache import library_versions
 from tracker.optics.model import build_models
 from tracker.protocol import wire
 from tracker.recording.entries import entries_with_strokes
@@ -20,6 +21,7 @@ class Verdict:
     unchecked: int = 0  # answered, but with no usable checkpoint since the start or the last gap
     largest_difference_nm: float = 0.0
     first_different_stroke: int | None = None
+    other_libraries: dict[str, str] = field(default_factory=dict)  # recorded versions that are not those installed
 
 
 def replay(recording: Recording) -> Verdict:
@@ -42,6 +44,7 @@ def _replay(recording: Recording, entries: Entries, verdict: Verdict) -> Verdict
         kind = entry["type"]
         if kind == "checkpoint" and not in_step:
             in_step = _restore(tracker, entry, recording)
+            verdict.other_libraries |= _other_libraries(entry)
         elif kind == "gap":
             in_step = False
         elif kind == "command" and in_step:
@@ -77,6 +80,11 @@ def _replay(recording: Recording, entries: Entries, verdict: Verdict) -> Verdict
                 if verdict.first_different_stroke is None:
                     verdict.first_different_stroke = stroke.number
     return verdict
+
+
+def _other_libraries(checkpoint: dict[str, Any]) -> dict[str, str]:
+    recorded = found if isinstance(found := checkpoint.get("libraries"), dict) else {}
+    return {name: str(recorded[name]) for name, own in library_versions().items() if recorded.get(name, own) != own}
 
 
 def _restore(tracker: Tracker, checkpoint: dict[str, Any], recording: Recording) -> bool:
