@@ -40,7 +40,7 @@ class _Field(NamedTuple):
     changes: bool  # whether it is among the scalars
 
 
-class HandleType(types.Type):
+class HandleType(types.Type):  # type: ignore[misc]
     def __init__(self, name: str, fields: tuple[_Field, ...] = (), item: Any = None) -> None:
         """A list has the type of its `item`, and no fields."""
         self.fields, self.item = fields, item
