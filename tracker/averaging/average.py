@@ -10,6 +10,7 @@ from tracker.averaging.colour import recoloured
 from tracker.averaging.fit import Fit, Means, converge, fit_at, fit_fringe, mean_flux, window_means
 from tracker.averaging.misfit import measure_misfit
 from tracker.averaging.motion import followed_nm, motion_nm, moving_mean, only_the_lock_moved, runs_fast
+from tracker.averaging.noise import strokes_show_noise
 from tracker.averaging.order import Explanation, explain_misfit
 from tracker.averaging.star import own_crest, shows_another_star
 from tracker.averaging.sums import Window
@@ -23,16 +24,22 @@ _STRONG_POWER = 5.0  # times its noise: under this, a phasor's second-order bias
 _EXCERPT_RAD = 0.3  # rms: the motion that a few strokes may hold
 
 
+def _without_own_opds(totals: dict[str, float]) -> dict[str, float]:
+    return totals | dict.fromkeys(("measured", "opd_nm", "opd_squared", "opd_cubed", "opd_variance"), 0.0)
+
+
 def finish(model: Model, window: Window) -> tuple[dict[str, Any], float]:
     """The `average` message, with None for what cannot be measured, and the significance of its misfit."""
     point, model = model, model if window.star is None else model.for_star(window.star)
     camera, totals, data = model.camera, window.totals, window_means(model, window)
+    if strokes_show_noise(model, window.scatter):
+        totals = _without_own_opds(totals)
     unturned = fit_at(model, data, 0.0, mean_flux(model, data), np.zeros(len(camera.k)))
     fit, found = (unturned, False) if totals["moving"] else fit_fringe(model, data, followed_nm(totals))
     if found and (better := recoloured(model, fit)):  # the fluxes are exact only with tables at the fringe
         model, fit = better, converge(better, data, fit.opd_nm, fit.flux)
     if found and only_the_lock_moved(model, totals, fit):
-        totals = totals | dict.fromkeys(("measured", "opd_nm", "opd_squared", "opd_cubed", "opd_variance"), 0.0)
+        totals = _without_own_opds(totals)
     left_out, misfit = window.distrusted > 0, None
     if found:
         drift_nm = abs(totals["last_position_nm"] - totals["first_position_nm"]) / totals["strokes"]

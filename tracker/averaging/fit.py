@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from tracker.arrays import Complexes, Floats
+from tracker.averaging.noise import DETECTION_NATS, detector_ratio, greatest_ratio
 from tracker.averaging.sums import Window
 from tracker.optics.model import Model
 from tracker.optics.tables import Tables, coefficient_tables
 from tracker.optics.templates import MOST_VISIBILITY
 
-_DETECTION_NATS = 16.0  # above the number of trials: one empty window in 1e7 reports an OPD
 _ROUNDS = 20
 _SATURATED_SHARE = 0.02  # of the strokes: with more, what survives of a sample is its low tail
 _DARKEST = 0.02  # of the flux: no sample is trusted to be darker
@@ -27,6 +27,7 @@ class Means(NamedTuple):
     strokes: Floats  # [bin, channel]: how many are in each mean
     noise_scale: float
     noise_ratio: float  # the larger of that and the measured one, for tests that must not cry wolf
+    noise_bound: float = 1.0  # the most that the ratio may be, for telling a fringe from noise
 
 
 class Fit(NamedTuple):
@@ -46,7 +47,8 @@ def window_means(model: Model, window: Window) -> Means:
     sound = window.masked <= 1 + _SATURATED_SHARE * strokes
     count = np.where(sound | ((sound & (count > 0)).sum(axis=0) < 3), count, 0)
     scale, ratio = window.totals["noise_scale"] / strokes, window.totals["noise_ratio"] / strokes
-    return Means(mean, count, scale, max(scale, ratio))
+    scale = max(scale, detector_ratio(window.scatter))
+    return Means(mean, count, scale, max(scale, ratio), greatest_ratio(window.scatter))
 
 
 def mean_flux(model: Model, data: Means) -> Floats:
@@ -124,7 +126,7 @@ def find_fringe(model: Model, data: Means, followed: float | None) -> float | No
     real, imag = (templates.bank @ features.astype(np.float32)).astype(float).T
     power = (templates.whitening * np.column_stack([real**2, imag**2, real * imag])).sum(axis=1)
     best = int(np.argmax(power * templates.preference))
-    if power[best] < _DETECTION_NATS + math.log(len(power)):
+    if power[best] < (DETECTION_NATS + math.log(len(power))) * max(data.noise_bound / data.noise_scale, 1.0):
         return followed  # too faint to stand alone, but the lock knows the fringe
     near = (best - len(power) // 2) * templates.step_nm
     if len(power) == 1 and followed is not None:

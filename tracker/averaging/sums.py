@@ -28,6 +28,7 @@ class Window(NamedTuple):
     beams_e: Floats
     distrusted: Floats
     excerpt: Excerpt
+    scatter: dict[str, float]  # the scalars of Scatter
     flags: list[str]  # the reasons to doubt it that the loop has seen
     tolerance_nm: float = 1.0
     resolved: bool = False
@@ -90,10 +91,30 @@ class Sums(Part):
         self.opd_nm += by_nm * count
         self.first_opd_nm, self.last_opd_nm = self.first_opd_nm + by_nm, self.last_opd_nm + by_nm
 
-    def window(self, first_stroke: int, locked: bool, excerpt: Excerpt, flags: list[str]) -> Window:
-        totals = {name: getattr(self, name) for name in self.scalars}
+    def window(self, first_stroke: int, locked: bool, excerpt: Excerpt, scatter: "Scatter", flags: list[str]) -> Window:
+        totals, noise = ({name: getattr(part, name) for name in part.scalars} for part in (self, scatter))
         arrays = {name: getattr(self, name).copy() for name in self.members}
-        return Window(first_stroke, locked, totals, excerpt=excerpt, flags=flags, **arrays)
+        return Window(first_stroke, locked, totals, excerpt=excerpt, scatter=noise, flags=flags, **arrays)
+
+
+class Scatter(Part):
+    """The noise of a window's strokes with the loop open.
+
+    Each χ² is against the configured noise, and has its degrees of freedom beside it.
+    """
+
+    strokes: int
+    power: float  # of the band's phasor: 1 a stroke from that noise alone
+    sample_chi_square: float  # of the samples about the fitted fringe
+    sample_freedom: float
+    common_chi_square: float  # of their sums over the channels, in which a flicker or a wandering bias adds up
+    common_freedom: float
+    leftover_chi_square: float  # of what no fringe at any OPD could make
+    leftover_freedom: float
+    scratch: Floats  # [row, channel]
+
+    def __init__(self, channels: int) -> None:
+        self.scratch = np.zeros((5, channels))
 
 
 class Averager(Part):
@@ -101,6 +122,7 @@ class Averager(Part):
 
     locked: Sums
     unlocked: Sums
+    scatter: Scatter
     stroke_power: Floats  # [channel]: the last stroke's |z|², less its noise
     # A search blurs its sums, so the few successive strokes that show the most modulation are kept apart.
     block: Floats  # [bin, channel]
@@ -110,7 +132,7 @@ class Averager(Part):
     excerpt_power: float
 
     def __init__(self, bins: int, channels: int) -> None:
-        self.locked, self.unlocked = Sums(bins, channels), Sums(bins, channels)
+        self.locked, self.unlocked, self.scatter = Sums(bins, channels), Sums(bins, channels), Scatter(channels)
         (self.block, self.excerpt), self.stroke_power = np.zeros((2, bins, channels)), np.zeros(channels)
 
     @property
@@ -124,8 +146,7 @@ class Averager(Part):
 
     def take(self, first_stroke: int, flags: list[str]) -> Window:
         locked = self.locked.strokes > 0
-        window = (self.locked if locked else self.unlocked).window(
-            first_stroke, locked, Excerpt(self.excerpt.copy(), self.excerpt_strokes, self.excerpt_power), flags
-        )
+        excerpt = Excerpt(self.excerpt.copy(), self.excerpt_strokes, self.excerpt_power)
+        window = (self.locked if locked else self.unlocked).window(first_stroke, locked, excerpt, self.scatter, flags)
         self.clear()
         return window

@@ -5,6 +5,7 @@ import math
 from tracker.acquisition.reports import LOST, report_displacement, report_lock, report_look, report_measurement
 from tracker.acquisition.states import State
 from tracker.averaging.accumulate import add_stroke, add_to_excerpt
+from tracker.averaging.scatter import add_scatter
 from tracker.control import line as control
 from tracker.control import oversight, steering
 from tracker.control.metrology import is_trusted
@@ -64,6 +65,8 @@ def absorb(machine: Machine, exchange: Exchange) -> bool:
         if not machine.doubted:
             _average(machine, baselines[b])
         sensing.learn(baselines[b].sensor, machine.pistons.misplaced[b])
+        if baselines[b].sensor.duty == sensing.WATCH and not machine.doubted:
+            add_scatter(baselines[b].averager.scatter, baselines[b].sensor)
     for t in range(len(lines)):
         if lines[t].following and is_trusted(lines[t].metrology):
             coupling.tell_metrology(machine, t)

@@ -87,6 +87,8 @@ class Sensor(Part):
     locked: bool  # it is told where to expect a fringe
     sees: bool  # this stroke is fresh, has light, and is no flash
     found: bool  # it showed a fringe away from the expected one, and the lock began anew there
+    chi_square: float  # of this stroke's counts that no flux or fringe could make
+    freedom: float  # its degrees of freedom; 0 with no light, or with a masked sample
     changes: int  # to the channels that are trusted, ever
 
     def __init__(self, model: Model) -> None:
@@ -272,8 +274,12 @@ def change_fringe(sensor: Sensor) -> None:
 def learn(sensor: Sensor, misplaced: bool) -> None:
     """Update the running flux, noise and star. A `misplaced` fringe is not the one that the array holds."""
     phasors, light, look = sensor.phasors, sensor.light, sensor.look
+    sensor.chi_square = sensor.freedom = 0.0
     if sensor.sees and phasors.amplitude > 0:
         learn_profile(light, phasors.fit[FLUX], phasors.covariance[FLUX_FLUX], phasors.camera.share, phasors.trusted)
+        chi_square, freedom = leftover(sensor.matched, phasors, light)
+        if not phasors.masked:
+            sensor.chi_square, sensor.freedom = chi_square, freedom
         if light.strokes > _SETTLING_STROKES:
             _learn_noise(sensor)
     if not (sensor.locked and sensor.sees):
@@ -313,9 +319,8 @@ def _learn_fringe(sensor: Sensor, misplaced: bool) -> None:
 @kernel
 def _learn_noise(sensor: Sensor) -> None:
     phasors, light, (features, bins, _) = sensor.phasors, sensor.light, sensor.matched.templates.basis.shape
-    chi_square, freedom = leftover(sensor.matched, phasors, light)
     if not phasors.masked:
-        learn_noise(light, chi_square, freedom)
+        learn_noise(light, sensor.chi_square, sensor.freedom)
     note_noise(sensor.channels, phasors, light, sensor.matched.unexplained, bins - 1 - features)
     if sensor.strokes % _REVIEW_EVERY == 0 and review_channels(sensor.channels, phasors, light):
         phasors.stale, sensor.changes = True, sensor.changes + 1

@@ -1,0 +1,49 @@
+"""Short files from a camera that is noisier than configured."""
+
+import numpy as np
+import pytest
+
+from sim_camera.bench.bounds import cramer_rao_nm
+from sim_camera.bench.lockstep import Bench, rms
+
+
+CAMERAS = [
+    {"instrument": {"channels": 4}},
+    {"instrument": {"channels": 1}},
+    {"instrument": {"channels": 16}, "modulation": {"bins": 4}},
+    {"instrument": {"channels": 16}, "modulation": {"bins": 3}},
+    {"instrument": {"band_nm": [1960, 2440], "channels": 6}, "modulation": {"kind": "static", "bins": 4}},
+]
+
+
+def first_average(bench, means_e, times, rng):
+    counts = means_e + times * np.sqrt(means_e + 1) * rng.normal(size=means_e.shape)
+    return bench.reduce(counts, len(counts))[0]
+
+
+@pytest.mark.parametrize("sections", CAMERAS)
+def test_noise_is_no_fringe_and_a_fringe_in_it_is_found(sections):
+    bench, rng = Bench(sections), np.random.default_rng(0)
+    for flux_e, times, strokes in [(100, 2.4, 25), (0, 2.4, 25), (1000, 5, 25), (100, 2.4, 200)] * 5:
+        empty = first_average(bench, np.full((strokes, *bench.settings.config.shape), flux_e), times, rng)
+        assert (empty["opd_nm"], "no_fringe" in empty["flags"]) == (None, True)
+    for opds_nm in (np.full(25, 40.0), rng.uniform(-150, 230, 25)):
+        fringes = np.array([bench.light.mean(opd_nm, 3000, 0.9) for opd_nm in opds_nm])
+        assert first_average(bench, fringes, 2.4, rng)["opd_nm"] == pytest.approx(opds_nm.mean(), abs=5)
+
+
+def test_a_flicker_that_all_channels_share_is_no_fringe(bench):
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        flickering = 1000 * (1 + 0.02 * rng.normal(size=(25, 8, 1))) * np.ones(80)
+        assert first_average(bench(80), flickering, 1, rng)["opd_nm"] is None
+
+
+@pytest.mark.parametrize("times", [1, 2.4])
+def test_the_sigma_of_a_few_strokes_is_that_of_their_own_noise(bench, times):
+    rng, fringes = np.random.default_rng(0), np.array([bench(16).light.mean(0.0, 1000, 0.9)] * 5)
+    averages = [first_average(bench(16), fringes, times, rng) for _ in range(40)]
+    bound_nm = times * cramer_rao_nm(bench(16).light, 0.0, 1000) / np.sqrt(5)
+    assert np.mean([average["opd_sigma_nm"] for average in averages]) == pytest.approx(bound_nm, rel=0.1)
+    assert rms([average["opd_nm"] for average in averages]) == pytest.approx(bound_nm, rel=0.3)
+    assert not any(average["flags"] for average in averages)
