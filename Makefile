@@ -38,7 +38,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/install.stamp: pyproject.toml constraints.txt | $(BIN)/python
-	$(PIP) -e '.[plot,fits,monitor,xlsx]'
+	$(PIP) -e '.[plot,fits,monitor,xlsx,tiff,hdf5]'
 	touch $@
 
 .venv/dev.stamp: pyproject.toml constraints.txt | $(BIN)/python

@@ -19,7 +19,7 @@ _HEADINGS = "first stroke,strokes,OPD nm,sigma nm,delay nm,group delay nm,flux e
 def reduce(
     files: Annotated[
         list[Path],
-        typer.Argument(help="Recordings, or counts [stroke, bin, channel] as .npy or FITS; or folders of them."),
+        typer.Argument(help="Recordings, or counts [stroke, bin, channel] as .npy, FITS, TIFF or HDF5; or folders."),
     ],
     config: ConfigOption = None,
     as_json: JsonOption = False,

@@ -1,5 +1,7 @@
 """Columns of numbers, such as scans, from arrays or text."""
 
+import math
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -8,47 +10,74 @@ from tracker import limits
 from tracker.arrays import Array
 from tracker.errors import InputError
 from tracker.files.any_table import read_any_table
-from tracker.files.cubes import map_npy
-from tracker.files.disk import open_regular, read_bytes
-from tracker.files.formats import HEAD_BYTES, NPY, format_of
+from tracker.files.cubes import split_choice, unread_format
+from tracker.files.disk import read_bytes
+from tracker.files.formats import CONVERSIONS, format_of_file
+from tracker.files.stacks import OPENERS, choose, listed, open_stacks
+from tracker.files.table import LONG_ROW
 
 
 def read_numbers(
     path: Path, wanted: int, columns: list[int] | None = None, decimal: str | None = None, remedy: str = ""
 ) -> Array:
-    """`wanted` columns of a `.npy` file or a table. Further axes of an array are flattened into columns.
+    """`wanted` columns of an array or a table, or as many long rows. Further axes are flattened into columns.
 
     `remedy` says what to do about a file with another number of columns.
     """
-    with open_regular(path) as file:
-        is_npy = format_of(file.read(HEAD_BYTES)) == NPY
+    path, choice = split_choice(path)
+    if (kind := format_of_file(path)) in CONVERSIONS:
+        raise unread_format(path, kind)
     if path.stat().st_size > limits.SCAN_BYTES:
         raise InputError(f"{path} is larger than the limit of {limits.SCAN_BYTES // 2**20} MiB")
 
-    def choose(available: list[int]) -> list[int]:
-        chosen = available if columns is None else columns
-        if len(chosen) != wanted:
-            given = f"{path} has" if columns is None else "--columns names"
-            raise InputError(f"{given} {len(chosen)} column(s), where {wanted} are needed{remedy}")
-        return chosen
+    def lies_in_rows(rows: int, width: int) -> bool:
+        if columns is None and wanted in (rows, width):
+            return width != wanted and width >= LONG_ROW
+        return rows < LONG_ROW <= width
 
-    if not is_npy:
+    def chosen(available: list[int], what: str) -> list[int]:
+        if len(taken := available if columns is None else columns) != wanted:
+            given = f"{path} has" if columns is None else "--columns names"
+            raise InputError(f"{given} {len(taken)} {what}(s), where {wanted} are needed{remedy}")
+        return taken
+
+    if kind in OPENERS:
+        array = _read_array(kind, path, choice)
+    else:
         table = read_any_table(
             read_bytes(path, limits.SCAN_BYTES),
             str(path),
             least_columns=min(wanted, 2),
             decimal=decimal,
             decimal_setting="--decimal , or --decimal ." if remedy else "the file to decimal points",
+            sheet=choice,
+            sheet_remedy=f"choose one as {path.name}[NAME]",
         )
-        return np.column_stack([table.column(table.index(column)) for column in choose(table.numeric_columns)])
-    array = np.atleast_1d(map_npy(path))
-    array = array.reshape(len(array), int(np.prod(array.shape[1:])))
-    chosen = choose(list(range(array.shape[1])))
-    if not len(array) or max(chosen) >= array.shape[1]:
+        if not lies_in_rows(len(table.values), len(table.numeric_columns)):
+            return np.column_stack([table.column(table.index(c)) for c in chosen(table.numeric_columns, "column")])
+        array = table.turned().values.T
+    what = "row" if lies_in_rows(*array.shape) else "column"
+    array = array.T if what == "row" else array
+    taken = chosen(list(range(array.shape[1])), what)
+    if not len(array) or max(taken) >= array.shape[1]:
         raise InputError(
-            f"{path} has no column {max(chosen)}: it has {len(array)} rows of {array.shape[1]}, counted from 0"
+            f"{path} has no {what} {max(taken)}: it has {array.shape[1]}, counted from 0, of {len(array)} numbers each"
         )
-    numbers = np.array(array[:, chosen])
-    for row, column in np.argwhere(~np.isfinite(numbers))[:1]:
-        raise InputError(f"{path}: row {row} of column {chosen[column]} is not a finite number")
+    numbers = np.array(array[:, taken])
+    for place, column in np.argwhere(~np.isfinite(numbers))[:1]:
+        raise InputError(f"{path}: number {place} of {what} {taken[column]} is not a finite number")
     return numbers
+
+
+def _read_array(kind: str, path: Path, choice: str | None) -> Array:
+    """With two axes."""
+    with ExitStack() as files:
+        stack, *others = stacks = choose(open_stacks(kind, path, path, files), choice, path)
+        if others:
+            raise InputError(f"{path} has several arrays: {listed(stacks)}. Choose one as {path.name}[NAME]")
+        if not stack.shape or not 0 < math.prod(stack.shape) <= limits.SCAN_BYTES:
+            raise InputError(f"{path} has shape {list(stack.shape)}, which is empty or beyond the size limit")
+        try:
+            return stack.read(slice(None)).reshape(stack.shape[0], -1)
+        except Exception as error:  # each library and codec has its own kinds
+            raise InputError(f"{path} is damaged or cut short: {error}") from None

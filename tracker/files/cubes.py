@@ -6,9 +6,11 @@ import re
 import shutil
 import tempfile
 import warnings
+import weakref
 import zlib
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,27 +18,24 @@ import numpy as np
 
 from tracker.arrays import Array, Floats
 from tracker.errors import InputError, need_extra
-from tracker.files.disk import open_regular
-from tracker.files.formats import FITS, GZIP, HEAD_BYTES, NPY, format_of
+from tracker.files.formats import CONVERSIONS, FITS, GZIP, format_of_file
+from tracker.files.stacks import OPENERS, Stack, choose, listed, open_stacks
 from tracker.files.times import start_s
 
-SUFFIXES = (".fits", ".fit", ".fts", ".fits.gz", ".fits.fz"), (".npy", ".npy.gz")  # by which a folder's are found
+# By which a folder's files are found. Those that cannot be read come last, so that the error can say what to do.
+SUFFIXES = (
+    (".fits", ".fit", ".fts", ".fits.gz", ".fits.fz"),
+    (".npy", ".npy.gz"),
+    (".tif", ".tiff"),
+    (".h5", ".hdf5", ".hdf", ".nxs"),
+    (".spe", ".sif"),
+)
 _PIECE_SAMPLES = 2**19
 Shape = tuple[int, ...]
 
 
-def map_npy(path: Path, name: object = None) -> Array:
-    try:
-        array: Array = np.load(path, mmap_mode="r", allow_pickle=False)
-    except Exception as error:  # the header's parser raises many kinds
-        raise InputError(f"{name or path} is damaged, cut short or not a plain array: {error}") from None
-    if array.dtype.kind not in "iuf":
-        raise InputError(f"{name or path} holds {array.dtype}, and counts must be integers or floats")
-    return array
-
-
 def split_choice(path: Path) -> tuple[Path, str | None]:
-    """`run.fits[2]` and `run.fits[SCI]` choose among a file's HDUs."""
+    """`run.fits[2]` and `run.fits[SCI]` choose among a file's arrays."""
     chosen = re.fullmatch(r"(.+)\[([^]]+)]", str(path))
     return (Path(chosen[1]), chosen[2]) if chosen and not path.exists() else (path, None)
 
@@ -56,39 +55,47 @@ def rows_in(shape: Shape, stroke: Shape) -> int:
     return math.prod(shape) // math.prod(stroke[1:]) * fits
 
 
+def unread_format(path: Path, kind: str | None) -> InputError:
+    if kind in CONVERSIONS:
+        return InputError(f"{path} is in the format {kind}, which is not read: {CONVERSIONS[kind]}")
+    named = f", but in the format {kind}" * bool(kind)
+    return InputError(f"{path} is not a .npy, FITS, TIFF or HDF5 file, or a recording{named}")
+
+
+def _section(hdu: Any, rows: slice) -> Array:
+    return np.array(hdu.section[rows])
+
+
 class Cube:
-    """A `.npy` or FITS file, perhaps gzipped. An exported recording also has stroke numbers and positions."""
+    """A `.npy`, FITS, TIFF or HDF5 file, perhaps gzipped. An export has stroke numbers and positions too."""
 
     def __init__(self, path: Path) -> None:
         self.path, choice = split_choice(path)
-        self._plain = self.path
+        self._plain, self._files = self.path, ExitStack()
+        weakref.finalize(self, self._files.close)  # a folder may hold more files than can be open at once
         self._table: Any = None
+        self._hdus: Any = None
         self.notes: list[str] = []
-        kind = self._format()
-        if kind == GZIP:  # once, since each seek in it would start from the top
-            self._unzipped = self._unzip()
-            self._plain = Path(self._unzipped.name)
-            kind = self._format()
-        self._hdus: list[Any] = []
+        if (kind := format_of_file(self._plain)) == GZIP:  # once, since each seek in it would start from the top
+            self._plain = Path(self._unzip().name)
+            kind = format_of_file(self._plain)
         if kind == FITS:
-            self._open_fits(choice)
-        elif kind != NPY:
-            named = f", but in the format {kind}" * bool(kind)
-            raise InputError(f"{self.path} is not a .npy file, a FITS file or a recording{named}")
-        self.shapes = [tuple(hdu.shape) for hdu in self._hdus] or [map_npy(self._plain, self.path).shape]
+            stacks = self._open_fits()
+        elif kind in OPENERS:
+            stacks = open_stacks(kind, self._plain, self.path, self._files)
+        else:
+            raise unread_format(self.path, kind)
+        self._stacks = choose(stacks, choice, self.path)
+        self.shapes = [stack.shape for stack in self._stacks]
         self.shape = max(self.shapes, key=len)
         if not self.shape or 0 in self.shape:
             raise InputError(
                 f"{self.path} has shape {list(self.shape)}, and must be a non-empty [stroke, bin, channel]"
             )
 
-    def _format(self) -> str | None:
-        with open_regular(self._plain) as file:
-            return format_of(file.read(HEAD_BYTES))
-
     def _unzip(self) -> Any:
         try:
-            plain = tempfile.NamedTemporaryFile(prefix="fringe-")  # noqa: SIM115  it lasts as long as the cube
+            plain = self._files.enter_context(tempfile.NamedTemporaryFile(prefix="fringe-"))  # noqa: SIM115
             with gzip.open(self.path) as zipped:
                 shutil.copyfileobj(zipped, plain)
             plain.flush()
@@ -96,23 +103,24 @@ class Cube:
             raise InputError(f"cannot unpack {self.path} into {tempfile.gettempdir()}: {error}") from None
         return plain
 
-    def _open_fits(self, choice: str | None) -> None:
+    def _open_fits(self) -> list[Stack]:
         fits = need_extra("astropy.io.fits", "fits")
         try:
             with warnings.catch_warnings(record=True, action="always") as complaints:
-                hdus = fits.open(self._plain, memmap=False, lazy_load_hdus=False)
+                hdus = self._hdus = fits.open(self._plain, memmap=False, lazy_load_hdus=False)
             self.notes += [f"{self.path}: {complaint.message}" for complaint in complaints[:1]]
-            self._primary = hdus[0].header
-            self._numbers = {id(hdu): number for number, hdu in enumerate(hdus)}
-            self._hdus = [hdu for hdu in hdus if hdu.is_image and hdu.shape and hdu.name != "CONFIG"]
-            if self._hdus and "STROKES" in hdus and "STROKE0" in self._hdus[0].header:
+            stacks = [
+                Stack(number, hdu.name, tuple(hdu.shape), partial(_section, hdu))
+                for number, hdu in enumerate(hdus)
+                if hdu.is_image and hdu.shape and hdu.name != "CONFIG"
+            ]
+            if stacks and "STROKES" in hdus and "STROKE0" in hdus[stacks[0].number].header:
                 self._table = hdus["STROKES"]
         except Exception as error:  # astropy raises many kinds
             raise InputError(f"{self.path} is damaged: {error}") from None
-        if choice:
-            self._hdus = [hdu for hdu in self._hdus if choice.upper() in (hdu.name, str(self._numbers[id(hdu)]))]
-        if not self._hdus:
-            raise InputError(f"{self.path} has no image" + f" in HDU {choice}" * bool(choice))
+        if not stacks:
+            raise InputError(f"{self.path} has no image")
+        return stacks
 
     def fit(self, stroke: Shape, any_order: bool = False) -> int:
         """Choose the parts that hold strokes of this shape, and return how many strokes that makes."""
@@ -132,25 +140,31 @@ class Cube:
         if not any(rows):
             return 0
         self._parts = [part for part, count in enumerate(rows) if count]
-        if self._hdus:
-            self._choose_hdus(rows)
+        self._choose_family(rows)
         total = sum(rows[part] for part in self._parts)
         if self._table is not None and self._table.header.get("NAXIS2") != total // stroke[0]:
             self._table = None
         return total
 
-    def _choose_hdus(self, rows: list[int]) -> None:
+    def _choose_family(self, rows: list[int]) -> None:
         """Those named alike are one series. Another name may be a dark, a mask or the errors."""
-        families = [re.sub(r"PRIMARY|COMPRESSED_IMAGE|[\d_ -]+$", "", hdu.name) for hdu in self._hdus]
+        families = [re.sub(r"PRIMARY|COMPRESSED_IMAGE|[\d_ -]+(?=/|$)", "", stack.name) for stack in self._stacks]
+        if self._hdus is None and len({families[part] for part in self._parts}) > 1:  # only FITS puts the data first
+            fitting = listed([self._stacks[part] for part in self._parts])
+            raise InputError(
+                f"{self.path} has several arrays that fit: {fitting}. Choose one as {self.path.name}[NAME]"
+            )
         first = next((part for part in self._parts if rows[part] > 1), self._parts[0])
         singles = [families[part] for part in self._parts if rows[part] == 1]
         if rows[first] == 1 and singles[0] not in singles[1:2] and len(singles) > 1:
             families[first] = singles[1]  # the primary has no name of its own
         self._parts = [part for part in self._parts if families[part] == families[first]]
-        others = [hdu for part, hdu in enumerate(self._hdus) if part not in self._parts]
-        if others:
-            named = ", ".join(f"{self._numbers[id(hdu)]} {hdu.name!r} {list(hdu.shape)}" for hdu in others[:5])
-            self.notes.append(f"{self.path}: left out {len(others)} HDU(s): {named}. Read one as {self.path.name}[N]")
+        chosen = set(self._parts)
+        others = [stack for part, stack in enumerate(self._stacks) if part not in chosen]
+        if others and self._hdus is not None:
+            self.notes.append(
+                f"{self.path}: left out {len(others)} HDU(s): {listed(others)}. Read one as {self.path.name}[N]"
+            )
         if len(self._parts) > 1 and rows[first] > self._stroke[0]:
             self.notes.append(
                 f"{self.path}: read its {len(self._parts)} cubes in turn. Read one as {self.path.name}[N]"
@@ -165,12 +179,11 @@ class Cube:
                 whole = math.prod(shape[1:]) % math.prod(self._stroke[1:]) > 0  # its first axis is within an exposure
                 size = shape[0] if whole else max(1, _PIECE_SAMPLES // math.prod(shape[1:]))
                 for first in range(0, shape[0], size):
-                    # Mapped anew each time, so that the pages read so far leave this process.
-                    source = self._hdus[part].section if self._hdus else map_npy(self._plain, self.path)
-                    rows = np.array(source[first : min(first + size, shape[0])]).reshape(-1, *self._stroke[1:])
+                    rows = self._stacks[part].read(slice(first, min(first + size, shape[0])))
+                    rows = rows.reshape(-1, *self._stroke[1:])
                     done += len(rows)
                     yield rows
-        except (OSError, ValueError, TypeError, KeyError) as error:
+        except Exception as error:  # each library and codec has its own kinds
             raise self._damaged(done // self._stroke[0], error) from None
 
     def pieces(self) -> Iterator[tuple[Array, Array, Floats]]:
@@ -196,12 +209,12 @@ class Cube:
     @property
     def time_s(self) -> float:
         """After `choose`: the Unix time at which it begins, or NaN."""
-        if not self._hdus:
+        if self._hdus is None:
             return math.nan
         with suppress(OSError, ValueError, TypeError, IndexError):
             if self.is_labelled:
                 return float(self._table_rows(0, 1)["t_ns"][0]) / 1e9
-            return start_s(self._primary, self._hdus[self._parts[0]].header)
+            return start_s(self._hdus[0].header, self._hdus[self._stacks[self._parts[0]].number].header)
         return math.nan
 
     def _table_rows(self, first: int, count: int) -> Array:

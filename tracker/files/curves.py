@@ -11,7 +11,7 @@ from tracker.arrays import Floats
 from tracker.errors import InputError
 from tracker.files.any_table import read_any_table
 from tracker.files.astronomy import in_nanometres
-from tracker.files.table import Table
+from tracker.files.table import LONG_ROW, Table
 
 _NM = {"nm": 1.0, "um": 1000.0, "angstrom": 0.1}
 _UNIT_WORDS = {
@@ -20,7 +20,12 @@ _UNIT_WORDS = {
     "angstrom": r"å|aa|(?<=[(\[_/])a|[aå]ngstr(o|ö|oe)ms?|ang",
 }
 _WAVELENGTH = re.compile(r"(?i)wave|lambda|λ|\bwl\b|wellenl|longueur")
-_AUXILIARY = re.compile(r"(?i)err|sigma|uncert|ivar|variance|\bstd|fwhm|width|qual|\bdq\b|flag|mask|totexp|exptime|snr")
+# Columns that say how the values were measured, or how well.
+_AUXILIARY = re.compile(
+    r"(?i)err|sigma|uncert|ivar|variance|\bstd|fwhm|width|qual|\bdq\b|flag|mask|totexp|exptime|snr"
+    r"|^(notes?|comments?|remarks?|item|part|lot|batch|serial|rev(ision)?|date|year|no|nr|index|row|id|toleran\w+"
+    r"|temp(erature)?|angle|aoi)\b|^#$"
+)
 _FALLEN = 0.005  # of a filter's peak: an end this low has fallen to zero
 _MOST_FRACTION, _MOST_PERCENT = 1.1, 110.0  # a measured curve overshoots a little
 
@@ -88,6 +93,8 @@ def read_curve(curve: Curve, data: bytes, span_nm: tuple[float, float], may_end:
         sheet=curve.sheet,
         sheet_remedy="set " + _setting(curve, 'sheet = "NAME"'),
     )
+    if len(table.values) <= 2 and len(table.numeric_columns) >= LONG_ROW and curve.column is None:
+        table = table.turned()
     across = _wavelength_column(curve, table)
     wavelength = table.column(across)
     steps = np.diff(wavelength) * np.sign(wavelength[-1] - wavelength[0])
@@ -168,7 +175,8 @@ def _wavelength_column(curve: Curve, table: Table) -> int:
     named = [column for column in table.numeric_columns if _WAVELENGTH.match(table.label(column))]
     if not table.numeric_columns:
         raise InputError(f"{curve.file} has no numbers with that decimal mark")
-    return (named or table.numeric_columns)[0]
+    unexplained = [column for column in table.numeric_columns if not _AUXILIARY.search(table.label(column))]
+    return (named or unexplained or table.numeric_columns)[0]
 
 
 def _units_in(text: str) -> list[str]:

@@ -9,13 +9,14 @@ from typing import Any
 
 from tracker import limits
 from tracker.errors import InputError, need_extra
-from tracker.files.table import is_number
+from tracker.files import summaries
+from tracker.files.table import LONG_ROW, is_number
 
-_MOST_COLUMNS, _MOST_ROWS = 256, 2**20
+_MOST_COLUMNS, _MOST_ROWS = 2**14, 2**20  # Excel's own
 
 
 def sheet_as_text(data: bytes, name: str, sheet: str | None, setting: str) -> bytes:
-    """With tabs, and with only the columns that hold numbers. Rows and columns keep their places."""
+    """With tabs, and with only the columns of numbers and a summary's labels. All keep their places."""
     sheets = {title: _numeric_part(rows) for title, rows in _read(data, name).items()}
     titles = [title for title, text in sheets.items() if (text if sheet is None else title == sheet)]
     if len(titles) != 1:
@@ -47,11 +48,16 @@ def _cells(sheet: Any) -> list[list[str]]:
 
 def _numeric_part(rows: list[list[str]]) -> str:
     counts = Counter(column for row in rows for column, cell in enumerate(row) if is_number(cell))
-    kept = {column for column, count in counts.items() if count > max(max(counts.values()) / 4, 1)}
+    least = max(max(counts.values(), default=0) / 4, int(len(counts) < LONG_ROW))
+    kept = {column for column, count in counts.items() if count > least}
     if not kept:
         return ""
-    lines = (
-        "\t".join(row[column] if column in kept and column < len(row) else "" for column in range(max(kept) + 1))
-        for row in rows
-    )
-    return "\n".join(lines)
+    last = max(n for n, row in enumerate(rows) if any(is_number(row[column]) for column in kept if column < len(row)))
+
+    def is_kept(row: int, column: int, cell: str) -> bool:
+        return column in kept or (
+            last - row < summaries.MOST_ROWS and bool(summaries.LABEL.fullmatch(cell.rstrip(".:")))
+        )
+
+    lines = ([cell * is_kept(n, column, cell) for column, cell in enumerate(row)] for n, row in enumerate(rows))
+    return "\n".join("\t".join(cells).rstrip("\t") for cells in lines)

@@ -4,12 +4,15 @@ import csv
 import re
 import unicodedata
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import zip_longest
 
 import numpy as np
 
 from tracker.arrays import Flags, Floats
 from tracker.errors import InputError
 from tracker.files.labview import is_labview, without_headers
+from tracker.files.summaries import data_rows
 from tracker.files.text import decode
 
 _EXPONENT = r"(?:[eEdD][+-]?\d+)?"
@@ -19,10 +22,13 @@ _NUMBER = {
 }
 _PLAIN = str.maketrans({"\u2212": "-", "\u2019": "'"})
 _COMMENT = re.compile(r"""\s*"?(#(?!DIV/0|N/A|[A-Z]+[!?])|//|%|!)""")  # but not a spreadsheet's error
+_REMARK = re.compile(r"^(\D*\d.*?)\s+#\s.*")  # after numbers, since a vendor's "Item #" may come before them
 _MISSING = re.compile(r"(?i)[+-]?(nan|inf\w*|∞|n/?a|null|none|#.*|1[.,]#[a-z]+\d*)")
 _UNIT = re.compile(r"\s*(\[[^]]*]|\([^)]*\)|[/,]\s*\S+|%)$")
 _ONLY_NUMBERS = re.compile(r'[\s"]*[+-]?\d[\d\s.,;|"eE+-]*')
 _DELIMITERS = ("\t", ";", ",", "|", " ")
+_STRAY_SHARE = 0.1  # of the rows: a column with no more numbers than this holds notes, such as a part's number
+LONG_ROW = 32  # numbers: so many may be a whole scan
 
 
 @dataclass(frozen=True)
@@ -35,9 +41,17 @@ class Table:
     preamble: str  # all the text above the numbers
     units: tuple[str, ...] = ()  # one a column, from a format that states them
 
-    @property
+    @cached_property
     def numeric_columns(self) -> list[int]:
-        return [int(column) for column in np.flatnonzero(np.isfinite(self.values).any(axis=0))]
+        """Not those of notes, whatever stray numbers they hold."""
+        notes = _note_columns(self.cells) if self.cells else set()
+        return [c for c in np.flatnonzero(np.isfinite(self.values).any(axis=0)).tolist() if c not in notes]
+
+    def turned(self) -> "Table":
+        """Its rows as columns, each named by the words that begin it. Raises InputError if a number is missing."""
+        filled = np.flatnonzero(np.isfinite(self.values).any(axis=0))
+        values = np.array([self.column(column) for column in range(filled[0], filled[-1] + 1)])
+        return Table(self.name, values, [], [], [" ".join(row[: filled[0]]) for row in self.cells], self.preamble)
 
     def label(self, column: int) -> str:
         return self.header[column] if column < len(self.header) else ""
@@ -78,7 +92,7 @@ def read_table(data: bytes, name: str, *, least_columns: int, decimal: str | Non
     if is_labview(lines):
         lines = without_headers(lines, name)
     body = [
-        (number, re.sub(r"\s+#\s.*", "", line))
+        (number, _REMARK.sub(r"\1", line))
         for number, line in enumerate(lines, 1)
         if line.strip(' \t;,|"') and not _COMMENT.match(line)
     ]
@@ -88,8 +102,13 @@ def read_table(data: bytes, name: str, *, least_columns: int, decimal: str | Non
     outside = [n for n, line in body if not rows[0][0] <= n <= rows[-1][0] and _ONLY_NUMBERS.fullmatch(line)]
     if len(outside) >= len(rows):
         raise InputError(f"{name}, line {outside[0]}: these numbers are not laid out as those of line {rows[0][0]} are")
-    cells = [row for _, row in rows]
-    width = max(map(len, cells))
+    mark = decimal or _find_decimal(rows, name, decimal_setting)
+    width = max(len(row) for _, row in rows)
+    cells = [row + [""] * (width - len(row)) for _, row in rows]
+    values = np.array([[_value(cell, mark) for cell in row] for row in cells])
+    rows = rows[: data_rows(values, cells, [number for number, _ in rows])]
+    width = max(len(row) for _, row in rows)
+    cells, values = [row[:width] for row in cells[: len(rows)]], values[: len(rows), :width]
     if delimiter in " ," and (ragged := _first_ragged(rows)):
         raise InputError(
             f"{name}, line {ragged}: it has another number of columns than the other lines. "
@@ -97,13 +116,21 @@ def read_table(data: bytes, name: str, *, least_columns: int, decimal: str | Non
         )
     if delimiter == "," and least_columns == 1 and not decimal and _may_be_decimals(body, rows):
         raise InputError(f"{name}: its commas may part two columns or be decimal marks: set {decimal_setting}")
-    cells = [row + [""] * (width - len(row)) for row in cells]
-    mark = decimal or _find_decimal(rows, name, decimal_setting)
     above = [line for line in lines[: rows[0][0] - 1] if line.strip(' \t;,|"')]
-    values = np.array([[_value(cell, mark) for cell in row] for row in cells])
     return Table(
         name, values, cells, [number for number, _ in rows], _header(above, delimiter, width), "\n".join(above)
     )
+
+
+def _note_columns(cells: list[list[str]]) -> set[int]:
+    """Those in which numbers are the exception."""
+    notes = set()
+    for index, column in enumerate(zip_longest(*cells, fillvalue="")):
+        numbers = sum(map(is_number, column))
+        if 2 * numbers < len(cells):
+            words = sum(bool(cell) and not _MISSING.fullmatch(cell) for cell in column) - numbers
+            notes |= {index} if numbers <= max(words, _STRAY_SHARE * len(cells), 1) else set()
+    return notes
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -166,7 +193,7 @@ def _data_rows(rows: list[tuple[int, list[str]]], least: int, name: str, delimit
 
     usual_words = sum(not is_number(c) for c in rows[len(rows) * 2 // 3][1] if c) if rows else 0
     found = [i for i, ((_, cells), count) in enumerate(zip(rows, counts, strict=True)) if is_data(cells, count)]
-    if len(found) < 2 or max(counts) < least:
+    if len(found) < (1 if max(counts, default=0) >= LONG_ROW else 2) or max(counts) < least:
         raise InputError(f"{name} has no table of numbers with at least {least} column(s) and two rows")
 
     def is_stained(index: int, neighbour: int) -> bool:
@@ -177,7 +204,36 @@ def _data_rows(rows: list[tuple[int, list[str]]], least: int, name: str, delimit
         return counts[index] > 0 and len(cells) == len(rows[neighbour][1]) and all(re.search(r"\d", c) for c in cells)
 
     first, last = found[0], found[-1]
+    if delimiter != " ":
+        first, last = _beside_notes([cells for _, cells in rows], first, last)
     return rows[first - is_stained(first - 1, first) : last + 1 + is_stained(last + 1, last)]
+
+
+def _beside_notes(rows: list[list[str]], first: int, last: int) -> tuple[int, int]:
+    """The first and last row of data, as the columns of numbers show them. A note makes its row look like a title."""
+    notes = _note_columns(rows[first : last + 1])
+    columns = [c for c in range(max(map(len, rows[first : last + 1]))) if c not in notes]
+
+    def own(index: int) -> list[str]:
+        return [rows[index][c] if c < len(rows[index]) else "" for c in columns] if 0 <= index < len(rows) else []
+
+    def is_whole(index: int) -> bool:
+        return bool(own(index)) and all(map(is_number, own(index)))
+
+    while first < last and not any(own(first)):
+        first += 1
+    while last > first and not any(own(last)):
+        last -= 1
+    top, bottom = first, last
+    while is_whole(top - 1):
+        top -= 1
+    while is_whole(bottom + 1):
+        bottom += 1
+    # With no header over them or other notes among them, such rows may be an instrument's settings.
+    headed = any(own(top - 1)) and not any(map(is_number, own(top - 1)))
+    first = top if headed else first
+    noted = any(cell for row in rows[first : last + 1] for c, cell in enumerate(row) if c not in columns)
+    return first, bottom if noted else last
 
 
 def _first_ragged(rows: list[tuple[int, list[str]]]) -> int | None:

@@ -1,0 +1,114 @@
+"""The arrays in a `.npy`, TIFF or HDF5 file, each read a piece at a time."""
+
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tracker.arrays import Array
+from tracker.errors import InputError, need_extra
+from tracker.files.folders import as_people_count
+from tracker.files.formats import HDF5, NPY, TIFF
+
+_MOST_LISTED = 5
+
+
+class Stack(NamedTuple):
+    number: int  # in its file
+    name: str
+    shape: tuple[int, ...]
+    read: Callable[[slice], Array]  # along the first axis
+
+
+def listed(stacks: list[Stack]) -> str:
+    more = f", and {len(stacks) - _MOST_LISTED} more" * (len(stacks) > _MOST_LISTED)
+    return ", ".join(f"{stack.number} {stack.name!r} {list(stack.shape)}" for stack in stacks[:_MOST_LISTED]) + more
+
+
+def choose(stacks: list[Stack], choice: str | None, name: Path) -> list[Stack]:
+    """By whole name, by the last part of it, or by number."""
+    if choice is None:
+        return stacks
+    wanted = choice.strip("/").casefold()
+    for keys in (
+        [stack.name.casefold() for stack in stacks],
+        [stack.name.casefold().rpartition("/")[2] for stack in stacks],
+        [str(stack.number) for stack in stacks],
+    ):
+        if chosen := [stack for stack, key in zip(stacks, keys, strict=True) if key == wanted]:
+            return chosen
+    raise InputError(f"{name} has no array {choice!r}. It has {listed(stacks)}")
+
+
+def open_stacks(kind: str, path: Path, name: Path, files: ExitStack) -> list[Stack]:
+    """`name` is the file as the user knows it. What must stay open is left with `files`."""
+    try:
+        stacks = OPENERS[kind](path, name, files)
+    except InputError:
+        raise
+    except Exception as error:  # the libraries raise many kinds
+        raise InputError(f"{name} is a damaged {kind} file, or cannot be decoded: {error}") from None
+    if not stacks:
+        raise InputError(f"{name} holds no array of integers or floats")
+    return stacks
+
+
+def _npy(path: Path, name: Path, _files: ExitStack) -> list[Stack]:
+    def mapped() -> Array:
+        """Anew each time, so that the pages read so far leave this process."""
+        try:
+            array: Array = np.load(path, mmap_mode="r", allow_pickle=False)
+        except Exception as error:  # the header's parser raises many kinds
+            raise InputError(f"{name} is damaged, cut short or not a plain array: {error}") from None
+        if array.dtype.kind not in "iuf":
+            raise InputError(f"{name} holds {array.dtype}, and counts must be integers or floats")
+        return array
+
+    return [Stack(0, "", mapped().shape, lambda rows: np.array(mapped()[rows]))]
+
+
+def _hdf5(path: Path, _name: Path, files: ExitStack) -> list[Stack]:
+    h5py = need_extra("h5py", "hdf5")
+    file, names = files.enter_context(h5py.File(path, "r", locking=False)), list[str]()
+    file.visit(names.append)
+    found = ((name, file[name]) for name in sorted(names, key=lambda name: as_people_count(Path(name))))
+    arrays = [(name, it) for name, it in found if isinstance(it, h5py.Dataset) and it.shape and it.dtype.kind in "iuf"]
+    return [Stack(number, name, array.shape, array.__getitem__) for number, (name, array) in enumerate(arrays)]
+
+
+def _tiff(path: Path, _name: Path, files: ExitStack) -> list[Stack]:
+    tifffile = need_extra("tifffile", "tiff")
+    file = files.enter_context(tifffile.TiffFile(path))
+    if any(series.is_multifile for series in file.series):  # or each file of a folder would bring all the others
+        file = files.enter_context(tifffile.TiffFile(path, is_ome=False, is_mmstack=False))
+    page = lru_cache(1)(lambda number, index: file.asarray(key=index, series=number).ravel())
+    stacks = [
+        Stack(number, series.name, series.shape, partial(_tiff_rows, path, series, partial(page, number)))
+        for number, series in enumerate(file.series)
+        if series.shape and series.dtype.kind in "iuf"
+    ]
+    for stack in stacks[:1]:
+        stack.read(slice(0, 1))  # now, since its compression may need a codec that is not installed
+    return stacks
+
+
+def _tiff_rows(path: Path, series: Any, page: Callable[[int], Array], rows: slice) -> Array:
+    """A page may hold part of a row, or many rows."""
+    first, stop = (row * math.prod(series.shape[1:]) for row in rows.indices(series.shape[0])[:2])
+    if series.dataoffset is not None:  # one plain block, for which a large file from ImageJ lists only one page
+        dtype = series.dtype.newbyteorder(series.parent.byteorder)
+        values = np.fromfile(path, dtype, stop - first, offset=series.dataoffset + first * dtype.itemsize)
+    else:
+        size = series.keyframe.size
+        pages = [page(index) for index in range(first // size, -(-stop // size))]
+        values = (np.concatenate(pages) if len(pages) > 1 else pages[0])[first % size :][: stop - first]
+    if len(values) < stop - first:
+        raise ValueError("the file ends before its images do")
+    return values.reshape(-1, *series.shape[1:])
+
+
+OPENERS = {NPY: _npy, TIFF: _tiff, HDF5: _hdf5}
