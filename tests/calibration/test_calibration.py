@@ -79,6 +79,18 @@ def test_a_scan_that_runs_backward_gives_the_same_responses():
     assert forward.dispersion(1) == pytest.approx((0.3 + 2 * np.pi * zero_nm / 760, -zero_nm), rel=0.01)
 
 
+def test_a_scan_with_its_mean_taken_out_gives_the_same_fringes(tmp_path):
+    scan = np.loadtxt(SAMPLES / "scan.csv", delimiter=",", skiprows=1)
+    np.savetxt(tmp_path / "ftir.txt", (scan - scan.mean(axis=0)).T)
+    (tmp_path / "a.toml").write_text("[instrument]\nchannels = 2\n[detector]\nbias_adu = 100")
+    options = "--step-nm", 50, "-c", "a.toml", "-o"
+    assert "taken out" not in invoke("calibrate", "scan", SAMPLES / "scan.csv", *options, "a.npz", cwd=tmp_path).stderr
+    assert "mean has been taken out" in invoke("calibrate", "scan", "ftir.txt", *options, "b.npz", cwd=tmp_path).stderr
+    whole, centred = (np.load(tmp_path / name) for name in ("a.npz", "b.npz"))
+    np.testing.assert_allclose(centred["weight"], whole["weight"], atol=1e-9)
+    np.testing.assert_allclose(centred["flux"] * centred["visibility"], whole["flux"] * whole["visibility"])
+
+
 def test_a_scan_of_noise_is_refused():
     with pytest.raises(InputError, match="no fringe"):
         analyse_scan(np.random.default_rng(0).poisson(1000, (2000, 3)).astype(float), 50, 950)
@@ -89,6 +101,7 @@ def test_a_scan_of_noise_is_refused():
     [
         (["--step-nm", 50], "has 2 column(s), where 1 are needed, one a channel: choose with --columns"),
         (["--step-nm", 50, "--columns", 5], "has no single column 5"),
+        (["--step-nm", 0.05, "--columns", 0], "0.05 may be µm"),
         (["--step-nm", 25, "--columns", 0], "channel 0 is at 260 nm"),
     ],
 )

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tracker.arrays import Complexes, Flags, Floats
+from tracker.arrays import Array, Complexes, Flags, Floats
 from tracker.errors import InputError
 from tracker.optics.spectrum import Channel
 
 _LEAST_SAMPLES = 32
 _MOST_NODES = 8192
+_LEAST_MEAN = 0.25  # of the fringe's height
 TAPER_SHARE = 0.05  # of the scan, at each end
 
 
@@ -32,16 +33,24 @@ class ScanResult:
         return phase, float(self.opd_nm[self.envelopes[:, channel].argmax()])
 
 
-def analyse_scan(electrons: Floats, step_nm: float, longest_nm: float) -> ScanResult:
+def has_no_mean(counts: Array) -> bool:
+    """As FTIR software saves a scan, and an AC-coupled detector gives it. Light's mean is at least its fringe."""
+    means = counts.mean(axis=0, dtype=float)
+    return bool(np.abs(means).max() < _LEAST_MEAN * np.abs(counts - means).max() and counts.min() < 0)
+
+
+def analyse_scan(electrons: Floats, step_nm: float, longest_nm: float, no_mean: bool = False) -> ScanResult:
     """`electrons` is [sample, channel], and its OPD grows by `step_nm` a sample.
 
-    Changes slower than twice the band's longest wavelength are taken for drift of the lamp.
+    Changes slower than twice the band's longest wavelength are taken for drift of the lamp. With `no_mean` the
+    flux is unknown, and each channel is given the least that its fringe needs, which makes its visibility 1.
     """
     samples = len(electrons)
     if samples < _LEAST_SAMPLES or samples * abs(step_nm) < 4 * longest_nm:
-        raise InputError(f"the scan is too short: it needs {_LEAST_SAMPLES} samples, and four fringes")
+        slip = f". --step-nm is in nm, and {step_nm:g} may be µm" * (1000 * abs(step_nm) < longest_nm)
+        raise InputError(f"the scan is too short: it needs {_LEAST_SAMPLES} samples, and four fringes{slip}")
     if step_nm < 0:
-        turned = analyse_scan(electrons[::-1], -step_nm, longest_nm)
+        turned = analyse_scan(electrons[::-1], -step_nm, longest_nm, no_mean)
         return ScanResult(turned.channels, samples - 1 - turned.zero_sample, turned.opd_nm, turned.envelopes)
     level = electrons.mean(axis=0)
     k = 2 * np.pi * np.fft.rfftfreq(samples, step_nm)
@@ -58,10 +67,11 @@ def analyse_scan(electrons: Floats, step_nm: float, longest_nm: float) -> ScanRe
     possible = (k > np.pi / longest_nm) & (k < k[-1])
     if possible.sum() < 8:
         raise InputError(f"a step of {step_nm:g} nm is too coarse for this band: check --step-nm")
-    bands = np.column_stack([_find_band(spectrum, possible) for spectrum in spectra.T]) & (level > 0)
+    bands = np.column_stack([_find_band(spectrum, possible) for spectrum in spectra.T]) & ((level > 0) | no_mean)
     if not bands.any():
         raise InputError("the scan shows no fringe: check --columns, --step-nm and detector.bias_adu")
     signals = np.fft.ifft(spectra * bands, samples, axis=0, norm="forward")
+    level = np.abs(signals).max(axis=0) if no_mean else level
     zero = _peak(k, (spectra * bands).sum(axis=1), signals.sum(axis=1), step_nm)
     if not TAPER_SHARE < zero / samples < 1 - TAPER_SHARE:
         raise InputError("the fringe peaks at the end of the scan: scan through it, to both sides")

@@ -26,11 +26,12 @@ app.command()(beams)
 @app.command()
 def scan(
     file: Annotated[
-        Path, typer.Argument(help="A scan [sample, channel] in ADU, as .npy or a table; or images, with a pixel map.")
+        Path,
+        typer.Argument(help="A scan [sample, channel] in ADU, as an array or a table; or images, with a pixel map."),
     ],
     step_nm: Annotated[float, typer.Option(help="How much the OPD grows with each sample.")],
     output: OutputOption,
-    columns: Annotated[str | None, typer.Option(help="The channels' columns, from 0, such as 0,1.")] = None,
+    columns: Annotated[str | None, typer.Option(help="The channels' columns or rows, from 0, such as 0,1.")] = None,
     config: ConfigOption = None,
     decimal: Annotated[Literal[".", ","] | None, typer.Option(help="The decimal mark, if it is unclear.")] = None,
     plot: PlotOption = None,
@@ -39,7 +40,7 @@ def scan(
     import numpy as np
 
     from tracker.calibration import plots
-    from tracker.calibration.scan import analyse_scan
+    from tracker.calibration.scan import analyse_scan, has_no_mean
     from tracker.calibration.scan_checks import doubts
     from tracker.files.columns import read_numbers
     from tracker.optics.measured import check_band, save_responses
@@ -67,7 +68,8 @@ def scan(
     )
     bias, gain, _, saturation = detector_arrays(settings)
     full = np.minimum(saturation, np.iinfo(counts.dtype).max if counts.dtype.kind in "iu" else np.inf)
-    result = analyse_scan((counts - bias) * gain, step_nm, instrument.span_nm[1])
+    no_mean = has_no_mean(counts)
+    result = analyse_scan((counts - bias * (not no_mean)) * gain, step_nm, instrument.span_nm[1], no_mean)
     check_band(settings, result.channels, str(file))
     save_responses(
         output,
@@ -107,6 +109,8 @@ def scan(
         f"channel {index} saturates in the scan, which distorts its response"
         for index in np.flatnonzero((counts >= full).any(axis=0))
     )
+    if no_mean:
+        warn(["the scan's mean has been taken out, so its flux is unknown: every channel is given a visibility of 1"])
     warn(doubts(result, instrument, step_nm))
     if plot:
         plots.plot_scan(plot, result)
