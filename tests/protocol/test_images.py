@@ -75,6 +75,7 @@ def test_from_two_cubes_to_the_delay_through_hot_pixels(tmp_path):
         "calibrate", "map", "lit.npy", "dark.npy", "-c", config, "-o", "map.fits", "--plot", "a.png", cwd=tmp_path
     )
     assert "12 are hot" in made.stdout
+    assert "evenly lit" not in made.stderr
     index = fits.getdata(tmp_path / "map.fits")
     assert index.max(axis=0).tolist() == [-1, *np.repeat(range(8), 5), -1]
     assert (tmp_path / "a.png").stat().st_size > 5000
@@ -82,6 +83,15 @@ def test_from_two_cubes_to_the_delay_through_hot_pixels(tmp_path):
     average = json.loads(invoke("reduce", "lit.npy", "-c", config, "--json", cwd=tmp_path).stdout)
     assert average["opd_nm"] == pytest.approx(123, abs=4 * average["opd_sigma_nm"])
     assert (average["flags"], average["v2"]) == ([], pytest.approx([0.81] * 8, abs=0.02))
+
+
+def test_a_flooded_frame_is_no_spectrum(tmp_path):
+    rng, vignetted = np.random.default_rng(0), 500 * (1 - 0.3 * np.linspace(-1, 1, 20)[:, None] ** 2)
+    for name, light in (("lit", vignetted), ("dark", 0)):
+        np.save(tmp_path / name, rng.poisson(100 + light, (64, 20, 90)))
+    assert "evenly lit" in invoke("calibrate", "map", "lit.npy", "dark.npy", "-o", "map.npy", cwd=tmp_path).stderr
+    with pytest.raises(InputError, match="evenly lit"):
+        propose(*(measure_cube(tmp_path / f"{name}.npy")[0] for name in ("lit", "dark")), 4, 8, 1.0, None)
 
 
 def test_a_static_arrays_spectra_are_found_on_their_side_and_tracked(tmp_path):

@@ -18,6 +18,11 @@ from tracker.optics.pixels import hot_pixels
 _LIT_SIGMAS = 5.0
 _EDGE_SHARE = 0.05  # of the brightest column: where a spectrum ends
 _VALLEY_SHARE = 0.7  # of the lower peak: a shallower dip does not part two spectra
+_DARK_ROWS, _FLOOD_SHARE = 0.2, 0.5  # beside a spectrum, that share of the rows has under this share of its light
+FLOODED = (
+    "the frame is evenly lit, as by a flat field, room light or a dark with another bias, so it shows no spectrum. "
+    "Send the lamp's light through the spectrograph"
+)
 
 
 class Exposed(NamedTuple):
@@ -33,6 +38,7 @@ class Proposal(NamedTuple):
     light_e: Floats  # likewise, in one exposure
     hot: Flags
     along_x: bool
+    flooded: bool  # no rows are dark, so the light shows no spectrum
 
 
 def measure_cube(path: Path) -> tuple[Exposed, list[str]]:
@@ -59,13 +65,15 @@ def propose(lit: Exposed, dark: Exposed, spectra: int, channels: int, gain: floa
     if along_x is None:
         along_x = _runs_along_x(clear, spectra)
     turned = clear if along_x else clear.T
+    across = turned.sum(axis=1)
+    flooded = bool(np.quantile(across, _DARK_ROWS) > _FLOOD_SHARE * across.max())
     first, last = _extent(turned.sum(axis=0))
     if last - first < channels:
         raise InputError(f"the spectra are {last - first} pixels long, and instrument.channels is {channels}")
-    if len(borders := _borders(turned.sum(axis=1), spectra)) != spectra + 1:
+    if len(borders := _borders(across, spectra)) != spectra + 1:
         raise InputError(
             f"the images show {len(borders) - 1} spectra along {'x' if along_x else 'y'}, and the configuration has "
-            f"{spectra}: light every output away from the fringe, or set --axis"
+            f"{spectra}: {FLOODED if flooded else 'light every output away from the fringe, or set --axis'}"
         )
     index, edges = np.full(turned.shape, -1), np.linspace(first, last, channels + 1).round().astype(int)
     read_variance = float(np.median(dark.noise) * gain) ** 2
@@ -73,7 +81,7 @@ def propose(lit: Exposed, dark: Exposed, spectra: int, channels: int, gain: floa
         for channel, (left, right) in enumerate(pairwise(edges)):
             worth = _worth_adding(gain * turned[top:bottom, left:right], read_variance)
             index[top:bottom, left:right][worth] = spectrum * channels + channel
-    return Proposal(index if along_x else np.ascontiguousarray(index.T), gain * light, hot, along_x)
+    return Proposal(index if along_x else np.ascontiguousarray(index.T), gain * light, hot, along_x, flooded)
 
 
 def _runs_along_x(light: Floats, spectra: int) -> bool:

@@ -12,7 +12,7 @@ from tracker.files.disk import refuse_existing
 
 
 def pixel_map(
-    lit: Annotated[Path, typer.Argument(help="At least 64 images with light, as .npy or FITS.")],
+    lit: Annotated[Path, typer.Argument(help="At least 64 images with light, as .npy, FITS, TIFF or HDF5.")],
     dark: Annotated[Path, typer.Argument(help="The same with the shutter closed.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="The new map (.npy or .fits).")],
     config: ConfigOption = None,
@@ -24,7 +24,7 @@ def pixel_map(
     import numpy as np
 
     from tracker.calibration import plots
-    from tracker.calibration.pixel_map import measure_cube, propose, save_map
+    from tracker.calibration.pixel_map import FLOODED, measure_cube, propose, save_map
 
     refuse_existing(output)
     plots.check(plot)
@@ -48,5 +48,7 @@ def pixel_map(
     warn(
         [*notes, *more_notes, *[f"channels {unlit} have no light: list them in instrument.bad_channels"] * bool(unlit)]
     )
+    if proposal.flooded:
+        warn([f"{FLOODED}. The map is right only if the camera's window is cropped to the spectrum"])
     if plot:
         plots.plot_map(plot, proposal)
