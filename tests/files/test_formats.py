@@ -47,6 +47,9 @@ def saved(table, kind):
         ("fits", NM * 10 * u.AA, PHOTONS / NM * u.erg / u.s / u.cm**2 / u.AA),
         ("votable", NM / 1000 * u.um, PHOTONS * NM * u.mJy),
         ("ascii.ecsv", NM * 1e-9 * u.m, (7 - 2.5 * np.log10(PHOTONS * NM)) * u.ABmag),
+        ("ascii.ecsv", NM * u.nm, PHOTONS * NM * u.erg / u.s / u.Hz),
+        ("votable", NM * u.nm, PHOTONS * NM * u.erg / u.s / u.Hz),
+        ("fits", NM * u.nm, PHOTONS * u.ph / u.s / u.nm),
         ("ascii.ecsv", 299_792.458 / NM * u.THz, PHOTONS * u.ph / u.s / u.m**2 / u.nm),
     ],
 )
@@ -68,12 +71,53 @@ def test_a_zipped_spectrum_in_one_row_and_a_setting_that_contradicts_it():
         spectrum(data, "energy")
 
 
-@pytest.mark.parametrize("brightest", [-1.4, 0.6, 4.0, 12.0, 22.0])
-def test_what_could_be_magnitudes_is_never_taken_for_energy(brightest):
+@pytest.mark.parametrize(
+    ("unit", "power"),
+    [
+        *[(unit, 0) for unit in ("photon/s/nm", "ph / (Angstrom s)", "PHOTONS/SEC/CM2/A", "count/nm", "ph/s/m3/sr")],
+        *[(unit, -1) for unit in ("W/nm", "erg/s/Angstrom", "W/m2/um/sr", "1e-17 erg/s/cm^2/Ang", "ergs/cm2/s/A")],
+        *[(unit, 1) for unit in ("erg/s/Hz", "W / Hz", "W/m2/THz/sr", "MJy/sr", "Jy/beam")],
+        *[(unit, 2) for unit in ("ph/s/Hz", "photon/s/cm2/keV", "PHOTNU")],
+    ],
+)
+def test_a_stated_unit_is_read_by_its_dimensions(unit, power):
+    columns = fits.Column("WAVE", "D", "nm", array=NM), fits.Column("FLUX", "D", unit, array=PHOTONS * NM**power)
+    fits.BinTableHDU.from_columns(columns).writeto(file := io.BytesIO())
+    np.testing.assert_allclose(spectrum(file.getvalue()).at(NM), PHOTONS, rtol=1e-6)
+    if power != -1 and unit != "count/nm":
+        labelled = f"nm,Flux [{unit}]\n" + text(NM, PHOTONS * NM**power).replace(" ", ",")
+        np.testing.assert_allclose(spectrum(labelled).at(NM), PHOTONS, rtol=1e-6)
+
+
+@pytest.mark.parametrize("unit", ["ph/s", "W", "W/cm2/cm-1", "mag", "adu", "nanomaggies", "K"])
+def test_a_unit_that_says_too_little_is_never_taken_for_energy(unit):
+    columns = fits.Column("WAVE", "D", "nm", array=NM), fits.Column("FLUX", "D", unit, array=PHOTONS)
+    fits.BinTableHDU.from_columns(columns).writeto(file := io.BytesIO())
+    with pytest.raises(InputError, match="set source.spectrum_units"):
+        spectrum(file.getvalue())
+    np.testing.assert_allclose(spectrum(file.getvalue(), "photons").at(NM), PHOTONS)
+
+
+@pytest.mark.parametrize("head", ["", "# Vega, V mag 0.03\n", "# values in photons/s/nm\n"])
+@pytest.mark.parametrize("peak", [1.0, 4.0, 35.0])
+def test_what_may_be_magnitudes_loads_as_energy_with_a_warning(head, peak):
+    energy, doubts = PHOTONS / NM, []
+    data = (head + text(NM, energy * peak / energy.max())).encode()
+    for units in (None, "energy"):
+        star = read_spectrum(Curve(file="star"), data, BAND, units, on_doubt=doubts.append)
+        np.testing.assert_allclose(star.at(NM), PHOTONS)
+        assert len(doubts) == 1
+    assert "set source.spectrum_units" in doubts[0]
+
+
+@pytest.mark.parametrize("brightest", [-1.4, 0.6, 12.0])
+def test_what_shows_itself_to_be_magnitudes_is_never_taken_for_energy(brightest):
     magnitudes = brightest + np.linspace(0, 1.3, len(NM))
-    for data, options in [(text(NM, magnitudes), {}), (text(NM, magnitudes, 0 * NM + 70), {"column": 1})]:
+    for data in ("# in AB mag\n" + text(NM, magnitudes), text(NM, magnitudes, 0 * NM + 70)):
         with pytest.raises(InputError, match="could be magnitudes"):
-            spectrum(data, **options)
+            spectrum(data, column=1)
+    with pytest.raises(InputError, match="is negative at .*spectrum_units"):
+        spectrum(text(NM, magnitudes - brightest - 1))
 
 
 @pytest.mark.parametrize(("head", "peak"), [("", 1e-13), ("", 1.0), ("", 4e4), ("nm flux\n", 12), ("# in erg/s\n", 12)])
