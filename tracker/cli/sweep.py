@@ -59,9 +59,8 @@ def sweep(
     with progress_bar("Fitting", ROUNDS * len(settings.config.pairs)) as bar:
         results = learn(data, timing, settings, bar.advance)
     scale = "metrology" if timing.follows else "setpoints"
-    save_sweep(
-        output, [learned.channels for learned in results], {**origin, "strokes": len(data.times), "scale": scale}
-    )
+    source = {**origin, "strokes": len(data.times), "scale": scale, "modulation": settings.config.modulation.kind}
+    save_sweep(output, [learned.channels for learned in results], source)
     for name, learned in zip(settings.config.baseline_names, results, strict=True):
         print_table([name, "configured", "found"], sweep_report.differences(learned, settings.config))
         warn(f"{name}: " * bool(name) + doubt for doubt in sweep_report.fit_doubts(learned, timing, settings.config))

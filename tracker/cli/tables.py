@@ -18,12 +18,12 @@ def tables(
     as_json: JsonOption = False,
 ) -> None:
     """Print the coefficient tables at zero OPD, with their conditioning and expected noise."""
-    from tracker.optics.model import build_model
+    from tracker.optics.model import build_models
     from tracker.optics.report import describe_tables
 
     if math.isnan(flux_e + visibility):
         raise InputError("--flux-e and --visibility must be numbers")
-    report = describe_tables(build_model(load(config)), flux_e, visibility)
+    report = describe_tables(build_models(load(config))[0], flux_e, visibility)
     if as_json:
         print(json.dumps(report))
         return
@@ -59,3 +59,5 @@ def tables(
     )
     if not report["finds_central_fringe"]:
         print("These passbands cannot tell the central fringe from others.")
+    for warning in report["warnings"]:  # again, since the tables have pushed the log off the screen
+        print(f"Warning: {warning}.")

@@ -39,6 +39,8 @@ def validate(model: type[Model], data: Any, where: str, prefix: str = "") -> Mod
         problem = f"{name} is required, and must be {allowed(schema)}"
     else:
         problem = f"{name or 'it'} must be {allowed(schema)}, not {reprlib.repr(error['input'])}"
+        if name.endswith("_nm") and error["type"] == "greater_than_equal" and error["input"] > 0:
+            problem += ". If that is in µm, multiply it by 1000"
     raise InputError(f"{where}: {problem}")
 
 

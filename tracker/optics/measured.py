@@ -87,6 +87,13 @@ def load_responses(settings: Settings, baseline: int = 0) -> list[Channel]:
     ]
 
 
+def load_source(settings: Settings) -> dict[str, Any]:
+    """What the configured sweep or scan says of its making."""
+    source = _read(settings, str(settings.config.instrument.calibration), ("scan", "sweep"))[0].get("source")
+    source = source.get("sweep", source) if isinstance(source, dict) else None
+    return source if isinstance(source, dict) else {}
+
+
 def load_lamp(settings: Settings) -> Floats:
     """The electrons that the lamp gave each sample of the configured sweep, [baseline, channel, bin]."""
     stored = _read(settings, str(settings.config.instrument.calibration), ("sweep",))[1]

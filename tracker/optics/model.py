@@ -7,8 +7,11 @@ import numpy as np
 
 from tracker.arrays import Complexes, Floats
 from tracker.config.settings import Settings
+from tracker.config.slips import slips
 from tracker.errors import InputError
+from tracker.logs import log
 from tracker.optics.measured import load_beams, load_dark, load_responses
+from tracker.optics.modulation_check import other_modulation
 from tracker.optics.photometry import NO_PHOTOMETRY, Photometry, build_photometry
 from tracker.optics.pixels import load_pixel_map
 from tracker.optics.response import Response, build_response
@@ -51,6 +54,7 @@ class Model:
     static: bool = False  # all bins are exposed at once
     pixels: PixelMap | None = None  # of the whole camera
     photometry: Photometry = NO_PHOTOMETRY  # likewise
+    doubts: tuple[str, ...] = ()  # about the configuration and its files, as sentences
 
     @property
     def finds_central_fringe(self) -> bool:
@@ -104,7 +108,14 @@ def all_detector_arrays(settings: Settings) -> Floats:
 
 
 def build_models(settings: Settings) -> list[Model]:
-    """One for each baseline."""
+    """One for each baseline. Doubts about the settings are logged."""
+    models = _build_models(settings)
+    for doubt in dict.fromkeys(doubt for model in models for doubt in model.doubts):
+        log.warning("%s", doubt)
+    return models
+
+
+def _build_models(settings: Settings) -> list[Model]:
     config, pixels = settings.config, load_pixel_map(settings)
     if not (config.instrument.calibration or config.detector.dark or pixels):
         return [build_model(settings)] * len(config.pairs)
@@ -124,7 +135,12 @@ def build_model(settings: Settings, baseline: int = 0) -> Model:
 def _build_model(settings: Settings, baseline: int, pixels: PixelMap | None) -> Model:
     config = settings.config
     instrument, detector = config.instrument, config.detector
-    channels = load_responses(settings, baseline) if instrument.calibration else modelled_channels(settings)
+    doubts = slips(config)
+    if instrument.calibration:
+        channels = load_responses(settings, baseline)
+        doubts += other_modulation(settings, channels)
+    else:
+        channels = modelled_channels(settings, doubts.append)
     flux = np.array([channel.flux for channel in channels])
     visibility = np.array([channel.visibility for channel in channels])
     usable = (flux > 1e-9 * flux.max()) & (visibility > 0)
@@ -139,6 +155,7 @@ def _build_model(settings: Settings, baseline: int, pixels: PixelMap | None) -> 
             f"{settings.origin}: this geometry cannot measure phase: in no channel do the bins see three "
             "distinct phases of a fringe. The stroke is too short, its bins lie a multiple of half a wavelength "
             "apart, or it is outside the envelope. Change modulation.stroke_nm, bins, centre_nm or positions_nm"
+            + "".join(f". {doubt}" for doubt in doubts)
         )
     share = flux * usable / flux[usable].mean()
     visibility = visibility * usable / np.average(visibility, weights=share)
@@ -188,4 +205,5 @@ def _build_model(settings: Settings, baseline: int, pixels: PixelMap | None) -> 
         bool(instrument.calibration),
         config.modulation.kind == "static",
         pixels,
+        doubts=tuple(doubts),
     )

@@ -36,4 +36,5 @@ def describe_tables(model: Model, flux_e: float, visibility: float) -> dict[str,
         "snr": 1 / (sigma * camera.middle_k),
         "reach_nm": model.templates.reach_nm,
         "finds_central_fringe": model.finds_central_fringe,
+        "warnings": list(model.doubts),
     }

@@ -1,5 +1,6 @@
 """Each channel's spectral weight S(k), as a fine quadrature rule."""
 
+from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -39,17 +40,14 @@ def passbands_k(instrument: Instrument) -> Floats:
     return np.column_stack([edges[1:], edges[:-1]])
 
 
-def modelled_channels(settings: Settings) -> list[Channel]:
+def modelled_channels(settings: Settings, on_doubt: Callable[[str], None] = lambda _doubt: None) -> list[Channel]:
     """Source × throughput × passband, with leakage and the beam splitter's phase."""
     instrument, source = settings.config.instrument, settings.config.source
     span = instrument.span_nm
     curves = [read_throughput(curve, settings.files[curve.file], span) for curve in instrument.throughput]
     if source.spectrum:
-        curves.append(
-            read_spectrum(
-                source.spectrum, settings.files[source.spectrum.file], span, source.spectrum_units, settings.recorded
-            )
-        )
+        data = settings.files[source.spectrum.file]
+        curves.append(read_spectrum(source.spectrum, data, span, source.spectrum_units, settings.recorded, on_doubt))
     bands = passbands_k(instrument)
     widths = bands[:, 1] - bands[:, 0]
     if widths.sum() > 2:
