@@ -124,6 +124,8 @@ class Scene(Section):
     delay_strokes: Annotated[int, Field(ge=1, le=2 * limits.DELAY_STROKES)] | None = key(
         None, "The delay line's true delay; by default control.delay_strokes"
     )
+    late_share: float = key(0.0, "The share of the corrections that a busy computer holds up", ge=0, le=0.5)
+    late_strokes: float = key(5.0, "For how long it holds them up at a time, on average", ge=1, le=1e6)
     bandwidth_hz: Positive | None = key(None, "A first-order lag after that delay")
     response: list[float] | None = key(None, "An impulse response after that delay, one value a stroke")
     resonance: Annotated[list[Positive], Field(min_length=2, max_length=2)] | None = key(

@@ -14,6 +14,7 @@ from sim_camera.arm import Arm, Beam, scintillation
 from sim_camera.ccd import Ccd
 from sim_camera.delay_line import slope
 from sim_camera.faults import Fault, Injector
+from sim_camera.hold_ups import HoldUps
 from sim_camera.imager import Imager
 from sim_camera.light import Light
 from sim_camera.scene import Scene, Slew, Star
@@ -57,7 +58,8 @@ class Testbed:
         self._start_s = unix_s(scene.start_utc) if scene.start_utc else None
         self._shares = scene.flaws.first_shares(len(config.pairs), config.modulation.bins)
         self.scene, self.stroke, self._number, self._shared_nm = scene, 0, 0, 0.0
-        motion, noise, self._rng, speckle = np.random.default_rng(scene.seed).spawn(4)
+        motion, noise, self._rng, speckle, busy = np.random.default_rng(scene.seed).spawn(5)
+        self._hold_ups = HoldUps(scene, busy)
         self.arms = [Arm(scene, settings, index, motion, speckle) for index in range(config.telescope_count)]
         self._settings, self._plain = settings, light
         self.slews = {round(slew.start_s * config.modulation.stroke_hz): slew for slew in scene.slews}
@@ -206,8 +208,9 @@ class Testbed:
         if any(fault.loses("lost_corrections") for fault in self._faults):
             return
         stroke = self.stroke - 2 - strokes_between(number, self._number)
-        for index, line in enumerate(self.delay_lines):
-            line.command(stroke, setpoints_nm[index], forecasts_nm[index] if forecasts_nm else ())
+        for answered, setpoints, forecasts in self._hold_ups.pass_on((stroke, setpoints_nm, forecasts_nm)):
+            for index, line in enumerate(self.delay_lines):
+                line.command(answered, setpoints[index], forecasts[index] if forecasts else ())
 
     def follow(self, correction: dict[str, Any]) -> None:
         """The same from a message. One that is no correction for these lines is ignored."""
