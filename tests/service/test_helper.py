@@ -13,6 +13,7 @@ from tracker.protocol.counters import Counters
 from tracker.service import helper as helping
 from tracker.service import status as statuses
 from tracker.service.link import Batch, Link
+from tracker.service.pulse import FRAME, REPORT, STROKE, shared_pulse
 
 
 class Clock:
@@ -35,14 +36,15 @@ def parts(monkeypatch):
     monkeypatch.setattr(helping.gc, "freeze", lambda: None)
     loop, own = map(Link, socket.socketpair())
     with Stage({}) as stage:
-        helper = helping.Helper(load(stage.config), [], own, memoryview(bytes(8)).cast("d"))
+        pulse = shared_pulse()
+        helper = helping.Helper(load(stage.config), [], own, memoryview(bytes(8)).cast("d"), pulse)
         helper.web.server_close()
         helper.web = helper.commands = None
         helper._finish_windows = lambda: busy.set() or free.wait(PATIENCE_S)
 
         def report():
-            status = helper.status._loop | {"stroke_s": clock.now_s, "frame_s": clock.now_s}
-            loop.send(Batch(status, Counters(), b"", [], [], [], [], {}, []))
+            pulse[REPORT] = pulse[FRAME] = pulse[STROKE] = clock.now_s
+            loop.send(Batch(helper.status._loop, Counters(), b"", [], [], [], [], {}, []))
 
         report()
         (thread := threading.Thread(target=helper.run)).start()
@@ -60,14 +62,16 @@ def test_a_slow_average_is_blamed_on_neither_the_loop_nor_the_camera(parts):
     clock.now_s += 2
     report()
     assert status.problem() is None
+    clock.now_s += 4
+    report()
+    summary = status.summary()
+    assert summary["problem"].startswith("the helper is behind")
+    assert (summary["loop_stalled"], summary["camera_silent"], summary["frame_age_s"]) == (False, False, 0)
     free.set()
-    eventually(lambda: status.summary()["frame_age_s"] == 0)
-    assert status.problem() is None
-    clock.now_s += 0.6
-    assert eventually(status.problem) == "the loop has stalled"
+    eventually(lambda: status.problem() is None)
 
 
-def test_a_helper_that_never_comes_back_is_not_healthy(parts):
+def test_a_loop_that_stalls_is_noticed_even_while_the_helper_is_busy(parts):
     status, clock, _, _ = parts
-    clock.now_s += 6
+    clock.now_s += 0.6
     assert status.problem() == "the loop has stalled"

@@ -19,11 +19,11 @@ from tracker.recording.format import Entry
 from tracker.recording.recorder import Recorder
 from tracker.service import reload, requests
 from tracker.service.sockets import Sockets
-from tracker.service.status import Status
+from tracker.service.status import STALLED, Status
 
 _QUEUE = 16  # requests a peer
 _STARTING_S = 3.0  # how long a request waits for a daemon that is starting
-_LEASE_S = 4.0  # for which a sweep outlives its client's last word
+_LEASE_S = 4.0  # for which a sweep outlives its client's last word, or its camera's
 _POLL_MS = 100
 
 
@@ -50,30 +50,33 @@ class CommandServer(threading.Thread):
         self._socket = sockets.bind(zmq.REP, settings.config.endpoints.commands, _QUEUE, 16 * limits.COMMAND_BYTES)
         self._settings, self._status, self._recorder, self._ask_loop = settings, status, recorder, ask_loop
         self._accepted, self._refused = Throttled(burst=500), Throttled(burst=10)
-        self._lease_s: float | None = None  # when a sweep ends, unless it is renewed
+        self._lease_s = 0.0  # what is left of a sweep, unless it is renewed
 
     def run(self) -> None:
         while True:
-            self._mind_sweep()
+            began_s = time.monotonic()
             if self._socket.poll(_POLL_MS):
                 self._socket.send(wire.pack(self._reply(self._socket.recv_multipart())))
+            # While this thread was held up, no client could renew anything.
+            self._mind_sweep(min(time.monotonic() - began_s, 2 * _POLL_MS / 1000))
 
-    def _mind_sweep(self) -> None:
+    def _mind_sweep(self, passed_s: float) -> None:
         """Send the lines home if the sweep's client or the camera has gone."""
-        if self._lease_s and (time.monotonic() > self._lease_s or self._status.camera_is_idle):
-            self._lease_s = None
-            if self._status.sweeping:
+        if self._lease_s > 0:
+            self._lease_s -= passed_s
+            if self._lease_s <= 0 and self._status.sweeping:
                 log.warning("the sweep's client or camera has gone: the line goes back to where it started")
                 self._ask_loop(Request({"type": "command", "command": "sweep", "value_nm": None}))
 
     def _sweep(self, arguments: requests.Sweep) -> None:
-        if arguments.action == "renew":
-            if not (self._lease_s and self._status.sweeping):
-                raise InputError("the sweep has ended: the loop was opened, or the camera fell silent")
-        else:
+        if arguments.action != "renew":
             plan = arguments.model_dump(exclude={"action"}) if arguments.action == "start" else None
             self._ask(Request({"type": "command", "command": "sweep", "value_nm": None, "plan": plan}))
-        self._lease_s = None if arguments.action == "stop" else time.monotonic() + _LEASE_S
+            self._lease_s = _LEASE_S if plan else 0.0
+        elif not (self._lease_s > 0 and self._status.sweeping):
+            raise InputError("the sweep has ended: the loop was opened, or the camera fell silent")
+        elif not self._status.camera_is_idle:
+            self._lease_s = _LEASE_S
 
     def _reply(self, parts: list[bytes]) -> dict[str, Any]:
         try:
@@ -103,7 +106,7 @@ class CommandServer(threading.Thread):
         if not self._status.ready:
             raise InputError("the daemon is still starting")
         if needed and self._status.stalled:
-            raise InputError("the loop has stalled")
+            raise InputError(STALLED)
 
     def _carry_out(self, name: str, arguments: requests.Arguments) -> None:
         match arguments:

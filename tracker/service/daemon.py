@@ -13,6 +13,7 @@ from tracker.errors import InputError
 from tracker.logs import log
 from tracker.optics.model import Model, build_models
 from tracker.service.link import Link
+from tracker.service.pulse import shared_pulse
 from tracker.service.realtime import apply_realtime
 from tracker.service.sockets import Sockets
 from tracker.service.state_file import read_state, shared_setpoints
@@ -32,21 +33,24 @@ def run(settings: Settings) -> int:
     state_file = settings.config.control.state_file
     starts_nm = read_state(settings.path(state_file), settings.config.array.telescopes) if state_file else []
     setpoints = shared_setpoints(len(settings.config.moving_telescopes))
+    pulse = shared_pulse()
     ours, theirs = socket.socketpair()
     # Forked before Numba is loaded and before any thread exists, so the helper is small and safe.
     helper = os.fork()
     if helper == 0:
         ours.close()
-        _help(settings, models, Link(theirs), setpoints)
+        _help(settings, models, Link(theirs), setpoints, pulse)
     theirs.close()
     link = Link(ours)
     try:
-        return _track(settings, models, link, setpoints, starts_nm)
+        return _track(settings, models, link, setpoints, pulse, starts_nm)
     finally:
         _dismiss(link, helper)
 
 
-def _help(settings: Settings, models: list[Model], link: Link, setpoints: "memoryview[float]") -> NoReturn:
+def _help(
+    settings: Settings, models: list[Model], link: Link, setpoints: "memoryview[float]", pulse: "memoryview[float]"
+) -> NoReturn:
     status = 1
     try:
         # It ends when the loop does, with everything written. systemd's watchdog sends SIGABRT to both.
@@ -54,7 +58,7 @@ def _help(settings: Settings, models: list[Model], link: Link, setpoints: "memor
             signal.signal(number, signal.SIG_IGN)
         from tracker.service.helper import Helper
 
-        Helper(settings, models, link, setpoints).run()
+        Helper(settings, models, link, setpoints, pulse).run()
         status = 0
     except InputError as error:
         link.send(("failed", str(error)))
@@ -65,7 +69,12 @@ def _help(settings: Settings, models: list[Model], link: Link, setpoints: "memor
 
 
 def _track(
-    settings: Settings, models: list[Model], link: Link, setpoints: "memoryview[float]", starts_nm: list[float]
+    settings: Settings,
+    models: list[Model],
+    link: Link,
+    setpoints: "memoryview[float]",
+    pulse: "memoryview[float]",
+    starts_nm: list[float],
 ) -> int:
     config = settings.config
     sockets = Sockets.for_daemon(settings)
@@ -91,6 +100,7 @@ def _track(
             Notifier(),
             Guide(sockets, settings) if config.feedforward.corrections else None,
             Metrology(sockets, settings) if config.endpoints.metrology else None,
+            pulse,
         )
         if config.recording.on_start:
             loop.obey({"type": "start", "name": None})

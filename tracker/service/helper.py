@@ -40,11 +40,18 @@ _SLICE_S = 0.02  # of finishing, before looking at the link again
 
 
 class Helper:
-    def __init__(self, settings: Settings, models: list[Model], link: Link, setpoints: "memoryview[float]") -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        models: list[Model],
+        link: Link,
+        setpoints: "memoryview[float]",
+        pulse: "memoryview[float]",
+    ) -> None:
         config = settings.config
         yield_to_the_loop(config.realtime)
         self.models, self.link = models, link
-        self.status = Status(config)
+        self.status = Status(config, pulse)
         self.recorder = Recorder(settings, self.status.recorder)
         self.sockets = Sockets.for_daemon(settings)
         self.telemetry = self.sockets.bind(zmq.PUB, config.endpoints.telemetry, _TELEMETRY_QUEUE)
@@ -83,13 +90,14 @@ class Helper:
             if part:
                 part.start()
         while not self.link.closed:
-            self.link.wait(0 if self._windows else 0.1)
+            self.link.wait(0 if self._windows and not self._asked else 0.1)
             self.link.push()
             self._listen()
             if not self._requests.empty():
                 self._asked = self._requests.get()
                 self.link.send(self._asked._asdict())
-            self._finish_windows()
+            if not self._asked:  # an average can wait, and the command's client may not
+                self._finish_windows()
             if time.monotonic() - self._heartbeat_s > _HEARTBEAT_S:
                 self._beat()
         if self.state_writer:
@@ -99,14 +107,11 @@ class Helper:
         time.sleep(0.02)  # for the last average to leave
 
     def _listen(self) -> None:
-        began_s, messages = time.monotonic(), self.link.receive()
-        for message in messages:
+        for message in self.link.receive():
             if isinstance(message, Batch):
                 self._digest(message)
             else:
                 self._conclude(message[1])
-        if not (messages and self.link.busy):  # or else a backlog is still coming across
-            self.status.listened_s = began_s
 
     def _ask_loop(self, request: Request) -> str | None:
         """From the command thread: have the loop carry out a request, and return its refusal, if any."""

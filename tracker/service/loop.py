@@ -24,6 +24,7 @@ from tracker.service.express import Express
 from tracker.service.guide import Guide
 from tracker.service.link import Batch, Link
 from tracker.service.metrology import Metrology
+from tracker.service.pulse import FRAME, REPORT, STROKE, shared_pulse
 from tracker.service.setpoints import SetpointStream
 from tracker.service.sockets import Socket
 from tracker.service.sources import Source
@@ -51,9 +52,11 @@ class Loop:
         notifier: Notifier,
         guide: Guide | None = None,
         metrology: Metrology | None = None,
+        pulse: "memoryview[float] | None" = None,
     ) -> None:
         self.tracker, self.frames, self.corrections, self.link = tracker, frames, corrections, link
         self.setpoints, self.notifier, self.guide, self.metrology = setpoints, notifier, guide, metrology
+        self._pulse = pulse or shared_pulse()
         self._completes = bool(guide or metrology)
         self._stream = SetpointStream(tracker) if tracker.config.endpoints.setpoints else None
         self._express = None
@@ -251,6 +254,7 @@ class Loop:
 
     def _report(self) -> None:
         tracker, counters = self.tracker, self.counters
+        self._pulse[FRAME], self._pulse[STROKE], self._pulse[REPORT] = self._frame_s, self._stroke_s, time.monotonic()
         samples, group_delays = tracker.take_samples(), tracker.take_group_delays()
         if self._journaling:
             self._journal += [{"type": "partial", "frames": frames} for frames in self.assembler.abandoned]
@@ -265,7 +269,7 @@ class Loop:
             counters.metrology_glitches,
             counters.setpoints_limited,
         ) = tracker.totals()
-        status |= {"stroke_s": self._stroke_s, "frame_s": self._frame_s, "warnings": tracker.warnings()}
+        status["warnings"] = tracker.warnings()
         status["obstacle"] = self.frames.obstacle() if not len(samples) else None
         if self.guide and self.guide.problem and status["stroke"] is not None:
             status["warnings"]["guide_lost"] = self.guide.problem

@@ -19,20 +19,22 @@ from tracker.core.samples import SAMPLE
 from tracker.protocol import wire
 from tracker.protocol.counters import Counters
 from tracker.service.link import Batch
+from tracker.service.pulse import FRAME, REPORT, STROKE, shared_pulse
 
 LATENCY_BOUNDS_S = (10e-6, 20e-6, 35e-6, 50e-6, 75e-6, 100e-6, 200e-6, 500e-6, 1e-3, 2e-3, 10e-3, 0.1)
 _RECENT_S = 1.0
 SILENT_S = 0.5
 _MOST_BUSY_S = 5.0  # an average can keep a starved helper from listening for a second or two; longer is a fault
+STALLED = "the loop has stalled"
 _URGENCY = np.array(URGENCY)
 
 
 class Status:
     """One thread updates it, and others read it, under `lock`."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, pulse: "memoryview[float] | None" = None) -> None:
         self.lock = threading.RLock()
-        self.config = config
+        self.config, self._pulse = config, pulse or shared_pulse()
         self.counters = Counters()
         self.changes: Counter[str] = Counter(dict.fromkeys(map(str, Reason), 0))
         self.commands: Counter[str] = Counter(accepted=0, refused=0)
@@ -54,15 +56,12 @@ class Status:
             "controller": "integrator",
             "measured_delay_strokes": None,
             "noise_scale": 1.0,
-            "stroke_s": -math.inf,
-            "frame_s": -math.inf,
             "warnings": {},
             "obstacle": None,
             "sweep_homes_nm": None,
         }
         self._loop |= {"telescopes": {}} if config.is_array else {}
         self._heard_s = -math.inf
-        self.listened_s = -math.inf  # the helper has read all that the loop had sent by then
         self._started_s = time.monotonic()
         self._recent: deque[tuple[float, Array]] = deque()
 
@@ -72,11 +71,10 @@ class Status:
 
     @property
     def stalled(self) -> bool:
-        return self._silence_since(self._heard_s) > SILENT_S
+        return self._silence_s(REPORT) > SILENT_S
 
-    def _silence_since(self, last_s: float) -> float:
-        """Time in which the helper was not listening is no evidence against the loop or the camera."""
-        return max(self.listened_s, time.monotonic() - _MOST_BUSY_S) - last_s
+    def _silence_s(self, sign: int) -> float:
+        return time.monotonic() - self._pulse[sign]
 
     @property
     def sweeping(self) -> bool:
@@ -84,7 +82,7 @@ class Status:
 
     @property
     def camera_is_idle(self) -> bool:
-        return self._is_overdue("stroke_s")
+        return self._is_overdue(STROKE)
 
     def update(self, batch: Batch, samples: Array) -> None:
         with self.lock:
@@ -114,28 +112,30 @@ class Status:
         if not self.ready:
             return "starting"
         if self.stalled:
-            return "the loop has stalled"
-        if self._is_overdue("frame_s"):
+            return STALLED
+        if self._is_overdue(FRAME):
             return "the camera is silent" + (f" ({why})" if (why := self._loop["obstacle"]) else "")
-        return "frames arrive, and make no valid stroke" if self._is_overdue("stroke_s") else None
+        if self._is_overdue(STROKE):
+            return "frames arrive, and make no valid stroke"
+        behind = time.monotonic() - self._heard_s > _MOST_BUSY_S
+        return "the helper is behind, so this status is old, though the loop runs" if behind else None
 
-    def _is_overdue(self, key: str) -> bool:
+    def _is_overdue(self, sign: int) -> bool:
         """A loop that is starting or has stalled knows nothing of the camera."""
         heard = self.ready and not self.stalled
-        return heard and self._silence_since(self._loop[key]) > max(SILENT_S, 3 / self.config.modulation.stroke_hz)
+        return heard and self._silence_s(sign) > max(SILENT_S, 3 / self.config.modulation.stroke_hz)
 
     def warnings(self) -> dict[str, str]:
         """Each name, with its detail."""
-        rejecting = self._is_overdue("stroke_s") and not self._is_overdue("frame_s")
+        rejecting = self._is_overdue(STROKE) and not self._is_overdue(FRAME)
         return dict(self.average_warnings | self._loop["warnings"] | ({"frames_rejected": ""} if rejecting else {}))
 
     def summary(self) -> dict[str, Any]:
         with self.lock:
             now_s, loop, recent = time.monotonic(), dict(self._loop), list(self._recent)
-            counters, problem, silent = asdict(self.counters), self.problem(), self._is_overdue("frame_s")
+            counters, problem, silent = asdict(self.counters), self.problem(), self._is_overdue(FRAME)
             warnings = self.warnings()
-        age_s = now_s - loop.pop("stroke_s")
-        del loop["frame_s"], loop["obstacle"]
+        del loop["obstacle"]
         counters["averages_dropped"] += self.averages_dropped
         nothing, steering = (
             np.zeros((0, len(self.config.pairs)), SAMPLE),
@@ -151,7 +151,7 @@ class Status:
             "problem": problem,
             "camera_silent": silent,
             "loop_stalled": self.ready and self.stalled,
-            "frame_age_s": wire.finite(age_s),
+            "frame_age_s": wire.finite(self._silence_s(STROKE)),
             **loop,
             "warnings": causes_first(warnings),
             "advice": [explain(name, warnings[name]) for name in causes_first(warnings)],
