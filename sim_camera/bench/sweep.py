@@ -20,7 +20,8 @@ from sim_camera.processes import Sections
 from sim_camera.scene import CALM, LAB, ORDINARY_LINE, Scene
 from sim_camera.testbed import Testbed
 from tracker.calibration.sweep import learn, make_sweep, wavelength_nm
-from tracker.calibration.sweep_data import SweepData, Timing
+from tracker.calibration.sweep_data import SweepData
+from tracker.calibration.sweep_timing import Timing
 from tracker.optics.measured import save_sweep
 
 AS_BUILT: dict[str, Any] = {

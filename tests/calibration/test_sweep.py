@@ -13,7 +13,9 @@ from sim_camera.bench.lockstep import Bench
 from support import PATIENCE_S, SAMPLES, Rig, eventually, invoke
 from tracker.calibration import sweep_report
 from tracker.calibration.sweep import learn
-from tracker.calibration.sweep_data import LEAST_STROKES, LONG_DWELL, SweepData, Timing, gather, positions_nm
+from tracker.calibration.sweep_data import LEAST_STROKES, SweepData, gather
+from tracker.calibration.sweep_timing import LONG_DWELL, Timing, find_timing, positions_nm
+from tracker.client import Refused
 from tracker.errors import InputError
 from tracker.protocol import wire
 from tracker.protocol.strokes import Stroke
@@ -118,10 +120,50 @@ def test_an_ordinary_line_gives_the_scale_or_the_sweep_says_that_it_could_not(sc
     told = Bench(FOUR)
     data, timing = sweep.sweep(told, {}, 4000, **scene)
     (learned,) = learn(data, timing, told.settings, lambda: None)
-    error = np.mean([channel.mean_k for channel in learned.channels]) / told.light.middle_k - 1
     doubts = list(sweep_report.fit_doubts(learned, timing, told.settings.config))
     assert ["could not be learned" in doubt for doubt in doubts] == [True] * doubted
-    assert abs(error) < (5 * sweep_report.memory_of_moves(learned) if doubted else 0.002)
+    assert scale_error(told, learned) < (5 * sweep_report.memory_of_moves(learned) if doubted else 0.002)
+
+
+def scale_error(told, learned):
+    return abs(np.mean([channel.mean_k for channel in learned.channels]) / told.light.middle_k - 1)
+
+
+@pytest.mark.parametrize(("metrology", "words"), [(True, "of the setpoints came late"), (False, "were left out")])
+def test_late_setpoints_leave_the_scale_right_and_are_named(metrology, words):
+    told = Bench(FOUR)
+    data, timing = sweep.sweep(told, {}, 4000, late_share=0.38, late_strokes=10, metrology=metrology)
+    (learned,) = learn(data, timing, told.settings, lambda: None)
+    assert scale_error(told, learned) < 0.002
+    config = told.settings.config
+    said = [*sweep_report.line_advice(timing, config), *sweep_report.fit_doubts(learned, timing, config)]
+    assert words in said[-1]
+    assert len(said) == 1 or not metrology
+
+
+def test_a_line_that_is_seldom_in_time_gives_pictures_and_readings_the_same_lag():
+    rng, steps = np.random.default_rng(0), np.arange(4000) // LONG_DWELL
+    setpoints_nm = np.cumsum(rng.uniform(-900, 900, 250))[steps]
+    lags = np.where(rng.random(250) < 0.12, 2, 3)[steps]  # early enough for the pictures' test, and not the readings'
+    positions = setpoints_nm[np.maximum(np.arange(4000) - lags, 0)]
+    pictures = np.sin(positions[:, None] / 100 + np.arange(4)) + rng.normal(0, 0.01, (4000, 4))
+    data = SweepData(
+        np.arange(4000), pictures[..., None, None], *np.array([setpoints_nm, positions])[..., None] * [0, 1]
+    )
+    timing = find_timing(data)
+    assert (timing.first_lag, timing.metrology[1]) == (3, pytest.approx((1, 3, 3)))
+    assert positions_nm(data, timing)[0][:, 1].tolist() == positions.tolist()
+
+
+def test_a_sweep_whose_positions_are_mostly_wrong_is_refused_for_lateness():
+    told = Bench(FOUR)
+    data, timing = sweep.sweep(told, {}, 3000, metrology=False)
+    held = np.where(
+        np.arange(len(data.times)) % 10 < 7, np.arange(len(data.times)) // 10 * 10, np.arange(len(data.times))
+    )
+    data.electrons[2000:] = data.electrons[held[2000:] - 3]
+    with pytest.raises(InputError, match="setpoints may come late"):
+        learn(data, timing, told.settings, lambda: None)
 
 
 @pytest.mark.parametrize(
@@ -155,12 +197,24 @@ def test_strokes_that_were_queued_before_an_order_do_not_count_toward_it(monkeyp
     listener, daemon = Mock(next=lambda _timeout_s: Stroke(next(strokes), counts)), Mock()
     listener.sockets.subscriber.return_value = corrections
     monkeypatch.setattr(sweeping, "connect", Mock())
-    session, taken = sweeping._Session(Bench(FOUR).settings, listener, daemon, 1.0, Mock()), []
+    session, taken = sweeping._Session(Bench(FOUR).settings, listener, daemon, Mock(refusal=None), 1.0, Mock()), []
     for ordered_at in (3, 10):
         daemon.request.return_value = {"stroke": (first + ordered_at) % 2**16, "sweep_homes_nm": [0.0]}
         session.order()
         taken.append([(stroke.number - first) % 2**16 for stroke, _ in session.take(2)])
     assert taken == [[4, 5], [6, 7, 8, 9, 10, 11, 12]]
+
+
+def test_a_stall_is_waited_for_and_its_strokes_do_not_count(monkeypatch):
+    strokes, answers = itertools.count(1), itertools.chain([2, 3], itertools.count(5000))
+    corrections = Mock(recv=lambda: wire.pack(wire.correction(next(answers), 0, ("searching", 0.0, 0.0, 0.0, 0.0))))
+    listener, daemon = Mock(next=lambda _timeout_s: Stroke(next(strokes), np.zeros((8, 4)))), Mock()
+    listener.sockets.subscriber.return_value = corrections
+    daemon.request.side_effect = [Refused("the loop has stalled"), {"stroke": 1, "sweep_homes_nm": [7.0]}]
+    monkeypatch.setattr(sweeping, "connect", Mock())
+    session = sweeping._Session(Bench(FOUR).settings, listener, daemon, Mock(refusal=None), 1.0, Mock())
+    assert session.order() == [7.0]
+    assert [stroke.number for stroke, _ in session.take(20)] == [*range(2, 4 + LONG_DWELL), 5000, 5001]
 
 
 def start_sweep(rig, *more):
@@ -173,11 +227,18 @@ LIVE = {
 }
 
 
-def test_the_command_keeps_the_limits_comes_home_and_fits_its_recording_alike():
+def test_the_command_keeps_the_limits_rides_out_a_stall_comes_home_and_fits_its_recording_alike():
     with Rig(LIVE, {"recording": {"on_start": True}, "access": {"folders": ["."]}}) as rig:
         rig.run(300)
         process, answers = start_sweep(rig, "--strokes", "3000", "--plot", rig.folder / "sweep.png"), []
-        while process.poll() is None and not (answers and answers[-1]["state"] == "open"):
+        while sum(answer["state"] == "searching" for answer in answers) < 500:
+            answers += rig.run(20)
+        with rig.frozen():
+            last = [rig.send() for _ in range(1200)][-1]
+            eventually(lambda: rig.commands.status()["loop_stalled"])
+        while answers[-1]["stroke"] != last:
+            answers.append(rig.receive())
+        while process.poll() is None and answers[-1]["state"] != "open":
             answers += rig.run(20)
         assert process.wait(PATIENCE_S) == 0, rig.output(process)
         assert "Length of the stroke" in rig.output(process)

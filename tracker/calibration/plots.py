@@ -9,8 +9,9 @@ from tracker.arrays import Floats
 from tracker.calibration.pixel_map import Proposal
 from tracker.calibration.scan import ScanResult
 from tracker.calibration.sweep import fringes
-from tracker.calibration.sweep_data import SweepData, Timing, positions_nm
+from tracker.calibration.sweep_data import SweepData
 from tracker.calibration.sweep_fit import Learned
+from tracker.calibration.sweep_timing import Timing, positions_nm
 from tracker.errors import InputError, need_extra
 from tracker.files.disk import create, refuse_existing
 

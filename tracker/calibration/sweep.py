@@ -8,17 +8,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from tracker.arrays import Complexes, Floats
-from tracker.calibration.sweep_data import (
-    LEAST_STROKES,
-    LONG_DWELL,
-    SweepData,
-    Timing,
-    find_packet_nm,
-    find_timing,
-    gather,
-    positions_nm,
-)
+from tracker.calibration.sweep_data import LEAST_STROKES, SweepData, find_packet_nm, gather
 from tracker.calibration.sweep_fit import Learned, Noise, fit_sweep
+from tracker.calibration.sweep_timing import LONG_DWELL, Timing, find_timing, positions_nm
 from tracker.config.schema import Config
 from tracker.config.settings import Settings
 from tracker.errors import InputError

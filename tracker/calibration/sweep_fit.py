@@ -13,6 +13,7 @@ import numpy as np
 from tracker.arrays import Complexes, Flags, Floats, Integers, Singles
 from tracker.calibration.smoothing import Smoother
 from tracker.calibration.sweep_start import follow_disturbance, wavenumbers
+from tracker.calibration.sweep_timing import LATE_REMEDY
 from tracker.errors import InputError
 from tracker.optics.spectrum import Channel
 
@@ -29,6 +30,10 @@ _OUTLIER_SIGMAS = 6.0
 _POLYNOMIALS = 4  # of the OPD, in what the positions must correct
 _LEAST_FRINGE_SIGMAS = 10.0
 _MOST_UNEXPLAINED = 0.5  # of the fringe's power, beyond the noise: with more, the fit has lost the fringe
+# A stroke is misplaced if no small shift would make it fit, and it fits far worse than the better strokes do.
+_SMALL_SHIFT_RAD, _BETTER_SHARE, _WORSE_TIMES = 0.5, 0.25, 4.0
+_LEAST_MISFIT = 0.05  # of the fringe's power: a lamp's flicker leaves less
+_MOST_MISPLACED = 0.5  # of the strokes: with more, the better ones may be wrong too
 
 
 class Noise(NamedTuple):
@@ -44,6 +49,7 @@ class Learned:
     opd_nm: Floats  # [stroke], as fitted
     disturbance_nm: Floats
     chi_square: float  # for each degree of freedom
+    misplaced_share: float  # of the strokes: those that were left out, since their positions must be wrong
 
 
 class _ChannelFit:
@@ -77,9 +83,12 @@ class _ChannelFit:
         return np.asarray(np.exp(1j * np.outer(opd_nm, self.nodes)) * (1j * self.nodes) ** derivative @ self.weight)
 
     def fit(
-        self, electrons: Floats, opd_nm: Floats, noise: tuple[float, float], careful: bool
+        self, electrons: Floats, opd_nm: Floats, placed: Flags, noise: tuple[float, float], careful: bool
     ) -> tuple[Floats, Floats, Floats]:
-        """Returns each sample's residual, its slope with the OPD, and its weight, all [stroke, bin]."""
+        """Returns each sample's residual, its slope with the OPD, and its weight, all [stroke, bin].
+
+        Only the `placed` strokes are fitted.
+        """
         place = np.clip((opd_nm - self._grid[0]) / (self._grid[1] - self._grid[0]), 0, _GRID - 1.001)
         below = place.astype(int)
         envelopes = self._envelopes[below] + (place - below)[:, None] * np.diff(self._envelopes, axis=0)[below]
@@ -88,17 +97,22 @@ class _ChannelFit:
         level, (read_variance, excess), count = max(float(electrons.mean()), 0.0), noise, waves.shape[1]
         variance = excess * level + read_variance
         ridge = np.diag([1 / (level**2 + variance)] * (2 * count) + [0.0])  # a fringe is about as large as its level
-        solution = np.linalg.solve(design.T @ design / variance + ridge, design.T @ electrons / variance)
+        weighted = design.T * (placed / variance)
+        solution = np.linalg.solve(weighted @ design + ridge, weighted @ electrons)
         model = design @ solution
         variances = excess * np.maximum(model, 0.05 * level) + read_variance
         chi = (electrons - model) ** 2 / variances
-        weights = (chi < _OUTLIER_SIGMAS**2 * max(float(np.minimum(chi, 10 * chi.mean()).mean()), 1.0)) / variances
+        usual = max(float(np.minimum(chi[placed], 10 * chi[placed].mean()).mean()), 1.0)
+        weights = (chi < _OUTLIER_SIGMAS**2 * usual) / variances
         for i in range(electrons.shape[1] if careful else 0):
-            weighted = design.T * weights[:, i]
+            weighted = design.T * (weights[:, i] * placed)
             solution[:, i] = np.linalg.solve(weighted @ design + ridge, weighted @ electrons[:, i])
         self.coefficients, self.level = solution[:count] + 1j * solution[count:-1], solution[-1]
         model = design @ solution
-        explained, freedom = ((model - model.mean(axis=0)) ** 2).sum() / (electrons - model).var(), solution[:-1].size
+        explained, freedom = (
+            ((model - model.mean(axis=0)) ** 2).sum() / (electrons - model)[placed].var(),
+            solution[:-1].size,
+        )
         self.sigmas = float((explained - freedom) / np.sqrt(2 * freedom))
         # The carrier gives nearly all of the slope, and the rest only changes the weights.
         return electrons - model, self.k * (waves @ self.coefficients).real, weights
@@ -129,9 +143,11 @@ def fit_sweep(
     widths = np.interp(k, by_k.mean(axis=1), np.ptp(by_k, axis=1))  # the channels may be in any order
     disturbance_nm = follow_disturbance(swing, opd_nm, k, widths)
     del swing
+    placed, samples = np.ones(len(opd_nm), bool), electrons.shape[1] * int(usable.sum())
     for done in range(ROUNDS):
-        now_nm, fits = opd_nm + disturbance_nm, []
-        pull, information, chi_square = np.zeros(len(now_nm)), np.full(len(now_nm), 1e-12), 0.0
+        now_nm, fits, middle_k = opd_nm + disturbance_nm, [], float(np.median(k))
+        (pull, chi_squares), information = np.zeros((2, len(now_nm))), np.full(len(now_nm), 1e-12)
+        misfits = np.zeros(len(now_nm))  # as the χ², with their outliers
         for c in range(len(k)):
             width = max(widths[c], (_ROUGH_WIDTH if done < _ROUGH_ROUNDS else _LEAST_WIDTH) * k[c])
             fits.append(fit := _ChannelFit(k[c], width, (now_nm.min(), now_nm.max())))
@@ -139,30 +155,41 @@ def fit_sweep(
                 continue
             counts = electrons[:, :, c].astype(float)
             residual, slope, weights = fit.fit(
-                counts, now_nm, (noise.read_variance[c], noise.excess[c]), done == ROUNDS - 1
+                counts, now_nm, placed, (noise.read_variance[c], noise.excess[c]), done == ROUNDS - 1
             )
             # Without its mean over the bins, the slope cannot mistake a flicker of the lamp for a move.
             slope -= ((weights * slope) @ fit.level / (weights @ fit.level**2 + 1e-300))[:, None] * fit.level
             pull += np.einsum("ni,ni,ni->n", weights, slope, residual)
             information += np.einsum("ni,ni,ni->n", weights, slope, slope)
-            chi_square += np.einsum("ni,ni,ni->", weights, residual, residual) / residual.size / usable.sum()
+            chi_squares += np.einsum("ni,ni,ni->n", weights, residual, residual)
+            misfits += (residual**2).sum(axis=1) * weights.mean()
             if fit.sigmas > _LEAST_FRINGE_SIGMAS and done < ROUNDS - 1:
                 k[c] = np.clip(fit.mean_k(), k[c] - width, k[c] + width)
         progress()
         if done < ROUNDS - 1:
-            disturbance_nm = _next_disturbance(times, now_nm, disturbance_nm, pull, information, float(np.median(k)))
-    lit = [fit.sigmas > _LEAST_FRINGE_SIGMAS for fit in fits]
-    fringe_power = information.mean() / np.median(k) ** 2 / (electrons.shape[1] * usable.sum())  # over the noise's
-    if not any(lit) or chi_square - 1 > _MOST_UNEXPLAINED * fringe_power + 1:
+            placed = _well_placed(misfits, pull, information, middle_k, samples)
+            smooth_nm = _next_disturbance(
+                *(values[placed] for values in (times, now_nm, disturbance_nm, pull, information)), float(np.median(k))
+            )
+            disturbance_nm = np.interp(times, times[placed], smooth_nm)
+    lit, chi_square = [fit.sigmas > _LEAST_FRINGE_SIGMAS for fit in fits], float(chi_squares[placed].mean() / samples)
+    fringe_power = information[placed].mean() / np.median(k) ** 2 / samples  # over the noise's
+    if not any(lit) or chi_square - 1 > _MOST_UNEXPLAINED * fringe_power + 1 or 1 - placed.mean() > _MOST_MISPLACED:
         raise InputError(
-            "the fit found no steady fringe: the path may move too fast, or the camera's frames be out of step"
+            "the fit found no steady fringe: setpoints may come late, the path move too fast, or the camera's frames "
+            f"be out of step. For late setpoints, send delay_line_nm. {LATE_REMEDY}"
         )
-    return Learned(
-        [_channel(fit, ok, electrons.shape[1]) for fit, ok in zip(fits, lit, strict=True)],
-        now_nm,
-        disturbance_nm,
-        float(chi_square),
-    )
+    channels = [_channel(fit, ok, electrons.shape[1]) for fit, ok in zip(fits, lit, strict=True)]
+    return Learned(channels, now_nm, disturbance_nm, chi_square, float(1 - placed.mean()))
+
+
+def _well_placed(misfits: Floats, pull: Floats, information: Floats, k: float, samples: int) -> Flags:
+    """A line that was elsewhere would pull the scale toward its mean position. Each round judges every stroke anew."""
+    shift_nm = np.clip(pull / information, -_SMALL_SHIFT_RAD / k, _SMALL_SHIFT_RAD / k)
+    left = misfits - shift_nm * (2 * pull - shift_nm * information)
+    chance = samples + _OUTLIER_SIGMAS * np.sqrt(2 * samples)
+    worst = max(_WORSE_TIMES * np.quantile(left, _BETTER_SHARE), _LEAST_MISFIT * information.mean() / k**2, chance)
+    return np.asarray(left < worst)
 
 
 def _next_disturbance(

@@ -6,8 +6,8 @@ import numpy as np
 
 from tracker.arrays import Complexes, Floats
 from tracker.calibration.sweep import fringes
-from tracker.calibration.sweep_data import Timing
 from tracker.calibration.sweep_fit import Learned
+from tracker.calibration.sweep_timing import LATE_REMEDY, Timing
 from tracker.config.schema import Config
 from tracker.optics.response import bin_centres_nm
 from tracker.optics.spectrum import passbands_k
@@ -15,6 +15,7 @@ from tracker.optics.spectrum import passbands_k
 _GAIN_TOLERANCE, _SOUND_GAIN = 0.02, 0.25  # creep errs by less; and any sound line does
 _DELAY_TOLERANCE = 0.5  # strokes
 _PAST_STEPS, _CLEAR_SIGMAS, _LEAST_MEMORY = 3, 6.0, 0.002  # that a move may depend on; and by a share that matters
+_NOTABLE_SHARE = 0.05  # of the steps or strokes: fewer may be a passing hold-up
 _POOR_FIT = 2.0  # χ² for each degree of freedom
 
 
@@ -28,7 +29,13 @@ def line_advice(timing: Timing, config: Config) -> Iterator[str]:
     ]
     delay = float(np.mean(delays or [timing.first_lag, timing.settled_lag]))
     if abs(delay - config.control.delay_strokes) > _DELAY_TOLERANCE:
-        yield f"the loop's delay is {delay:.1f} strokes: set control.delay_strokes to {round(delay)}"
+        unless = ", unless setpoints came late" * (not timing.follows or timing.late_share > _NOTABLE_SHARE)
+        yield f"the loop's delay is {delay:.1f} strokes: set control.delay_strokes to {round(delay)}{unless}"
+    if timing.late_share > _NOTABLE_SHARE:
+        yield (
+            f"{timing.late_share:.0%} of the setpoints came late. The metrology said where the line was, so the "
+            f"calibration is sound, but tracking will suffer. {LATE_REMEDY}"
+        )
     for name, line in zip(config.telescope_names, timing.metrology if timing.follows else (), strict=False):
         whose = f"{name}: " * bool(name)
         if line and line.gain < 0:
@@ -62,6 +69,11 @@ def fit_doubts(learned: Learned, timing: Timing, config: Config) -> Iterator[str
         yield (
             f"the scale could not be learned: {share:.1%} of each move depends on the ones before, as with hysteresis. "
             "Every wavelength and OPD may be wrong by up to five times that. Sweep again with delay_line_nm"
+        )
+    if learned.misplaced_share > _NOTABLE_SHARE:
+        yield (
+            f"{learned.misplaced_share:.0%} of the strokes were left out, since the line was not where it was said "
+            f"to be, as when setpoints come late. The scale may be wrong by about 0.1%. {LATE_REMEDY}"
         )
     dark = [n for n, c in enumerate(learned.channels) if not c.visibility and n not in config.instrument.bad_channels]
     if dark:

@@ -36,8 +36,9 @@ def sweep(
     """Move the delay line through the fringe, and learn how every sample responds. The loop is left open."""
     from tracker.calibration import plots, sweep_report
     from tracker.calibration.sweep import learn
-    from tracker.calibration.sweep_data import find_timing, gather
+    from tracker.calibration.sweep_data import gather
     from tracker.calibration.sweep_fit import ROUNDS
+    from tracker.calibration.sweep_timing import find_timing
     from tracker.optics.measured import save_sweep
     from tracker.recording.entries import swept_strokes
     from tracker.recording.reader import Recording
