@@ -133,6 +133,19 @@ def latency(
 
 
 @app.command()
+def busy(
+    runs: Annotated[int, typer.Option(min=1)] = 10,
+    strokes: Annotated[int, typer.Option(min=3000, max=10**6, help="Of each sweep.")] = 10_000,
+    seed: SeedOption = 0,
+    as_json: JsonOption = False,
+) -> None:
+    """Live sweeps of four telescopes, beside two busy processes."""
+    from sim_camera.bench import busy as bench
+
+    report(bench.rows(runs, strokes, seed), as_json)
+
+
+@app.command()
 def soak(minutes: Annotated[float, typer.Option(min=0.05, max=10_080)] = 10.0, as_json: JsonOption = False) -> None:
     """A long run at 1 kHz, recording and being scraped."""
     from sim_camera.bench import soak as bench

@@ -6,7 +6,6 @@ import pytest
 from sim_camera.bench.bounds import cramer_rao_nm
 from sim_camera.bench.lockstep import Bench, rms
 
-
 CAMERAS = [
     {"instrument": {"channels": 4}},
     {"instrument": {"channels": 1}},

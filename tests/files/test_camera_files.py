@@ -82,7 +82,7 @@ def test_hdf5_gives_the_array_that_fits_or_asks_which(tmp_path):
     for name in ("frames", "entry/data/frames", "/entry/data/frames"):
         assert read(tmp_path / f"a.h5[{name}]") == CUBE.tolist()
     assert read_numbers(tmp_path / "a.h5[time]", 1).T.tolist() == [list(range(6))]
-    with pytest.raises(InputError, match="no array 'lit'. It has 0 'dark'"):
+    with pytest.raises(InputError, match=r"no array 'lit'. It has 0 'dark'"):
         read(tmp_path / "a.h5[lit]")
 
 

@@ -93,7 +93,7 @@ def test_a_stated_unit_is_read_by_its_dimensions(unit, power):
 def test_a_unit_that_says_too_little_is_never_taken_for_energy(unit):
     columns = fits.Column("WAVE", "D", "nm", array=NM), fits.Column("FLUX", "D", unit, array=PHOTONS)
     fits.BinTableHDU.from_columns(columns).writeto(file := io.BytesIO())
-    with pytest.raises(InputError, match="set source.spectrum_units"):
+    with pytest.raises(InputError, match=r"set source.spectrum_units"):
         spectrum(file.getvalue())
     np.testing.assert_allclose(spectrum(file.getvalue(), "photons").at(NM), PHOTONS)
 
@@ -116,7 +116,7 @@ def test_what_shows_itself_to_be_magnitudes_is_never_taken_for_energy(brightest)
     for data in ("# in AB mag\n" + text(NM, magnitudes), text(NM, magnitudes, 0 * NM + 70)):
         with pytest.raises(InputError, match="could be magnitudes"):
             spectrum(data, column=1)
-    with pytest.raises(InputError, match="is negative at .*spectrum_units"):
+    with pytest.raises(InputError, match=r"is negative at .*spectrum_units"):
         spectrum(text(NM, magnitudes - brightest - 1))
 
 
