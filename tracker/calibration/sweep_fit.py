@@ -168,9 +168,8 @@ def fit_sweep(
         progress()
         if done < ROUNDS - 1:
             placed = _well_placed(misfits, pull, information, middle_k, samples)
-            smooth_nm = _next_disturbance(
-                *(values[placed] for values in (times, now_nm, disturbance_nm, pull, information)), float(np.median(k))
-            )
+            now, before, pulls, weight = np.array([now_nm, disturbance_nm, pull, information])[:, placed]
+            smooth_nm = _next_disturbance(times[placed], now, before, pulls, weight, float(np.median(k)))
             disturbance_nm = np.interp(times, times[placed], smooth_nm)
     lit, chi_square = [fit.sigmas > _LEAST_FRINGE_SIGMAS for fit in fits], float(chi_squares[placed].mean() / samples)
     fringe_power = information[placed].mean() / np.median(k) ** 2 / samples  # over the noise's

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from tracker.cli import calibrate, ctl, devices, export, offline, tables
+from tracker.cli import calibrate, check, ctl, devices, export, offline, tables
 from tracker.cli.common import ConfigOption, KeyOption, ServerKeyOption, client_keys, new_command
 from tracker.config.addresses import reachable
 from tracker.config.settings import load
@@ -23,6 +23,7 @@ def run(config: ConfigOption = None) -> None:
 
 
 for command in (
+    check.check,
     tables.tables,
     offline.reduce,
     offline.replay,

@@ -1,6 +1,6 @@
 """Averages from stored strokes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from tracker.config.settings import Settings
 from tracker.core.tracker import Tracker
 from tracker.errors import InputError
 from tracker.optics.model import Model, build_models
-from tracker.protocol.strokes import Strokes
+from tracker.protocol.strokes import Stroke, Strokes
 from tracker.recording.series import DATES_NS, pause_ns
 from tracker.recording.stored import StoredStrokes
 
@@ -72,6 +72,15 @@ class _Reducer:
     def last(self) -> Averages:
         self.tracker.flush()
         return self.finished(self.tracker.take_windows())
+
+
+def reduce_strokes(settings: Settings, models: Sequence[Model], strokes: Iterable[Stroke]) -> Averages:
+    """The same for strokes that are in memory."""
+    reducer = _Reducer(settings, models)
+    for stroke in strokes:
+        reducer.tracker.step(stroke)
+        yield from reducer.finished(reducer.tracker.take_windows())
+    yield from reducer.last()
 
 
 def _of_cube(strokes: StoredStrokes) -> Averages:

@@ -19,7 +19,8 @@ _POLL_S = 0.1
 
 class Listener:
     def __init__(self, settings: Settings, queue: int = FRAME_QUEUE, raw: bool = False) -> None:
-        self._assembler = Assembler(settings.config, Counters(), load_pixel_map(settings), raw)
+        self.counters = Counters()
+        self._assembler = Assembler(settings.config, self.counters, load_pixel_map(settings), raw)
         self._endpoint = settings.config.endpoints.frames
         self.sockets = Sockets.for_daemon(settings)
         self._metrology = Metrology(self.sockets, settings) if settings.config.endpoints.metrology else None
@@ -43,6 +44,7 @@ class Listener:
                     self._frames.revive()  # ZeroMQ stops if its monitor is never read
             except BadFrame as bad:
                 why = str(bad)
+                self.counters.frames_rejected[bad.reason] += 1
         return self._metrology.complete(stroke) if self._metrology else stroke
 
     def __enter__(self) -> Self:

@@ -1,0 +1,1 @@
+"""The check before first light: a moment of the camera's strokes, judged in plain sentences."""
