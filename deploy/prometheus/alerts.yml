@@ -28,6 +28,14 @@ groups:
     annotations:
       summary: '{{ $labels.baseline }} has a loop that does not run'
       action: Nothing is known of the camera meanwhile. Look for a process that starves it, and restart the daemon.
+  - alert: FringeHelperBehind
+    expr: fringe_helper_behind == 1
+    for: 10s
+    labels:
+      severity: warning
+    annotations:
+      summary: '{{ $labels.baseline }} has a helper that cannot keep up'
+      action: The loop still steers, but averages and recordings may be lost. Free a CPU, or raise average.strokes.
   - alert: FringeTelescopeOut
     expr: fringe_telescope_tracking == 0 and ignoring (telescope) sum without (state) (fringe_state{state=~"searching|verifying|holding"})
       == 1

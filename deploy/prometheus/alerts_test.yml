@@ -196,6 +196,23 @@ tests:
         action: The log and ctl status give its cause and remedy. Use no average that has flags.
 - interval: 5s
   input_series:
+  - series: fringe_helper_behind{baseline="b"}
+    values: 0x6 1x12
+  alert_rule_test:
+  - alertname: FringeHelperBehind
+    eval_time: 30s
+    exp_alerts: []
+  - alertname: FringeHelperBehind
+    eval_time: 80s
+    exp_alerts:
+    - exp_labels:
+        severity: warning
+        baseline: b
+      exp_annotations:
+        summary: b has a helper that cannot keep up
+        action: The loop still steers, but averages and recordings may be lost. Free a CPU, or raise average.strokes.
+- interval: 5s
+  input_series:
   - series: fringe_loop_stalled{baseline="b"}
     values: 0x6 1x12
   alert_rule_test:

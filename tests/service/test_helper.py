@@ -65,7 +65,7 @@ def test_a_slow_average_is_blamed_on_neither_the_loop_nor_the_camera(parts):
     clock.now_s += 4
     report()
     summary = status.summary()
-    assert summary["problem"].startswith("the helper is behind")
+    assert (summary["problem"][:20], summary["helper_behind"]) == ("the helper is behind", True)
     assert (summary["loop_stalled"], summary["camera_silent"], summary["frame_age_s"]) == (False, False, 0)
     free.set()
     eventually(lambda: status.problem() is None)

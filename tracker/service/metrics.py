@@ -18,6 +18,7 @@ _GAUGES = (
     ("healthy", "healthy", 1, "1 while the loop runs and strokes arrive"),
     ("camera_silent", "camera_silent", 1, "1 when no frame has come for half a second"),
     ("loop_stalled", "loop_stalled", 1, "1 when the loop has started, and has not been heard for half a second"),
+    ("helper_behind", "helper_behind", 1, "1 when the loop runs, and these metrics are over five seconds old"),
     ("stroke_rate_hertz", "stroke_rate_hz", 1, "Complete strokes a second, over the last second"),
     (
         "residual_opd_meters",

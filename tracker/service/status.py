@@ -73,6 +73,11 @@ class Status:
     def stalled(self) -> bool:
         return self._silence_s(REPORT) > SILENT_S
 
+    @property
+    def behind(self) -> bool:
+        """Whether the helper has not read what the loop has reported."""
+        return self.ready and self._pulse[REPORT] - self._heard_s > _MOST_BUSY_S
+
     def _silence_s(self, sign: int) -> float:
         return time.monotonic() - self._pulse[sign]
 
@@ -117,8 +122,7 @@ class Status:
             return "the camera is silent" + (f" ({why})" if (why := self._loop["obstacle"]) else "")
         if self._is_overdue(STROKE):
             return "frames arrive, and make no valid stroke"
-        behind = time.monotonic() - self._heard_s > _MOST_BUSY_S
-        return "the helper is behind, so this status is old, though the loop runs" if behind else None
+        return "the helper is behind, so this status is old, though the loop runs" if self.behind else None
 
     def _is_overdue(self, sign: int) -> bool:
         """A loop that is starting or has stalled knows nothing of the camera."""
@@ -151,6 +155,7 @@ class Status:
             "problem": problem,
             "camera_silent": silent,
             "loop_stalled": self.ready and self.stalled,
+            "helper_behind": self.behind,
             "frame_age_s": wire.finite(self._silence_s(STROKE)),
             **loop,
             "warnings": causes_first(warnings),
