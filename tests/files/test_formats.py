@@ -74,7 +74,10 @@ def test_a_zipped_spectrum_in_one_row_and_a_setting_that_contradicts_it():
 @pytest.mark.parametrize(
     ("unit", "power"),
     [
-        *[(unit, 0) for unit in ("photon/s/nm", "ph / (Angstrom s)", "PHOTONS/SEC/CM2/A", "count/nm", "ph/s/m3/sr")],
+        *[
+            (unit, 0)
+            for unit in ("photon/s/nm", "PH/S/NM", "ph / (Angstrom s)", "PHOTONS/SEC/CM2/A", "count/nm", "ph/s/m3/sr")
+        ],
         *[(unit, -1) for unit in ("W/nm", "erg/s/Angstrom", "W/m2/um/sr", "1e-17 erg/s/cm^2/Ang", "ergs/cm2/s/A")],
         *[(unit, 1) for unit in ("erg/s/Hz", "W / Hz", "W/m2/THz/sr", "MJy/sr", "Jy/beam")],
         *[(unit, 2) for unit in ("ph/s/Hz", "photon/s/cm2/keV", "PHOTNU")],
@@ -85,8 +88,9 @@ def test_a_stated_unit_is_read_by_its_dimensions(unit, power):
     fits.BinTableHDU.from_columns(columns).writeto(file := io.BytesIO())
     np.testing.assert_allclose(spectrum(file.getvalue()).at(NM), PHOTONS, rtol=1e-6)
     if power != -1 and unit != "count/nm":
-        labelled = f"nm,Flux [{unit}]\n" + text(NM, PHOTONS * NM**power).replace(" ", ",")
-        np.testing.assert_allclose(spectrum(labelled).at(NM), PHOTONS, rtol=1e-6)
+        for head in (f"nm,Flux [{unit}]\n", f"Wave,Flux ({unit})\n-,-\n", f"Wave,Flux\nnm,[{unit}]\n"):
+            labelled = head + text(NM, PHOTONS * NM**power).replace(" ", ",")
+            np.testing.assert_allclose(spectrum(labelled).at(NM), PHOTONS, rtol=1e-6)
 
 
 @pytest.mark.parametrize("unit", ["ph/s", "W", "W/cm2/cm-1", "mag", "adu", "nanomaggies", "K"])

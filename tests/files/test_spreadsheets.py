@@ -88,6 +88,28 @@ def test_one_column_of_values_among_notes_needs_no_choosing(tmp_path, rows, kind
     assert throughput(saved(tmp_path, rows, kind)) == pytest.approx(SHARES.tolist())
 
 
+def test_a_note_of_two_lines_a_row_of_dashes_and_a_damaged_row_beside_a_note(tmp_path):
+    def sheet(first):
+        rest = zip(NOTES, NM[1:], SHARES[1:], strict=False)
+        return saved(
+            tmp_path, [["Notes", "nm", "T", "Lot"], [None, "-", "-", "-"], first, *([*r, 7] for r in rest)], ","
+        )
+
+    assert throughput(sheet(['"Raw data,\nas measured"', NM[0], SHARES[0], 7])) == SHARES.tolist()
+    with pytest.raises(InputError, match="line 3, column 2: 'about 2' is not a number"):
+        throughput(sheet(["Raw data", NM[0], "about 2", 7]))
+
+
+@pytest.mark.parametrize("place", [0, 9, -1])
+def test_a_damaged_channel_is_named_and_never_passed_over(tmp_path, place):
+    rows = [["blue", *SCAN[:, 0]], ["red", *SCAN[:, 1]], ["Total", *SCAN.sum(axis=1)]]
+    assert read_numbers(saved(tmp_path, rows, ","), 2).tolist() == SCAN.tolist()
+    rows[0][place + (place >= 0)] = "#DIV/0!"
+    for some in (rows[:1], rows[:2]):
+        with pytest.raises(InputError, match=r"line 1, column \d+: '#DIV/0!' is not a number"):
+            read_numbers(saved(tmp_path, some, ","), 1, [0])
+
+
 def test_a_second_curve_that_is_shorter_is_still_a_rival(tmp_path):
     rows = [["nm", "r", "i"], *([nm, share, share if nm > 800 else None] for nm, share in zip(NM, SHARES, strict=True))]
     with pytest.raises(InputError, match="several value columns"):

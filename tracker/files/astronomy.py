@@ -19,7 +19,7 @@ _SPELLINGS = {
     r"angstroms?|ang|aa|a|å": "Angstrom",
     r"nanomet(er|re)s?|nm": "nm",
     r"microns?|micromet(er|re)s?|[uμ]m": "um",
-    r"photons?|phot": "ph",
+    r"photons?|phot|ph": "ph",
     r"counts?|cts": "ct",
     r"ergs?": "erg",
     r"s(ec)?": "s",

@@ -13,8 +13,8 @@ from tracker.files.any_table import read_any_table
 from tracker.files.cubes import split_choice, unread_format
 from tracker.files.disk import read_bytes
 from tracker.files.formats import CONVERSIONS, format_of_file
+from tracker.files.layout import LONG_ROW
 from tracker.files.stacks import OPENERS, choose, listed, open_stacks
-from tracker.files.table import LONG_ROW
 
 
 def read_numbers(

@@ -11,7 +11,8 @@ from tracker.arrays import Floats
 from tracker.errors import InputError
 from tracker.files.any_table import read_any_table
 from tracker.files.astronomy import in_nanometres
-from tracker.files.table import LONG_ROW, Table
+from tracker.files.layout import LONG_ROW
+from tracker.files.table import Table
 
 _NM = {"nm": 1.0, "um": 1000.0, "angstrom": 0.1}
 _UNIT_WORDS = {
@@ -95,6 +96,8 @@ def read_curve(curve: Curve, data: bytes, span_nm: tuple[float, float], may_end:
     )
     if len(table.values) <= 2 and len(table.numeric_columns) >= LONG_ROW and curve.column is None:
         table = table.turned()
+    if len(table.values) < 2:
+        raise InputError(f"{curve.file} has no table of numbers with at least two rows")
     across = _wavelength_column(curve, table)
     wavelength = table.column(across)
     steps = np.diff(wavelength) * np.sign(wavelength[-1] - wavelength[0])

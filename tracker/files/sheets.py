@@ -10,7 +10,8 @@ from typing import Any
 from tracker import limits
 from tracker.errors import InputError, need_extra
 from tracker.files import summaries
-from tracker.files.table import LONG_ROW, is_number
+from tracker.files.cells import is_number
+from tracker.files.layout import LONG_ROW
 
 _MOST_COLUMNS, _MOST_ROWS = 2**14, 2**20  # Excel's own
 

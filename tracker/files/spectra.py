@@ -16,7 +16,7 @@ _NOT_ENERGY = re.compile(rf"(?i)mag|phot|\bph\b|\bm?_?ab\b|{_OTHER_UNITS}")
 _COUNTED = re.compile(rf"(?i)\b(counts?|cts?|cps|adu|electrons?)\b|{_OTHER_UNITS}")
 _ENERGY = re.compile(r"(?i)flux|f_?lam|energy|\bergs?\b|irradiance|radiance|intensity|power|\b[mμu]?W\b")
 _IN_MAGNITUDES = re.compile(r"(?i)\b(ab[ _]?mag\w*|mags|magnitudes)\b")  # and not one magnitude, which is the star's
-_BRACKETED = re.compile(r"[(\[](.*)[)\]]")
+_LABELS_UNIT = re.compile(r"[(\[](.*)[)\]]|(\S+/\S+|\w*Jy)$")
 _MAGNITUDES = (-30.0, 35.0)  # from the Sun to beyond any telescope's reach
 _LEAST_MAGNITUDE = 0.05  # no star stays this near to zero across a whole table
 _SET_UNITS = 'set source.spectrum_units to "energy", "photons" or "ab_mag"'
@@ -51,8 +51,8 @@ def read_spectrum(
 
 def _unit_in_label(label: str) -> str:
     """Of a text column that is plainly not energy. Without Astropy such a column is refused, and never misread."""
-    found = _BRACKETED.search(label) if _NOT_ENERGY.search(label) else None
-    return found[1] if found and importlib.util.find_spec("astropy") else ""
+    found = _LABELS_UNIT.search(label) if _NOT_ENERGY.search(label) else None
+    return found[1] or found[2] if found and importlib.util.find_spec("astropy") else ""
 
 
 def _photons(samples: Samples, units: str | None, span_nm: tuple[float, float]) -> Floats:

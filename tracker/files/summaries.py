@@ -15,7 +15,7 @@ MOST_ROWS, _LEAST_DATA = 20, 2
 _ROUNDING = 1e-3  # of a statistic, beyond its last digit: the rows above may be rounded too
 
 
-def data_rows(values: Floats, cells: list[list[str]], lines: list[int]) -> int:
+def before_summary(values: Floats, cells: list[list[str]], lines: list[int]) -> int:
     """How many rows come before the summary. `values` is [row, column], and NaN where a cell is no number.
 
     A summary's first row shows two of three signs, and each later one shows one, or is named. One sign alone may be a
@@ -28,7 +28,7 @@ def data_rows(values: Floats, cells: list[list[str]], lines: list[int]) -> int:
         named, above = labelled[row - len(cells)], values[:first]
         apart = lines[row] > lines[row - 1] + 1 or not np.isfinite(values[row, usual]).all()
         is_total, *others = (_equals(values[row], cells[row], each) for each in _statistics(above, named))
-        return int(named) + apart + max(2 * (is_total and first > _LEAST_DATA + 1), any(others))
+        return int(named) + apart + max(is_total * (1 + (first > _LEAST_DATA + 1)), any(others))
 
     for first in range(max(len(cells) - MOST_ROWS, _LEAST_DATA), len(cells)):
         later = (signs(row, first) or _has_words(cells[row - 1 : row + 1]) for row in range(first + 1, len(cells)))

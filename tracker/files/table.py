@@ -5,30 +5,26 @@ import re
 import unicodedata
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import zip_longest
 
 import numpy as np
 
 from tracker.arrays import Flags, Floats
 from tracker.errors import InputError
+from tracker.files.cells import MISSING, find_decimal, is_number, value_of
 from tracker.files.labview import is_labview, without_headers
-from tracker.files.summaries import data_rows
+from tracker.files.layout import find_data, note_columns
+from tracker.files.summaries import before_summary
 from tracker.files.text import decode
 
-_EXPONENT = r"(?:[eEdD][+-]?\d+)?"
-_NUMBER = {
-    ".": re.compile(rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[, ']\d{{3}})+)(?:\.\d*)?|\.\d+){_EXPONENT}", re.ASCII),
-    ",": re.compile(rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[. ']\d{{3}})+)(?:,\d+)?|,\d+){_EXPONENT}", re.ASCII),
-}
 _PLAIN = str.maketrans({"\u2212": "-", "\u2019": "'"})
 _COMMENT = re.compile(r"""\s*"?(#(?!DIV/0|N/A|[A-Z]+[!?])|//|%|!)""")  # but not a spreadsheet's error
 _REMARK = re.compile(r"^(\D*\d.*?)\s+#\s.*")  # after numbers, since a vendor's "Item #" may come before them
-_MISSING = re.compile(r"(?i)[+-]?(nan|inf\w*|∞|n/?a|null|none|#.*|1[.,]#[a-z]+\d*)")
 _UNIT = re.compile(r"\s*(\[[^]]*]|\([^)]*\)|[/,]\s*\S+|%)$")
 _ONLY_NUMBERS = re.compile(r'[\s"]*[+-]?\d[\d\s.,;|"eE+-]*')
+# A line with a quoted note in which a spreadsheet's user has pressed Enter.
+_LONG_CELL = re.compile(r'^(?:[^"\n]*[,;\t])?"[^\W\d](?:[^"\n]*\n){1,20}[^"\n]*"(?:[,;\t].*)?$', re.MULTILINE)
+_WAVELENGTH_UNIT = re.compile(r"(?i)[(\[]?(nm|[uµμ]m|[aå]|angstroms?)[)\]]?")
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_STRAY_SHARE = 0.1  # of the rows: a column with no more numbers than this holds notes, such as a part's number
-LONG_ROW = 32  # numbers: so many may be a whole scan
 
 
 @dataclass(frozen=True)
@@ -44,13 +40,14 @@ class Table:
     @cached_property
     def numeric_columns(self) -> list[int]:
         """Not those of notes, whatever stray numbers they hold."""
-        notes = _note_columns(self.cells) if self.cells else set()
+        notes = note_columns(self.cells) if self.cells else set()
         return [c for c in np.flatnonzero(np.isfinite(self.values).any(axis=0)).tolist() if c not in notes]
 
     def turned(self) -> "Table":
         """Its rows as columns, each named by the words that begin it. Raises InputError if a number is missing."""
         filled = np.flatnonzero(np.isfinite(self.values).any(axis=0))
-        values = np.array([self.column(column) for column in range(filled[0], filled[-1] + 1)])
+        spoilt = [c for row in self.cells for c, cell in enumerate(row) if MISSING.fullmatch(cell)]
+        values = np.array([self.column(c) for c in range(min([filled[0], *spoilt]), max([filled[-1], *spoilt]) + 1)])
         return Table(self.name, values, [], [], [" ".join(row[: filled[0]]) for row in self.cells], self.preamble)
 
     def label(self, column: int) -> str:
@@ -79,7 +76,7 @@ class Table:
         """Rows that are not `needed` may have no value, which is then NaN."""
         for row in np.flatnonzero(~np.isfinite(self.values[:, column])).tolist():
             cell = self.cells[row][column] if self.cells else ""
-            if needed is not None and not needed[row] and (not cell or _MISSING.fullmatch(cell)):
+            if needed is not None and not needed[row] and (not cell or MISSING.fullmatch(cell)):
                 continue
             problem = f"{cell[:40]!r} is not a number" if cell else "the value is missing"
             raise InputError(f"{self.place(row)}, column {column}: {problem}")
@@ -88,7 +85,8 @@ class Table:
 
 def read_table(data: bytes, name: str, *, least_columns: int, decimal: str | None, decimal_setting: str) -> Table:
     """Find the delimiter, the decimal mark and the header. What cannot be told is an error."""
-    lines = unicodedata.normalize("NFKC", decode(data, name)).translate(_PLAIN).split("\n")
+    text = unicodedata.normalize("NFKC", decode(data, name)).translate(_PLAIN)
+    lines = _LONG_CELL.sub(_on_one_line, text).split("\n")
     if is_labview(lines):
         lines = without_headers(lines, name)
     body = [
@@ -98,15 +96,15 @@ def read_table(data: bytes, name: str, *, least_columns: int, decimal: str | Non
     ]
     delimiter = _find_delimiter([line for _, line in body], least_columns, decimal)
     rows = [(number, _split(line, delimiter)) for number, line in body]
-    rows = _data_rows(rows, least_columns, name, delimiter)
+    rows = find_data(rows, least_columns, name, delimiter)
     outside = [n for n, line in body if not rows[0][0] <= n <= rows[-1][0] and _ONLY_NUMBERS.fullmatch(line)]
     if len(outside) >= len(rows):
         raise InputError(f"{name}, line {outside[0]}: these numbers are not laid out as those of line {rows[0][0]} are")
-    mark = decimal or _find_decimal(rows, name, decimal_setting)
+    mark = decimal or find_decimal(rows, name, decimal_setting)
     width = max(len(row) for _, row in rows)
     cells = [row + [""] * (width - len(row)) for _, row in rows]
-    values = np.array([[_value(cell, mark) for cell in row] for row in cells])
-    rows = rows[: data_rows(values, cells, [number for number, _ in rows])]
+    values = np.array([[value_of(cell, mark) for cell in row] for row in cells])
+    rows = rows[: before_summary(values, cells, [number for number, _ in rows])]
     width = max(len(row) for _, row in rows)
     cells, values = [row[:width] for row in cells[: len(rows)]], values[: len(rows), :width]
     if delimiter in " ," and (ragged := _first_ragged(rows)):
@@ -122,15 +120,11 @@ def read_table(data: bytes, name: str, *, least_columns: int, decimal: str | Non
     )
 
 
-def _note_columns(cells: list[list[str]]) -> set[int]:
-    """Those in which numbers are the exception."""
-    notes = set()
-    for index, column in enumerate(zip_longest(*cells, fillvalue="")):
-        numbers = sum(map(is_number, column))
-        if 2 * numbers < len(cells):
-            words = sum(bool(cell) and not _MISSING.fullmatch(cell) for cell in column) - numbers
-            notes |= {index} if numbers <= max(words, _STRAY_SHARE * len(cells), 1) else set()
-    return notes
+def _on_one_line(found: re.Match[str]) -> str:
+    """Later lines keep their numbers. Two stray quotes must not swallow the data between them."""
+    if any(_ONLY_NUMBERS.fullmatch(line) for line in found[0].split("\n")[1:-1]):
+        return found[0]
+    return found[0].replace("\n", " ") + "\n" * found[0].count("\n")
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -142,21 +136,6 @@ def _split(line: str, delimiter: str) -> list[str]:
     else:
         cells = line.split() if delimiter == " " else line.split(delimiter)
     return [cell.strip() for cell in cells]
-
-
-def _bare(cell: str) -> str:
-    return cell.removesuffix("%").strip().strip("'")
-
-
-def is_number(cell: str) -> bool:
-    return len(cell) < 80 and any(pattern.fullmatch(_bare(cell)) for pattern in _NUMBER.values())
-
-
-def _value(cell: str, mark: str) -> float:
-    if not _NUMBER[mark].fullmatch(bare := _bare(cell)):
-        return np.nan
-    digits = re.sub("[, ']" if mark == "." else "[. ']", "", bare)
-    return float(digits.replace(",", ".").lower().replace("d", "e"))
 
 
 def _find_delimiter(lines: list[str], least_columns: int, decimal: str | None) -> str:
@@ -177,65 +156,6 @@ def _find_delimiter(lines: list[str], least_columns: int, decimal: str | None) -
     return max(_DELIMITERS, key=merit)
 
 
-def _data_rows(rows: list[tuple[int, list[str]]], least: int, name: str, delimiter: str) -> list[tuple[int, list[str]]]:
-    """Drop titles and footers, but keep a damaged first or last row so that it is reported."""
-    counts = [sum(map(is_number, cells)) for _, cells in rows]
-    usual = max(least, int(np.median(counts[len(counts) // 2 :]))) if counts else least
-
-    def is_data(cells: list[str], count: int) -> bool:
-        filled = [cell for cell in cells if cell]
-        if not filled:
-            return False
-        words = sum(bool(re.match(r"[^\W\d_]{2}", c)) and not _MISSING.fullmatch(c) for c in filled)
-        if count >= usual:
-            return words <= usual_words
-        return not words and (count > 0 or bool(_MISSING.fullmatch(filled[0])))
-
-    usual_words = sum(not is_number(c) for c in rows[len(rows) * 2 // 3][1] if c) if rows else 0
-    found = [i for i, ((_, cells), count) in enumerate(zip(rows, counts, strict=True)) if is_data(cells, count)]
-    if len(found) < (1 if max(counts, default=0) >= LONG_ROW else 2) or max(counts) < least:
-        raise InputError(f"{name} has no table of numbers with at least {least} column(s) and two rows")
-
-    def is_stained(index: int, neighbour: int) -> bool:
-        """A row like `approx 5, 6` that touches the data."""
-        if not (0 <= index < len(rows) and abs(rows[index][0] - rows[neighbour][0]) == 1 and delimiter != " "):
-            return False
-        cells = rows[index][1]
-        return counts[index] > 0 and len(cells) == len(rows[neighbour][1]) and all(re.search(r"\d", c) for c in cells)
-
-    first, last = found[0], found[-1]
-    if delimiter != " ":
-        first, last = _beside_notes([cells for _, cells in rows], first, last)
-    return rows[first - is_stained(first - 1, first) : last + 1 + is_stained(last + 1, last)]
-
-
-def _beside_notes(rows: list[list[str]], first: int, last: int) -> tuple[int, int]:
-    """The first and last row of data, as the columns of numbers show them. A note makes its row look like a title."""
-    notes = _note_columns(rows[first : last + 1])
-    columns = [c for c in range(max(map(len, rows[first : last + 1]))) if c not in notes]
-
-    def own(index: int) -> list[str]:
-        return [rows[index][c] if c < len(rows[index]) else "" for c in columns] if 0 <= index < len(rows) else []
-
-    def is_whole(index: int) -> bool:
-        return bool(own(index)) and all(map(is_number, own(index)))
-
-    while first < last and not any(own(first)):
-        first += 1
-    while last > first and not any(own(last)):
-        last -= 1
-    top, bottom = first, last
-    while is_whole(top - 1):
-        top -= 1
-    while is_whole(bottom + 1):
-        bottom += 1
-    # With no header over them or other notes among them, such rows may be an instrument's settings.
-    headed = any(own(top - 1)) and not any(map(is_number, own(top - 1)))
-    first = top if headed else first
-    noted = any(cell for row in rows[first : last + 1] for c, cell in enumerate(row) if c not in columns)
-    return first, bottom if noted else last
-
-
 def _first_ragged(rows: list[tuple[int, list[str]]]) -> int | None:
     """With spaces or commas, a lost or added cell shifts the others into the wrong columns."""
     usual = rows[len(rows) // 2][1]
@@ -251,29 +171,6 @@ def _may_be_decimals(body: list[tuple[int, str]], rows: list[tuple[int, list[str
     return not named and all(re.fullmatch(r"\s*[+-]?\d+,\d+([eE][+-]?\d+)?\s*", lines[n]) for n, _ in rows)
 
 
-def _find_decimal(rows: list[tuple[int, list[str]]], name: str, setting: str) -> str:
-    only: dict[str, tuple[int, str]] = {}
-    doubtful = None
-    for number, cells in rows:
-        for cell in cells:
-            if "," in cell or "." in cell:
-                fits = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(_bare(cell))]
-                if len(fits) == 1:
-                    only.setdefault(fits[0], (number, cell))
-                elif fits and "," in cell:
-                    doubtful = doubtful or (number, cell)
-    if len(only) == 2:
-        raise InputError(
-            f"{name} mixes decimal marks: {only['.'][1]!r} on line {only['.'][0]}, "
-            f"and {only[','][1]!r} on line {only[','][0]}"
-        )
-    if doubtful and not only:
-        raise InputError(
-            f"{name}, line {doubtful[0]}: the comma in {doubtful[1]!r} may mark decimals or thousands: set {setting}"
-        )
-    return next(iter(only), ".")
-
-
 def _header(above: list[str], delimiter: str, width: int) -> list[str]:
     """Column names from the last lines above the data; a row of units joins the names."""
     header: list[str] = []
@@ -285,7 +182,8 @@ def _header(above: list[str], delimiter: str, width: int) -> list[str]:
         cells += [""] * (width - len(cells))
         if header and max(len(cell) for cell in ["", *header] if not re.fullmatch(r"[(\[].*[)\]]", cell)) > 9:
             break
-        if header and not re.fullmatch(r"(?i)[(\[]?(nm|[uµμ]m|[aå]|angstroms?)[)\]]?", next(filter(None, header), "")):
+        named = [cell for cell in header if cell.strip("-%[]()")]
+        if named and not _WAVELENGTH_UNIT.fullmatch(named[0]):
             break
-        header = [f"{a} {b}".strip() for a, b in zip(cells, header or [""] * width, strict=True)]
+        header = [f"{a} {b.strip('-')}".strip() for a, b in zip(cells, header or [""] * width, strict=True)]
     return header
