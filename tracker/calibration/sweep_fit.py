@@ -24,7 +24,8 @@ _SKIRTS = 1.6  # widths to each side of a channel's middle: room for both neighb
 _NODE_K, _LEAST_NODES = 2.4e-5, 33  # rad/nm: the response then repeats only beyond any search
 # The prior of a sample's spectrum: a smooth passband, and weaker, rougher light anywhere within its skirts.
 _SMOOTH_WIDTHS, _ROUGH_WIDTHS, _ROUGH_SHARE = 0.6, 0.15, 0.1
-_GRID = 4096  # OPDs between which envelopes are interpolated
+_GRID_ROOT = 64
+_GRID = _GRID_ROOT**2  # OPDs between which envelopes are interpolated
 _LEAST_PATTERN = 1e-4  # of the strongest, in amplitude
 _OUTLIER_SIGMAS = 6.0
 _POLYNOMIALS = 4  # of the OPD, in what the positions must correct
@@ -69,7 +70,10 @@ class _ChannelFit:
         coarse = np.exp(1j * np.outer(np.linspace(*span_nm, 64), self.nodes - k)) @ spectra
         _, strengths, mixes = np.linalg.svd(coarse, full_matrices=False)
         self._spectra = spectra @ mixes[strengths > _LEAST_PATTERN * strengths[0]].conj().T
-        self._envelopes = np.exp(1j * np.outer(self._grid, self.nodes - k)) @ self._spectra
+        # An even grid's waves are products of two short tables, which spares nearly all of the exponentials.
+        far_nm, near_nm = self._grid[::_GRID_ROOT], self._grid[:_GRID_ROOT] - self._grid[0]
+        far, near = (np.exp(1j * np.outer(opd_nm, self.nodes - k)) for opd_nm in (far_nm, near_nm))
+        self._envelopes = (near @ (far[..., None] * self._spectra)).reshape(_GRID, -1)
         self.level, self.coefficients = np.zeros(0), np.zeros((0, 0), complex)
         self.sigmas = 0.0  # the fringe's significance
 
@@ -97,8 +101,8 @@ class _ChannelFit:
         level, (read_variance, excess), count = max(float(electrons.mean()), 0.0), noise, waves.shape[1]
         variance = excess * level + read_variance
         ridge = np.diag([1 / (level**2 + variance)] * (2 * count) + [0.0])  # a fringe is about as large as its level
-        weighted = design.T * (placed / variance)
-        solution = np.linalg.solve(weighted @ design + ridge, weighted @ electrons)
+        rows = design[placed]
+        solution = np.linalg.solve(rows.T @ rows / variance + ridge, rows.T @ electrons[placed] / variance)
         model = design @ solution
         variances = excess * np.maximum(model, 0.05 * level) + read_variance
         chi = (electrons - model) ** 2 / variances
