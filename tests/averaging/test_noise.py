@@ -5,6 +5,7 @@ import pytest
 
 from sim_camera.bench.bounds import cramer_rao_nm
 from sim_camera.bench.lockstep import Bench, rms
+from sim_camera.bench.sweep import true_light
 
 CAMERAS = [
     {"instrument": {"channels": 4}},
@@ -46,3 +47,9 @@ def test_the_sigma_of_a_few_strokes_is_that_of_their_own_noise(bench, times):
     assert np.mean([average["opd_sigma_nm"] for average in averages]) == pytest.approx(bound_nm, rel=0.1)
     assert rms([average["opd_nm"] for average in averages]) == pytest.approx(bound_nm, rel=0.3)
     assert not any(average["flags"] for average in averages)
+
+
+@pytest.mark.parametrize("strokes", [1, 2, 4, 8])
+def test_a_wrong_model_in_a_few_strokes_does_not_pass_for_noise(bench, strokes):
+    bowed = true_light(bench(4), {"bow_nm": 30.0, "stretch": 1.05})
+    assert "misfit" in bench(4).reduce([bowed.mean(100.0, 1e6, 0.9)] * strokes, strokes)[0]["flags"]

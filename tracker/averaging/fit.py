@@ -13,6 +13,7 @@ from tracker.optics.tables import Tables, coefficient_tables
 from tracker.optics.templates import MOST_VISIBILITY
 
 _ROUNDS = 20
+_TELLING_STROKES = 4  # in fewer, a misfit that they share cannot be told from their noise
 _SATURATED_SHARE = 0.02  # of the strokes: with more, what survives of a sample is its low tail
 _DARKEST = 0.02  # of the flux: no sample is trusted to be darker
 _STILL_NM, _STILL_SIGMAS = 1e-6, 1e-5  # a step under either has converged
@@ -26,7 +27,7 @@ class Means(NamedTuple):
     mean: Floats  # [bin, channel], electrons
     strokes: Floats  # [bin, channel]: how many are in each mean
     noise_scale: float
-    noise_ratio: float  # the larger of that and the measured one, for tests that must not cry wolf
+    noise_ratio: float  # the same without waiting for a clear excess, for tests that must not cry wolf
     noise_bound: float = 1.0  # the most that the ratio may be, for telling a fringe from noise
 
 
@@ -47,8 +48,9 @@ def window_means(model: Model, window: Window) -> Means:
     sound = window.masked <= 1 + _SATURATED_SHARE * strokes
     count = np.where(sound | ((sound & (count > 0)).sum(axis=0) < 3), count, 0)
     scale, ratio = window.totals["noise_scale"] / strokes, window.totals["noise_ratio"] / strokes
-    scale = max(scale, detector_ratio(window.scatter))
-    return Means(mean, count, scale, max(scale, ratio), greatest_ratio(window.scatter))
+    own = detector_ratio(window.scatter)
+    ratio = max(scale, ratio, own * (strokes >= _TELLING_STROKES))
+    return Means(mean, count, max(scale, own), ratio, greatest_ratio(window.scatter))
 
 
 def mean_flux(model: Model, data: Means) -> Floats:
