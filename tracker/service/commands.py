@@ -11,6 +11,7 @@ import zmq
 from tracker import limits
 from tracker.config.schema import Config
 from tracker.config.settings import Settings
+from tracker.config.slips import slips
 from tracker.errors import InputError
 from tracker.logs import Throttled, log
 from tracker.optics.model import Model, build_models
@@ -131,6 +132,8 @@ class CommandServer(threading.Thread):
 
     def _configure(self, settings: Settings) -> None:
         models = None if settings.same_optics(self._settings) else build_models(settings)
+        for slip in () if models else slips(settings.config):  # building models logs them
+            log.warning("%s", slip)
         entry = {"type": "configure", "new_optics": models is not None, **settings.pack()}
         self._ask(Request(entry, settings.config, models, not settings.same_pointing(self._settings)))
         self._settings, self._status.config = settings, settings.config
