@@ -53,3 +53,9 @@ def test_the_sigma_of_a_few_strokes_is_that_of_their_own_noise(bench, times):
 def test_a_wrong_model_in_a_few_strokes_does_not_pass_for_noise(bench, strokes):
     bowed = true_light(bench(4), {"bow_nm": 30.0, "stretch": 1.05})
     assert "misfit" in bench(4).reduce([bowed.mean(100.0, 1e6, 0.9)] * strokes, strokes)[0]["flags"]
+
+
+def test_single_strokes_of_a_sound_camera_are_not_lost_to_chance(bench):
+    means_e = np.array([bench(4).light.mean(50.0, bench(4).flux(10), 0.9)] * 300)
+    counts = np.random.default_rng(0).normal(means_e, np.sqrt(means_e + 1))
+    assert all(average["opd_nm"] is not None for average in bench(4).reduce(counts, 1)[20:])

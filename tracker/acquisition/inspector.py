@@ -7,6 +7,7 @@ from tracker.acquisition.warnings import SYMPTOMS, merge
 from tracker.averaging.average import explain, finish
 from tracker.averaging.closure import closure, triangles
 from tracker.averaging.motion import motion_rad
+from tracker.averaging.noise import NoiseRecord
 from tracker.averaging.order import Explanation
 from tracker.averaging.sums import Window
 from tracker.config.schema import Config
@@ -32,11 +33,11 @@ class Inspector:
         self._lingering = 0  # windows
         self._waited = self._later_wait  # strokes since the last try
         self._best_power = 0.0  # since the last lock
-        self._why = Explanation()
+        self._why, self._noise = Explanation(), NoiseRecord()
 
     def finish(self, model: Model, window: Window) -> dict[str, Any]:
         """The `average` message."""
-        average, sigmas = finish(model, window)
+        average, sigmas = finish(model, window._replace(scatter=self._noise.temper(window.scatter)))
         # A fault near the limit of detection shows in only some windows, and biases them all.
         self._lingering = _LINGERING if "misfit" in average["flags"] else max(self._lingering - 1, 0)
         if self._misfits and self._lingering and sigmas > _LINGERING_SIGMAS and "misfit" not in average["flags"]:
