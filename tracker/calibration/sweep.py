@@ -99,7 +99,7 @@ def learn(data: SweepData, timing: Timing, settings: Settings, progress: Callabl
         read_variance = detector_arrays(settings, b)[2] ** 2 + VARIANCE_FLOOR
         noise = Noise(read_variance, np.full(channels, config.detector.excess_noise))
         opd_nm = find_packet_nm(electrons, apart_nm, wavelength_nm(config)) - apart_nm
-        learned = fit_sweep(electrons, data.times[still], opd_nm, bands_k, noise, usable, progress)
+        learned = fit_sweep(electrons, data.times[still], opd_nm, bands_k, noise, usable, timing.follows, progress)
         _check_scale(learned.channels, bands_k)
         results.append(_centred(learned, config))
     return results
