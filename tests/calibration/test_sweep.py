@@ -13,6 +13,7 @@ from sim_camera.bench.lockstep import Bench
 from support import PATIENCE_S, SAMPLES, Rig, eventually, invoke
 from tracker.calibration import sweep_report
 from tracker.calibration.sweep import learn
+from tracker.calibration.sweep_channel import ChannelFit
 from tracker.calibration.sweep_data import LEAST_STROKES, SweepData, gather
 from tracker.calibration.sweep_timing import LONG_DWELL, Timing, find_timing, positions_nm
 from tracker.client import Refused
@@ -139,6 +140,17 @@ def test_late_setpoints_leave_the_scale_right_and_are_named(metrology, words):
     said = [*sweep_report.line_advice(timing, config), *sweep_report.fit_doubts(learned, timing, config)]
     assert words in said[-1]
     assert len(said) == 1 or not metrology
+
+
+def test_a_few_strays_far_from_the_fringe_leave_its_wavelength_alone():
+    """A line comes in from wherever its long dwells ended, and those first strokes are placed worst."""
+    rng, k = np.random.default_rng(0), 2 * np.pi / 2200
+    opd_nm = np.concatenate([np.linspace(20_000, 9000, 12), rng.uniform(-8000, 8000, 3000)])
+    electrons = 3000 + 2700 * np.sin(k * opd_nm[:, None] + np.arange(4) * np.pi / 2)
+    fitted_nm = opd_nm + np.maximum(opd_nm - 8000, 0) / 400
+    fit = ChannelFit(1.002 * k, k / 30, (fitted_nm.min(), fitted_nm.max()))
+    fit.fit(electrons, fitted_nm, np.ones(len(opd_nm), bool), (1.0, 1.0), True)
+    assert fit.mean_k(fitted_nm) == pytest.approx(k, rel=0.1 / 400)  # a tenth of the strays' own error of scale
 
 
 def test_a_line_that_is_seldom_in_time_gives_pictures_and_readings_the_same_lag():

@@ -10,6 +10,7 @@ _NODE_K, _LEAST_NODES = 2.4e-5, 33  # rad/nm: the response then repeats only bey
 _SMOOTH_WIDTHS, _ROUGH_WIDTHS, _ROUGH_SHARE = 0.6, 0.15, 0.1
 _GRID_ROOT = 64
 _GRID = _GRID_ROOT**2  # OPDs between which envelopes are interpolated
+_RATE_POINTS = 64  # OPDs, each for as many strokes, so that a few strays far out have no say
 _LEAST_PATTERN = 1e-4  # of the strongest, in amplitude
 OUTLIER_SIGMAS = 6.0
 
@@ -82,10 +83,10 @@ class ChannelFit:
         # The carrier gives nearly all of the slope, and the rest only changes the weights.
         return electrons - model, self.k * (waves @ self.coefficients).real, weights
 
-    def mean_k(self) -> float:
-        """The rate at which the phase turns, where the fringe is strong."""
-        near_nm = self._grid[:: _GRID // 64]
-        fringe, slope = self.fringe(near_nm), self.fringe(near_nm, 1)
+    def mean_k(self, opd_nm: Floats) -> float:
+        """The rate at which the phase turns, where the fringe is strong and these strokes have measured it well."""
+        visited_nm = np.quantile(opd_nm, (np.arange(_RATE_POINTS) + 0.5) / _RATE_POINTS)
+        fringe, slope = self.fringe(visited_nm), self.fringe(visited_nm, 1)
         strength = np.abs(fringe) ** 4
         return float(
             (strength * (slope * fringe.conj()).imag).sum() / ((strength * np.abs(fringe) ** 2).sum() + 1e-300)

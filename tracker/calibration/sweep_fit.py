@@ -120,7 +120,7 @@ def _alternate(
             chi_squares += np.einsum("ni,ni,ni->n", weights, residual, residual)
             misfits += (residual**2).sum(axis=1) * weights.mean()
             if fit.sigmas > _LEAST_FRINGE_SIGMAS and done < ROUNDS - 1:
-                k[c] = np.clip(fit.mean_k(), k[c] - width, k[c] + width)
+                k[c] = np.clip(fit.mean_k(now_nm[placed]), k[c] - width, k[c] + width)
         progress()
         fitting = _well_placed(misfits, pull, information, middle_k, samples)
         if done < ROUNDS - 1:
