@@ -28,6 +28,16 @@ class Metrology(NamedTuple):
     first_lag: int
 
 
+class _Moves(NamedTuple):
+    """How one line's reading follows each long step, whenever its setpoint came."""
+
+    steps_nm: Floats  # [step]
+    moved_nm: Floats  # [step, lag]; NaN with no reading
+    large: Integers  # the steps that show their timing clearly
+    gain: float
+    noise: float  # as a share of such a step
+
+
 class Timing(NamedTuple):
     first_lag: int  # strokes from a setpoint to the first picture that it changes
     settled_lag: int  # and to the first in which the line is still again
@@ -53,8 +63,8 @@ def _steps(data: SweepData) -> Flags:
 def find_timing(data: SweepData) -> Timing:
     """Raises InputError if the picture does not answer the line.
 
-    Pictures and readings are timed on the same steps, all of which came in time. A mixture would give them
-    different lags, and each picture the position of another.
+    The pictures and every line's readings are timed on the same steps, all of which came in time. A mixture would
+    give them different lags, and each picture the position of another.
     """
     at = np.flatnonzero(_steps(data))
     at = at[:-1][(np.diff(at) >= LONG_DWELL) & (np.diff(data.times[at]) == np.diff(at))][:_MOST_TIMING_STEPS]
@@ -64,11 +74,12 @@ def find_timing(data: SweepData) -> Timing:
             "the line made too few steps: this is no sweep, control.limit_nm leaves it no room, or most strokes were "
             "lost or answered late"
         )
-    metrology, usual, odd = zip(*(_follow(data, line, at) for line in range(data.setpoints_nm.shape[1])), strict=True)
-    late, prompt = np.any(odd, axis=0), np.any(usual, axis=0) & ~np.any(odd, axis=0)
+    lines = [_line_moves(data, line, at) for line in range(data.setpoints_nm.shape[1])]
+    prompt, late = _sort_steps([line for line in lines if line and abs(line.gain) > _LEAST_GAIN], len(at))
+    metrology = [_metrology(line, prompt) if line else None for line in lines]
     moving = _moving_lags(data, at[prompt] if prompt.any() else at)
     late_share = float(late.sum() / max((late | prompt).sum(), 1))
-    timing = Timing(int(moving.min(initial=LONG_DWELL)), int(moving.max(initial=0)), list(metrology), late_share)
+    timing = Timing(int(moving.min(initial=LONG_DWELL)), int(moving.max(initial=0)), metrology, late_share)
     if len(moving):
         return timing
     if timing.follows:
@@ -100,30 +111,46 @@ def _moving_lags(data: SweepData, at: Integers) -> Integers:
     return np.flatnonzero((excess > _SURE_SIGMAS * np.median(errors)) & (excess > _MOVING_SHARE * excess.max())) + 1
 
 
-def _follow(data: SweepData, line: int, at: Integers) -> tuple[Metrology | None, Flags, Flags]:
-    """And which steps the line took in its usual way, and which in another. Small ones show neither."""
+def _line_moves(data: SweepData, line: int, at: Integers) -> _Moves | None:
     setpoints, readings = data.setpoints_nm[:, line], data.readings_nm[:, line]
-    usual, odd = np.zeros((2, len(at)), bool)
     if np.isfinite(readings).mean() < 0.5 or not np.ptp(setpoints):
-        return None, usual, odd
+        return None
     steps_nm = setpoints[at] - setpoints[at - 1]
+    moved_nm = readings[at[:, None] + np.arange(LONG_DWELL + 1)] - readings[at, None]
     large = np.flatnonzero((np.abs(steps_nm) >= np.median(np.abs(steps_nm))) & (steps_nm != 0))
-    seen_nm = readings[at[large, None] + np.arange(LONG_DWELL + 1)]
+    shares = moved_nm[large] / steps_nm[large, None]
     with warnings.catch_warnings(action="ignore"):  # about lags with no reading
-        moves = (seen_nm - seen_nm[:, :1]) / steps_nm[large, None]  # [step, lag]
-        gain, noise = np.nanmedian(moves[:, -1]), np.nanmedian(np.abs(np.diff(moves)))
-        if not abs(gain) > _LEAST_GAIN:
-            return Metrology(float(np.nan_to_num(gain)), 0.0, 0), usual, odd
-        differ = (np.abs(moves[:, None] - moves) > _ALIKE_SHARE * abs(gain) + _SURE_SIGMAS * noise).any(axis=2)
-        known = np.isfinite(moves)
-        # The usual move is the one that most others resemble, where both have readings.
-        odd[large] = differ[np.argmax((~differ * (known.astype(float) @ known.T)).sum(axis=1))]
-        usual[large] = ~odd[large]
-        response = np.nan_to_num(np.diff(np.nanmean(moves[usual[large]], axis=0), prepend=0.0))
+        gain, noise = np.nanmedian(shares[:, -1]), np.nanmedian(np.abs(np.diff(shares)))
+    return _Moves(steps_nm, moved_nm, large, float(np.nan_to_num(gain)), float(noise))
+
+
+def _sort_steps(lines: list[_Moves], count: int) -> tuple[Flags, Flags]:
+    """Which steps the lines took in their usual way, and which in another. Small ones show neither.
+
+    The usual step is the one that most others resemble. One serves all the lines: if half of the setpoints come a
+    stroke late, each line alone might take either half for usual.
+    """
+    differ, compared = np.zeros((count, count), bool), np.zeros((count, count))
+    for line in lines:
+        shares, pairs = line.moved_nm[line.large] / line.steps_nm[line.large, None], np.ix_(line.large, line.large)
+        alike = _ALIKE_SHARE * abs(line.gain) + _SURE_SIGMAS * line.noise
+        differ[pairs] |= (np.abs(shares[:, None] - shares) > alike).any(axis=2)
+        compared[pairs] += np.isfinite(shares).astype(float) @ np.isfinite(shares).T
+    usual = np.argmax((~differ * compared).sum(axis=1))
+    return ~differ[usual] & (compared[usual] > 0), differ[usual]
+
+
+def _metrology(line: _Moves, prompt: Flags) -> Metrology:
+    if abs(line.gain) <= _LEAST_GAIN:
+        return Metrology(line.gain, 0.0, 0)
+    steps_nm, moved_nm = line.steps_nm[prompt], line.moved_nm[prompt]
+    with np.errstate(invalid="ignore"):  # at lags with no reading
+        shares = steps_nm @ np.nan_to_num(moved_nm) / (steps_nm**2 @ np.isfinite(moved_nm))
+    response = np.nan_to_num(np.diff(shares, prepend=0.0))
     response *= np.abs(response) > _LEAST_SHARE * np.abs(response).max()
     first = int(np.argmax(np.abs(response) > np.sqrt(_MOVING_SHARE) * np.abs(response).max()))
-    gain = float(response.sum()) or float(gain)
-    return Metrology(gain, float(response @ np.arange(len(response)) / gain), first), usual, odd
+    gain = float(response.sum()) or line.gain
+    return Metrology(gain, float(response @ np.arange(len(response)) / gain), first)
 
 
 def positions_nm(data: SweepData, timing: Timing) -> tuple[Floats, Flags]:
