@@ -80,6 +80,8 @@ NOTES = ["Product raw data", "Item #", 1064, "Measured in", 2019, "Typical value
     [
         [[None, "Wavelength (nm)", "% Transmission"], *zip(NOTES, NM, 100 * SHARES, strict=False), ["Page"], [1]],
         [["nm", "T", "Notes"], *zip(NM, SHARES, NOTES, strict=False)],
+        [["# nm", "T", "Notes"], *zip(NM, SHARES, NOTES, strict=False)],
+        [["% Transmission", "Wavelength (nm)", "Notes"], *zip(100 * SHARES, NM, NOTES, strict=False)],
         [["nm", "T", None], *zip(NM, SHARES, NOTES[: len(NM)][::-1], strict=True)],
         [["No.", "nm", "Temp (C)", "QE", "Lot"], *([n + 1, NM[n], 25, SHARES[n], 4711] for n in range(len(NM)))],
     ],

@@ -11,6 +11,8 @@ from tracker.files.cells import MISSING, is_number
 _STRAY_SHARE = 0.1  # of the rows: a column with no more numbers than this holds notes, such as a part's number
 LONG_ROW = 32  # numbers: so many may be a whole scan
 
+Row = tuple[int, list[str]]  # its line's number, and its cells
+
 
 def note_columns(cells: list[list[str]]) -> set[int]:
     """Those in which numbers are the exception."""
@@ -23,7 +25,7 @@ def note_columns(cells: list[list[str]]) -> set[int]:
     return notes
 
 
-def find_data(rows: list[tuple[int, list[str]]], least: int, name: str, delimiter: str) -> list[tuple[int, list[str]]]:
+def find_data(rows: list[Row], comments: list[Row], least: int, name: str, delimiter: str) -> list[Row]:
     """Drop titles and footers, but keep a damaged first or last row so that it is reported."""
     counts = [sum(map(is_number, cells)) for _, cells in rows]
     usual = max(least, int(np.median(counts[len(counts) // 2 :]))) if counts else least
@@ -53,12 +55,17 @@ def find_data(rows: list[tuple[int, list[str]]], least: int, name: str, delimite
 
     first, last = found[0], found[-1]
     if delimiter != " ":
-        first, last = _beside_notes([cells for _, cells in rows], first, last)
+        comment_over = {number + 1: cells for number, cells in comments}
+        over = [comment_over.get(number, []) for number, _ in rows]
+        first, last = _beside_notes([cells for _, cells in rows], over, first, last)
     return rows[first - is_stained(first - 1, first) : last + 1 + is_stained(last + 1, last)]
 
 
-def _beside_notes(rows: list[list[str]], first: int, last: int) -> tuple[int, int]:
-    """The first and last row of data, as the columns of numbers show them. A note makes its row look like a title."""
+def _beside_notes(rows: list[list[str]], comments: list[list[str]], first: int, last: int) -> tuple[int, int]:
+    """The first and last row of data, as the columns of numbers show them. A note makes its row look like a title.
+
+    `comments` has the one just over each row, since a header may be written as one, or begin with a % of its own.
+    """
     notes = note_columns(rows[first : last + 1])
     columns = [c for c in range(max(map(len, rows[first : last + 1]))) if c not in notes]
 
@@ -84,7 +91,7 @@ def _beside_notes(rows: list[list[str]], first: int, last: int) -> tuple[int, in
     while is_whole(bottom + 1):
         bottom += 1
     # With no header over them or other notes among them, such rows may be an instrument's settings.
-    headed = any(own(top - 1)) and not any(map(is_number, own(top - 1)))
-    first = top if headed else first
+    header = comments[top] if len(comments[top]) == len(rows[top]) else own(top - 1)
+    first = top if any(header) and not any(map(is_number, header)) else first
     noted = any(cell for row in rows[first : last + 1] for c, cell in enumerate(row) if c not in columns)
     return first, bottom if noted else last

@@ -96,7 +96,8 @@ def read_table(data: bytes, name: str, *, least_columns: int, decimal: str | Non
     ]
     delimiter = _find_delimiter([line for _, line in body], least_columns, decimal)
     rows = [(number, _split(line, delimiter)) for number, line in body]
-    rows = find_data(rows, least_columns, name, delimiter)
+    comments = [(number, _split(line, delimiter)) for number, line in enumerate(lines, 1) if _COMMENT.match(line)]
+    rows = find_data(rows, comments, least_columns, name, delimiter)
     outside = [n for n, line in body if not rows[0][0] <= n <= rows[-1][0] and _ONLY_NUMBERS.fullmatch(line)]
     if len(outside) >= len(rows):
         raise InputError(f"{name}, line {outside[0]}: these numbers are not laid out as those of line {rows[0][0]} are")
