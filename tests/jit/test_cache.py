@@ -15,10 +15,10 @@ from support import ROOT
 
 KERNEL = """
 import numpy as np
-from tracker.jit.compiler import bind, was_compiled
+from tracker.jit.compiler import bind
 from tracker.protocol.staging import plausible
 assert [bind(plausible, np.zeros(1))(np.array([count])) for count in (1.0, np.nan)] == [True, False]
-print("compiled" if was_compiled(plausible) else "cached")
+print("compiled" if plausible.stats.cache_misses else "cached")
 """
 
 

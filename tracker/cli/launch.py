@@ -6,8 +6,18 @@ import io
 import logging
 import os
 import sys
+from contextlib import suppress
 
 from tracker.errors import InputError
+
+
+class _ToStandardError(logging.Handler):
+    """It looks the stream up for each line, so that a progress bar can take it over, and keep lines above itself."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with suppress(OSError, ValueError):  # a log that is full or closed must not stop the loop
+            sys.stderr.write(self.format(record) + "\n")
+            sys.stderr.flush()
 
 
 def launch(module: str) -> None:
@@ -18,7 +28,7 @@ def launch(module: str) -> None:
     gc.set_threshold(200_000)  # imports and compiling make many objects, and little garbage
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # units must not crash an ASCII terminal
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", handlers=[_ToStandardError()])
     for name in ("fringe-tracker", "fringe-sim"):
         logging.getLogger(name).setLevel(logging.INFO)
     try:

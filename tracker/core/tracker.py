@@ -31,7 +31,7 @@ from tracker.estimation.belief import Belief
 from tracker.estimation.learner import Learner
 from tracker.estimation.pistons import Pistons
 from tracker.jit.cache import layout_version, library_versions
-from tracker.jit.compiler import bind, call, was_compiled
+from tracker.jit.compiler import bind, call, compile_together
 from tracker.jit.handles import handle
 from tracker.optics.model import Model
 from tracker.protocol import wire
@@ -81,8 +81,6 @@ class Tracker:
         self.acquisition.start(config.control.closed)
         self._note_states()
         self.lines[0].compile_orders()
-        if was_compiled(kernels.answer):  # it takes seconds now, and all that time again in another process
-            self.bind_follow_on()
 
     def _wire(self, models: Sequence[Model], lines: list[Line], pistons: Pistons, roles: list[Role]) -> list[Link]:
         (bins, channels), pairs = models[0].camera.exposure.shape, self.config.pairs
@@ -94,12 +92,16 @@ class Tracker:
         self._moving = slice(None) if self.config.is_array else 1
         self._readings_nm: Any = exchange.readings_nm if self.config.is_array else exchange.readings_nm.data  # quicker
         self.handles = handle(self.machine), handle(exchange)
-        self._answer = bind(kernels.answer, *self.handles, 0, 0, 0.0, True)
-        self._absorb = bind(kernels.absorb, *self.handles)
-        bind(kernels.begin_lock, self.handles[0], 0, 0.0, 0.0, 0.0)  # now, and not at the first fringe
-        bind(kernels.begin_following, self.handles[0], 0)
-        for shift in (kernels.shift_zero, kernels.shift_path):
-            bind(shift, self.handles[0], 0, 0.0)
+        machine, answering = self.handles[0], (*self.handles, 0, 0, 0.0, True)
+        compile_together(  # all now, and none at the first fringe
+            (kernels.answer, *answering),
+            (kernels.absorb, *self.handles),
+            (kernels.begin_lock, machine, 0, 0.0, 0.0, 0.0),
+            (kernels.begin_following, machine, 0),
+            (kernels.shift_zero, machine, 0, 0.0),
+            (kernels.shift_path, machine, 0, 0.0),
+        )
+        self._answer, self._absorb = bind(kernels.answer, *answering), bind(kernels.absorb, *self.handles)
         return [
             Link(n, b.first, b.second, b.sensor, b.report, b.role, partial(Tracker._begin_lock, self._weak, n))
             for n, b in enumerate(self.baselines)

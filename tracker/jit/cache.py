@@ -4,6 +4,7 @@ import hashlib
 import logging
 import os
 import sys
+import threading
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -33,6 +34,7 @@ _READ_BY_KERNELS = (
 )
 _warnings = Throttled(period_s=3600)
 unsaved: list[str] = []  # why, for each kernel of this process that could not be saved
+loop_runs = threading.Event()  # from then on, to load or compile a kernel would stall the delay lines
 
 
 @cache
@@ -85,6 +87,8 @@ class KernelCache:
         return f"{self._name}-{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}"
 
     def load(self, signature: Any, context: Any) -> Any:
+        if loop_runs.is_set():
+            log.error("the loop had to wait for the kernel %s. That is a bug: please report it", self._name)
         for folder in cache_folders():
             path = folder / self._file_name(signature)
             try:
