@@ -162,7 +162,9 @@ class Rig(ForkingStage):
     def __exit__(self, *error):
         self.commands.close()
         self.context.destroy()
+        logs = [self.output(process) for process in self._logs]
         super().__exit__(*error)
+        assert not any("had to wait for the kernel" in log for log in logs)
 
     @property
     def log(self):

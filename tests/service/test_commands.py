@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import stat
 
@@ -10,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sim_camera.processes import to_toml
-from support import GUIDE, PATIENCE_S, SAMPLES, ForkingStage, Rig, cli, eventually, invoke
+from support import GUIDE, PATIENCE_S, SAMPLES, ForkingStage, Rig, cli, eventually, frame, invoke
 from tracker.client import ClientKeys, Commands, Corrections, Refused, Silence, Telemetry
 from tracker.protocol.keys import make_keys
 from tracker.service.requests import COMMANDS
@@ -191,3 +192,17 @@ def test_curve_admits_listed_keys_and_turns_others_away(tmp_path):
         with Telemetry(ends["telemetry"], keys=operator) as telemetry:
             assert telemetry.receive(PATIENCE_S)["v"] == 1
         assert "open" in cli("ctl", "open", "--config", stage.config).stdout
+
+
+def test_a_pixel_map_that_comes_late_needs_no_new_kernel():
+    """A fresh process, since a fork has every kernel already. `Rig` fails if the loop waits for one."""
+    with Rig({"access": {"folders": ["."]}, "control": {"closed": False}}, env=os.environ) as rig:
+        rig.run(10)
+        np.save(rig.folder / "map.npy", np.tile(np.arange(4), (2, 1)))
+        mapped = {"instrument": {"channels": 4}, "detector": {"pixel_map": "map.npy"}}
+        (rig.folder / "new.toml").write_text(to_toml(mapped))
+        rig.commands.load_config("new.toml")
+        for stroke in range(10, 20):
+            rig.camera.send(frame(stroke, np.full((8, 2, 4), 70, "<u2")))
+            assert rig.receive()["stroke"] == stroke
+        eventually(lambda: rig.commands.status()["stroke"] == 19)

@@ -18,6 +18,7 @@ from tracker.protocol.pixel_map import PixelMap
 
 UNUSABLE_ADU = limits.HIGHEST_ADU  # the sums' full scale, which marks a sample that must get no weight
 _DIRECT_TYPES = ("uint16", "int16", "float32", "float64")  # others are converted first
+_KERNELS: dict[np.dtype[Any], Callable[..., int]] = {}  # by the images' type
 _LOWEST_ADU = np.float32(limits.LOWEST_ADU)
 
 
@@ -128,15 +129,18 @@ def blank_bands() -> Bands:
     return Bands(PixelMap((1, 1, 1), whole, whole, real, real, real, real))
 
 
-def compile_sums() -> dict[np.dtype[Any], Callable[..., int]]:
+def compile_sums(every_type: bool = True) -> dict[np.dtype[Any], Callable[..., int]]:
+    """Or else only for float64, to which any image can be converted."""
     bands = blank_bands()
-    return {np.dtype(name): bind(add_pixels, handle(bands), np.zeros((1, 1, 1), name), 0.0) for name in _DIRECT_TYPES}
+    for name in _DIRECT_TYPES if every_type else ["float64"]:
+        _KERNELS[np.dtype(name)] = bind(add_pixels, handle(bands), np.zeros((1, 1, 1), name), 0.0)
+    return _KERNELS
 
 
 class ImageSummer:
     def __init__(self, pixels: PixelMap, shape: tuple[int, ...]) -> None:
         """`shape` is that of a stroke's samples."""
-        self.bands, self._kernels, self._shape = Bands(pixels), compile_sums(), pixels.shape
+        self.bands, self._kernels, self._shape = Bands(pixels), _KERNELS or compile_sums(), pixels.shape
         self._handle, self._counts = handle(self.bands), self.bands.sums[:, :-1].reshape(shape)  # a view
         self.left_out = 0  # pixels, in the last stroke
 

@@ -81,6 +81,7 @@ def _track(
     try:
         corrections = sockets.bind(zmq.PUB, config.endpoints.corrections, _CORRECTION_QUEUE)
         from tracker.core.tracker import Tracker
+        from tracker.jit.cache import loop_runs
         from tracker.protocol.images import compile_sums
         from tracker.service.guide import Guide
         from tracker.service.loop import REPORT_S, Loop
@@ -89,8 +90,7 @@ def _track(
 
         frames = frame_source(sockets, settings, REPORT_S, config.realtime.busy_poll)
         _await_helper(link)
-        log.info("loading the kernels; compiling them takes about a minute, once")
-        compile_sums()  # a command may yet load a pixel map
+        compile_sums(every_type=bool(config.detector.pixel_map))  # a command may yet load a map
         loop = Loop(
             Tracker(config, models, starts_nm),
             frames,
@@ -110,6 +110,7 @@ def _track(
         for number in _SIGNALS:
             signal.signal(number, lambda *_: setattr(loop, "running", False))
         log.info("ready: %s from %s", config.describe_shape(), config.endpoints.frames)
+        loop_runs.set()
         loop.run()
         if link.closed:
             log.error("the helper process is gone, and with it commands and metrics: stopping")
