@@ -1,9 +1,11 @@
 """The demo: real processes on loopback, with the loop open and then closed."""
 
 import importlib.util
+import re
 import signal
 import sys
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
+from sim_camera import demo_plot
 from sim_camera.processes import Sections, Stage, free_addresses
 from sim_camera.scene import scene_of
 from sim_camera.testbed import Testbed
@@ -19,6 +22,7 @@ from tracker.arrays import Floats
 from tracker.calibration import plots
 from tracker.cli.common import number
 from tracker.client import Commands, Silence, Telemetry
+from tracker.config.schema import Config
 from tracker.config.settings import Settings
 from tracker.errors import InputError, need_extra
 from tracker.files.disk import create
@@ -42,8 +46,8 @@ def demo(settings: Settings, seconds: float, plot: Path | None, monitor: bool, g
             changed["feedforward"] = {"corrections": guiding.endpoints["corrections"]}
         stage = stack.enter_context(Stage(_portable(settings), changed))
         console.print(f"{settings.config.describe_shape()} at {rate_hz:g} Hz, on loopback.")
-        with console.status("Starting the tracker. The first start compiles its kernels, for about a minute."):
-            tracker = stage.start_tracker()
+        with console.status("Starting the tracker"):
+            tracker = stage.start_tracker(partial(_show_compiling, console, []))
             if guiding:
                 guiding.start_tracker()
         if monitor:
@@ -99,7 +103,7 @@ def demo(settings: Settings, seconds: float, plot: Path | None, monitor: bool, g
     if settings.config.is_array:
         first, second = np.transpose(settings.config.pairs)
         external_nm = external_nm[:, second] - external_nm[:, first]
-    _plot(console, plot, external_nm, opd_nm, closed, rate_hz)
+    _plot(console, plot, external_nm, opd_nm, closed, settings.config)
     return locked is not None and np.abs(settled.mean(axis=0)).max() < settings.config.instrument.span_nm[0] / 4
 
 
@@ -128,6 +132,12 @@ def _portable(settings: Settings) -> Sections:
     return {section: keys for section, keys in data.items() if section not in ("access", "endpoints", "recording")}
 
 
+def _show_compiling(console: Console, shown: list[str], log: str) -> None:
+    for line in re.findall(r"INFO (compiling .*)\n", log)[len(shown) :]:
+        shown.append(line)
+        console.print(line[0].upper() + line[1:], soft_wrap=True)
+
+
 def _change_line(change: dict[str, Any], rate_hz: float) -> str:
     state = f"{change.get('telescope', '')} {change['state']:10}".lstrip()
     return f"{change['stroke'] / rate_hz:7.3f} s  {state} {change['reason'].replace('_', ' ')}"
@@ -150,27 +160,19 @@ def _rms(values: Floats) -> float:
 
 
 def _plot(
-    console: Console, path: Path | None, external_nm: Floats, opd_nm: Floats, closed: int, rate_hz: float
+    console: Console, path: Path | None, external_nm: Floats, opd_nm: Floats, closed: int, config: Config
 ) -> None:
-    seconds = np.arange(len(opd_nm)) / rate_hz
+    rate_hz = config.modulation.stroke_hz
     if importlib.util.find_spec("matplotlib") is None:
+        console.print("The true residual against time, on a logarithmic scale:")
         for part in np.array_split(np.arange(len(opd_nm)), 12):
             rms = _rms(opd_nm[part])
-            console.print(f"{seconds[part[0]]:6.1f} s {'█' * round(10 * np.log10(1 + rms))} {rms:.1f} nm")
+            console.print(f"{part[0] / rate_hz:6.1f} s {'█' * round(10 * np.log10(1 + rms))} {rms:.1f} nm")
         console.print("For a plot in a file, install the `plot` extra.")
         return
     names = (Path(f"demo-{count}.png" if count > 1 else "demo.png") for count in range(1, 10_000))
     path = path or next(name for name in names if not name.exists())
-    figure, (paths, residual) = plots.new_figure(2, sharex=True)
-    paths.plot(seconds, external_nm / 1000, "C0")[0].set_label("External path difference")
-    paths.plot(seconds, (external_nm - opd_nm) / 1000, "C1--", lw=1)[0].set_label("Delay line")
-    paths.set(ylabel="Position (µm)")
-    paths.legend()
-    residual.plot(seconds, opd_nm, lw=0.5)
-    residual.set_yscale("symlog", linthresh=100)
-    residual.set(xlabel="Time (s)", ylabel="True OPD (nm)")
-    residual.axvline(closed / rate_hz, color="grey", ls=":", label="Loop closed")
-    residual.legend()
+    figure = demo_plot.draw(external_nm, opd_nm, config.baseline_names, closed / rate_hz, rate_hz)
     try:
         with create(path) as file:
             figure.savefig(file, format=path.suffix[1:].lower())

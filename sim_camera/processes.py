@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, Self
@@ -110,12 +110,13 @@ class Stage:
             self._logs[process] = log
         return process
 
-    def start_tracker(self) -> Process:
-        """Returns once it answers."""
+    def start_tracker(self, watch: Callable[[str], None] = lambda _log: None) -> Process:
+        """Returns once it answers. Meanwhile `watch` is given its log so far, twice a second."""
         tracker, deadline_s = self.start("tracker", "run"), time.monotonic() + _START_S
         with Commands(self.endpoints["commands"], timeout_s=0.5) as commands:
             while time.monotonic() < deadline_s:
                 self.check(tracker)
+                watch(self.output(tracker))
                 try:
                     commands.status()
                 except (Silence, Refused):
