@@ -97,6 +97,7 @@ def metrics():
     status.last_averages = [{"flux_e": [1.0], "v2": [1.0], "phase_rad": [0.0]}]
     one = {"state": "open", "setpoint_nm": 0.0, "measured_delay_strokes": None, "line_error_nm": None, "warnings": []}
     array._loop["telescopes"] = {"A": one}
+    array.last_closure = {"triangles": ["ABC"], "flags": [[]], "phase_rad": [[0.0]], "phase_sigma_rad": [[1.0]]}
     families = {family.name: family for source in (status, array) for family in Metrics(source).collect()}
     rows = ["| Metric | Type | Other label | Meaning |", "|---|---|---|---|"]
     for family in families.values():

@@ -14,6 +14,7 @@ import yaml
 from sim_camera.bench.load import fetch
 from sim_camera.processes import free_addresses
 from support import BIN, ROOT, Rig, eventually
+from tracker.acquisition.states import NAMES
 
 DEPLOY = ROOT / "deploy"
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())
@@ -61,6 +62,18 @@ def test_the_dashboard_uses_the_provisioned_data_source():
     scraping = yaml.safe_load((DEPLOY / "prometheus/prometheus.yml").read_text())["global"]
     assert {panel["datasource"]["uid"] for panel in DASHBOARD["panels"] if "targets" in panel} == {source["uid"]}
     assert source["jsonData"]["timeInterval"] == scraping["scrape_interval"]
+
+
+def test_the_dashboards_states_have_the_daemons_words_and_a_colour_each_and_no_panels_overlap():
+    mapped = [panel for panel in DASHBOARD["panels"] if "state_code" in json.dumps(panel)]
+    assert len(mapped) == 4
+    for panel in mapped:
+        shown = panel["fieldConfig"]["defaults"]["mappings"][0]["options"]
+        assert tuple(shown[str(code)]["text"] for code in range(len(NAMES))) == NAMES
+        assert len({each["color"] for each in shown.values()}) == len(shown)
+    places = [panel["gridPos"] for panel in DASHBOARD["panels"]]
+    cells = [(p["x"] + x, p["y"] + y) for p in places for x in range(p["w"]) for y in range(p["h"])]
+    assert len(cells) == len(set(cells))
 
 
 def test_each_alert_says_what_to_do_and_has_a_passing_case(tool):
@@ -111,7 +124,7 @@ def test_the_containers_commands_lock_and_prometheus_answers_every_query(tool, t
         return re.sub(r"(0\.0\.0\.0|tracker|127\.0\.0\.1):9550", metrics, text)
 
     def query(expression):
-        of_array = re.search("fringe_(telescope|pair)", expression)
+        of_array = re.search("fringe_(telescope|pair|triangle)", expression)
         for variable, value in {
             "$baseline": "default" if of_array else name,
             "$__rate_interval": "8s",
@@ -130,7 +143,7 @@ def test_the_containers_commands_lock_and_prometheus_answers_every_query(tool, t
         (folder / target).write_text(local((DEPLOY / source).read_text()))
     name, services = (tomllib.loads((folder / "tracker.toml").read_text())["service"]["name"], COMPOSE["services"])
     with ExitStack() as stack:
-        rig = stack.enter_context(Rig({"array": {"telescopes": ["A", "B"]}}))
+        rig = stack.enter_context(Rig({"array": {"telescopes": ["A", "B", "C"]}, "average": {"strokes": 5}}))
         scraping = folder / "prometheus.yml"
         scraping.write_text(scraping.read_text().replace(metrics, f'{metrics}", "{rig.endpoints["metrics"]}'))
         for program, *words in (services[service]["command"] for service in ("camera", "tracker")):
@@ -157,5 +170,9 @@ def test_the_containers_commands_lock_and_prometheus_answers_every_query(tool, t
             assert query(metric), metric
         for expression in PANEL_QUERIES:
             assert query(expression.removesuffix(" > 0")), expression
+        for title, label in [("SNR of", "pair"), ("Flux of", "pair"), ("Delay lines", "telescope")]:
+            (expression,) = (p["targets"][0]["expr"] for p in DASHBOARD["panels"] if p["title"].startswith(title))
+            assert len({series["metric"][label] for series in query(expression)}) == 3
+            assert len(query(expression.replace("$baseline", name))) == 1
         loaded = json.loads(fetch(f"http://{web}/api/v1/rules"))["data"]["groups"][0]["rules"]
         assert [rule["health"] for rule in loaded] == ["ok"] * len(RULES)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tracker.arrays import Floats
 from tracker.config.schema import Config
 from tracker.protocol.wire import finite
 
@@ -56,3 +57,13 @@ def closure(config: Config, averages: list[dict[str, Any]], motions_rad: list[fl
         message["flags"].append(list(dict.fromkeys(flags)))
     window = {key: averages[0][key] for key in ("first_stroke", "target")}
     return {"v": 1, "type": "closure", **window, "strokes": min(average["strokes"] for average in averages), **message}
+
+
+def band_closures(message: dict[str, Any]) -> tuple[Floats, Floats]:
+    """Each triangle's phase as a weighted mean of its channels' phasors, and its sigma. NaN if none was measured."""
+    phases, sigmas = (np.array(message[key], float) for key in ("phase_rad", "phase_sigma_rad"))
+    known = np.isfinite(phases) & (sigmas > 0)
+    weights = np.where(known, sigmas, np.inf) ** -2.0
+    total = np.where(known.any(axis=1), weights.sum(axis=1), np.nan)
+    phasors = (weights * np.exp(1j * np.where(known, phases, 0))).sum(axis=1)
+    return np.where(np.isnan(total), np.nan, np.angle(phasors)), total**-0.5

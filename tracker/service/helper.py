@@ -187,7 +187,7 @@ class Helper:
                 self.status.averages_dropped += 1
                 self._warnings.log(logging.ERROR, "finish", f"an average could not be finished: {error!r}")
             else:
-                self.status.note_average(window.baseline, messages[0], self._panel.warnings)
+                self.status.note_window(window.baseline, messages, self._panel.warnings)
                 for message in messages:
                     self.telemetry.send(wire.pack(message), zmq.NOBLOCK)
 

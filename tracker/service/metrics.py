@@ -5,16 +5,20 @@ from collections.abc import Iterator, Mapping
 from itertools import accumulate
 from typing import Any
 
+import numpy as np
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from tracker.acquisition.states import NAMES, State
 from tracker.acquisition.warnings import SYMPTOMS
+from tracker.averaging.closure import band_closures
 from tracker.service.status import LATENCY_BOUNDS_S, Status
 
 NM = 1e-9
+_CODES = ", ".join(f"{code} {name}" for code, name in enumerate(NAMES))
 # Metric, status key, scale, help.
 _GAUGES = (
+    ("state_code", "state", 1, f"The state as a number: {_CODES}"),
     ("healthy", "healthy", 1, "1 while the loop runs and strokes arrive"),
     ("camera_silent", "camera_silent", 1, "1 when no frame has come for half a second"),
     ("loop_stalled", "loop_stalled", 1, "1 when the loop has started, and has not been heard for half a second"),
@@ -55,13 +59,15 @@ _COUNTERS = {
     "strokes_not_recorded": "Strokes that a recording should hold and does not",
 }
 _TELESCOPE_GAUGES = (
-    ("tracking", "state", 1, "1 while proven fringes tie it to the others"),
+    ("tracking", "tracking", 1, "1 while proven fringes tie it to the others"),
+    ("state_code", "state", 1, "Its state as a number"),
     ("setpoint_meters", "setpoint_nm", NM, "Its last setpoint"),
     ("measured_delay_strokes", "measured_delay_strokes", 1, "Its loop delay"),
     ("line_error_meters", "line_error_nm", NM, "Its last reading less the setpoint that was in force"),
     ("warnings", "warnings", 1, "How many warnings its line has"),
 )
 _PAIR_GAUGES = (
+    ("state_code", "state", 1, "Its state as a number: that of a telescope of its own that is not tracking, if any"),
     ("steers", "steers", 1, "1 while its fringe goes into the pistons"),
     ("snr", "snr", 1, "Its mean signal-to-noise ratio over the last second"),
     ("residual_opd_meters", "residual_nm", NM, "Its measured OPD less the offsets, rms over the last second"),
@@ -78,7 +84,7 @@ _CHANNELS = (
 
 def _number(value: Any, scale: float) -> float | None:
     if isinstance(value, str):
-        return value == NAMES[State.TRACKING]
+        return NAMES.index(value)
     return len(value) if isinstance(value, list) else None if value is None else value * scale
 
 
@@ -103,8 +109,11 @@ class Metrics(Collector):
         yield family(
             "warning", "1 while that warning is active", {name: name in now["warnings"] for name in SYMPTOMS}, "warning"
         )
+        leading = [f"{name}: {SYMPTOMS[name].remedy}" for name in now["warnings"][:1]] or ["none"]
+        yield family("advice_info", "The leading warning with its remedy, or none", {leading[0]: 1}, "advice")
+        yield family("target_info", "The star's name, or none", {now["target"] or "none": 1}, "name")
         for name, key, scale, text in _GAUGES:
-            yield family(name, text, None if now[key] is None else now[key] * scale)
+            yield family(name, text, _number(now[key], scale))
         yield family("setpoint_limit_meters", "control.limit_nm", now["control"]["limit_nm"] * NM)
         yield family("configured_delay_strokes", "control.delay_strokes", now["control"]["delay_strokes"])
         yield family("predictor_active", "1 while the learned model drives", now["controller"] == "predictive")
@@ -124,13 +133,22 @@ class Metrics(Collector):
         yield family(
             "beam_flux_electrons", "Electrons a bin that a beam gives each of its baselines", beams, "telescope"
         )
+        telescopes = {
+            name: own | {"tracking": own["state"] == NAMES[State.TRACKING]}
+            for name, own in now.get("telescopes", {}).items()
+        }
         for label, rows, gauges in (
-            ("telescope", now.get("telescopes", {}), _TELESCOPE_GAUGES),
+            ("telescope", telescopes, _TELESCOPE_GAUGES),
             ("pair", {"-".join(own["baseline"]): own for own in now.get("baselines", ())}, _PAIR_GAUGES),
         ):
             for name, key, scale, text in gauges if rows else ():
                 values = {who: _number(own[key], scale) for who, own in rows.items()}
                 yield family(f"{label}_{name}", text, values, label)
+        if closure := status.last_closure:
+            sound_rad = np.where(list(map(bool, closure["flags"])), np.nan, band_closures(closure)[0])
+            phases = dict(zip(map("-".join, closure["triangles"]), sound_rad.tolist(), strict=True))
+            text = "The last closure phase, as a mean over the band. It is NaN if flagged"
+            yield family("triangle_closure_phase_radians", text, phases, "triangle")
         for name, key, text in () if status.config.is_array else _CHANNELS:
             yield family(
                 name, text, {str(channel): value for channel, value in enumerate(average.get(key, ()))}, "channel"

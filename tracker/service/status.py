@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from tracker import __version__
-from tracker.acquisition.states import NAMES, URGENCY, Reason, State
+from tracker.acquisition.states import NAMES, URGENCY, Reason, State, overall
 from tracker.acquisition.warnings import causes_first, explain
 from tracker.arrays import Array
 from tracker.averaging.average import band_means, beam_means
@@ -43,6 +43,7 @@ class Status:
         self.latency_counts = np.zeros(len(LATENCY_BOUNDS_S) + 1, np.int64)
         self.latency_sum_s = 0.0
         self.last_averages: list[dict[str, Any]] = [{} for _ in config.pairs]
+        self.last_closure: dict[str, Any] | None = None
         self.average_warnings: dict[str, str] = {}
         self.averages: Counter[str] = Counter(good=0, flagged=0)
         self.averages_dropped = 0
@@ -107,8 +108,11 @@ class Status:
                 self.changes[reason] += 1
                 self.lock_losses += is_lock_loss(before, reason)
 
-    def note_average(self, baseline: int, average: dict[str, Any], warnings: dict[str, str]) -> None:
+    def note_window(self, baseline: int, messages: list[dict[str, Any]], warnings: dict[str, str]) -> None:
+        """The messages are the baseline's average, and after an array's last one the closure phases."""
+        average, *closures = messages
         with self.lock:
+            self.last_closure = closures[0] if closures else self.last_closure
             self.last_averages[baseline], self.average_warnings = average, warnings
             self.averages["flagged" if average["flags"] else "good"] += 1
 
@@ -191,13 +195,19 @@ class Status:
             _baseline_measures(samples[:, b], offsets_nm[second] - offsets_nm[first], self.last_averages[b])
             for b, (first, second) in enumerate(config.pairs)
         ]
+        states = [State[loop["telescopes"].get(name, loop)["state"].upper()] for name in config.telescope_names]
         weakest = min(range(len(each)), key=lambda b: (not steering[b], each[b]["snr"] or 0.0))
         return each[weakest] | {
             "delay_nm": None,
             "delay_sigma_nm": None,
             "flags": sorted({flag for own in each for flag in own["flags"]}),
             "baselines": [
-                {"baseline": [config.telescope_names[t] for t in pair], "steers": steers, **own}
+                {
+                    "baseline": [config.telescope_names[t] for t in pair],
+                    "state": NAMES[overall([states[t] for t in pair])],
+                    "steers": steers,
+                    **own,
+                }
                 for pair, steers, own in zip(config.pairs, steering, each, strict=True)
             ],
         }
