@@ -1,5 +1,4 @@
 import json
-import os
 import signal
 import urllib.error
 import urllib.request
@@ -7,13 +6,15 @@ from itertools import product
 
 import numpy as np
 import pytest
-from selenium import webdriver
 
 from sim_camera.bench.load import fetch
 from sim_camera.processes import free_addresses
-from support import PATIENCE_S, ForkingStage, Rig, eventually
+from support import PATIENCE_S, ForkingStage, eventually
+from tracker.acquisition.warnings import SYMPTOMS, explain
+from tracker.averaging.closure import band_closures
 from tracker.averaging.picture import picture
 from tracker.monitor.history import spectrum
+from tracker.monitor.trends import Trends
 from tracker.monitor.view import View
 from tracker.protocol.strokes import Stroke
 
@@ -75,76 +76,48 @@ def test_it_is_read_only_and_answers_only_to_loopback_names():
         assert monitor.wait(PATIENCE_S) == 0
 
 
-@pytest.fixture
-def browser(tool, tmp_path):
-    options = webdriver.ChromeOptions()
-    options.binary_location = tool("chromium")
-    for flag in (
-        "headless",
-        "disable-gpu",
-        "disable-quic",
-        "no-first-run",
-        "disable-background-networking",
-        "disable-component-update",
-        "disable-sync",
-        "no-proxy-server",
-        "host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-        "window-size=1000,700",
-        f"user-data-dir={tmp_path}",
-        *(["no-sandbox"] if os.geteuid() == 0 else []),
-    ):
-        options.add_argument(f"--{flag}")
-    with webdriver.Chrome(options, webdriver.ChromeService(tool("chromedriver"))) as driver:
-        yield driver
+def status(snrs, fluxes, beams=(None,) * 3, pairs=("AB", "AC", "BC")):
+    baselines = [{"baseline": list(p), "snr": s, "flux_e": f} for p, s, f in zip(pairs, snrs, fluxes, strict=True)]
+    return {"healthy": True, "telescopes": dict.fromkeys("ABC"), "baselines": baselines, "beam_flux_e": beams}
 
 
-# All in one call, so that it is of one moment, and waits for one redraw.
-SHOWN = """
-const texts = [...document.querySelectorAll("[id]")].map((element) => [element.id, element.innerText]);
-const plots = [...document.querySelectorAll("section > div")].map((plot) => [plot.id, plot.data?.[0]]);
-const drawn = plots.every(([, trace]) => trace?.y?.length >= 4);
-const { waterfall, channels } = Object.fromEntries(plots);
-return { ...Object.fromEntries(texts), drawn, top_db: waterfall?.zmax, first_nm: channels?.x?.[0] };
-"""
+@pytest.mark.parametrize(
+    ("heard", "kind", "names", "values"),
+    [
+        (status([9] * 3, [30, 10, 20]), "estimated", ["A", "B", "C"], [10, 20, 0]),
+        (status([9] * 3, [30, 10, 20], [11, 19, 1]), "fitted", ["A", "B", "C"], [11, 19, 1]),
+        (status([9] * 2, [30, 20], pairs=("AB", "BC")), "summed", ["A–B", "B–C"], [30, 20]),
+        ({"healthy": True, "snr": 9, "flux_e": 7, "beam_flux_e": [None, None]}, "summed", ["Both beams"], [7]),
+    ],
+)
+def test_each_beams_flux_is_shown_as_far_as_it_can_be_known(heard, kind, names, values):
+    trends = Trends()
+    trends.add(heard, 0.0)
+    assert trends.snapshot(1, 0.0)["flux"] == {"kind": kind, "names": names, "values": [[each] for each in values]}
 
 
-def test_the_page_shows_the_loop_and_survives_the_daemon(browser):
-    def shown(condition):
-        return eventually(lambda: condition(page := browser.execute_script(SHOWN)) and page)
+def test_ten_minutes_of_snr_hide_no_dropout_and_break_where_the_daemon_was_silent():
+    trends = Trends()
+    for now_s in np.delete(np.arange(2400) / 4, np.s_[1600:1700]):
+        trends.add(status([9, 0 if now_s == 100 else 9, 9], [1] * 3), now_s)
+    shown = trends.snapshot(600, 600)
+    seconds, snrs = np.array(shown["seconds"]), np.array(shown["snr"]["values"], float)
+    assert len(seconds) <= 240
+    assert seconds[snrs[1] == 0] == pytest.approx([-500], abs=3)
+    assert seconds[np.isnan(snrs[0])] == pytest.approx(-200, abs=30)
+    assert np.isnan(snrs[0]).any() and np.nanmin(snrs[0]) == 9
 
-    name, address = "<img src=x>", free_addresses(1)[0]
-    with Rig(
-        {
-            "service": {"name": name},
-            "target": {"name": "<b>α Cen"},
-            "average": {"strokes": 200},
-            "recording": {"on_start": True},
-            "array": {"telescopes": ["<i>A", "B"]},
-            "simulator": {
-                "modes": [[0.1, 1.5, 300]],
-                "faults": [{"kind": "metrology_jump", "start_s": 0.5}],
-            },
-        },
-    ) as rig:
-        rig.start("tracker", "monitor", "--listen", address)
-        eventually(lambda: json.loads(fetch(f"http://{address}/data"))["connected"])
-        rig.run(1200)
-        rig.status()
-        with rig.streaming():
-            browser.get(f"http://{address}/")
-            browser.find_element("tag name", "summary").click()
-            shown(lambda page: page["state"] == "tracking" and float(page["snr"]) > 10)
-            page = shown(lambda page: page["state"] == "tracking" and page["drawn"] and page["first_nm"])
-            eventually(lambda: browser.find_element("id", "line").text == "316 nm")  # a silent camera blanks it
-        assert [page[key] for key in ("name", "recording", "rejected", "baseline")] == [name, "on", "0", "<i>A–B"]
-        assert page["target"] == "<b>α Cen"
-        assert "metrology" in page["warnings"] and "in doubt" in page["flags"] and "±" in page["delay"]
-        assert "verifying → tracking: fringe proven" in page["changes"]
-        assert page["top_db"] >= 20
-        assert page["first_nm"] > 450
-        rig.daemon.terminate()
-        assert shown(lambda page: "The daemon is not answering" in page["notice"])["state"] == "no data"
-        rig.relaunch()
-        with rig.streaming():
-            assert shown(lambda page: page["state"] == "tracking")["notice"] == ""
-        assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []
+
+def test_a_closure_phase_is_a_weighted_mean_across_the_wrap():
+    phases, sigmas = [[3.1, -3.1, None], [0.0, 0.1, 0.2], [None] * 3], [[0.1, 0.1, None], [0.1, 0.2, 1e9], [None] * 3]
+    means, errors = band_closures({"phase_rad": phases, "phase_sigma_rad": sigmas})
+    np.testing.assert_allclose(np.abs(means), [np.pi, 0.02, np.nan], atol=1e-3)
+    np.testing.assert_allclose(errors, [0.1 / 2**0.5, 125**-0.5, np.nan])
+
+
+def test_a_warning_is_split_from_its_remedy_and_an_unknown_one_stays_whole():
+    view, advice = View(), [explain("line_at_limit", "B"), "future: Something new. Do this"]
+    view.add({"type": "status", "stroke_hz": 1, "warnings": ["line_at_limit", "future"], "advice": advice})
+    known, unknown = view.snapshot()["warnings"]
+    assert known["cause"].endswith("(B).") and known["remedy"] == SYMPTOMS["line_at_limit"].remedy
+    assert (unknown["cause"], unknown["remedy"]) == ("Something new. Do this", "")

@@ -26,18 +26,18 @@ class History:
 
     def add(self, message: dict[str, Any]) -> None:
         if message["type"] == "average":
-            self._channels |= {key: _rounded(np.array(message[key], float), 4) for key in ("flux_e", "v2", "phase_rad")}
+            self._channels |= {key: rounded(np.array(message[key], float), 4) for key in ("flux_e", "v2", "phase_rad")}
         elif message["type"] == "counts":
             wavelength_nm, counts, model = (
                 np.array(message[key], float) for key in ("wavelength_nm", "counts_e", "model_e")
             )
-            self._channels["wavelength_nm"] = _rounded(wavelength_nm, 1)
+            self._channels["wavelength_nm"] = rounded(wavelength_nm, 1)
             lit = np.flatnonzero(counts.any(axis=0))
             shown = np.unique(lit[np.arange(1, 6, 2) * len(lit) // 6]) if len(lit) else lit
             self._counts = {
-                "wavelength_nm": _rounded(wavelength_nm[shown], 0),
-                "measured": _rounded(counts.T[shown], 3),
-                "model": _rounded(model.T[shown], 3),
+                "wavelength_nm": rounded(wavelength_nm[shown], 0),
+                "measured": rounded(counts.T[shown], 3),
+                "model": rounded(model.T[shown], 3),
             }
         elif message["type"] == "samples":
             self._add_samples(
@@ -72,9 +72,9 @@ class History:
             "counts": self._counts,
             "trace": self._trace(newest, seconds, rate_hz),
             "spectra": {
-                "hz": _rounded(np.fft.rfftfreq(_SEGMENT, 1 / rate_hz)[1:], 3),
-                "disturbance": _rounded(spectrum(stroke, opd_nm + position_nm, rate_hz), 4),
-                "residual": _rounded(spectrum(stroke, opd_nm, rate_hz), 4),
+                "hz": rounded(np.fft.rfftfreq(_SEGMENT, 1 / rate_hz)[1:], 3),
+                "disturbance": rounded(spectrum(stroke, opd_nm + position_nm, rate_hz), 4),
+                "residual": rounded(spectrum(stroke, opd_nm, rate_hz), 4),
             },
             "waterfall": self._recent_waterfall(newest, max(seconds, _LEAST_WATERFALL_S), rate_hz),
         }
@@ -90,9 +90,9 @@ class History:
             opd_nm = np.ravel([np.fmin.reduceat(rows[:, 1], starts), np.fmax.reduceat(rows[:, 2], starts)], "F")
             stroke, setpoint_nm = rows[starts][:, [0, 3]].repeat(2, axis=0).T
         return {
-            "seconds": _rounded((stroke - newest) / rate_hz, 5),
-            "opd_nm": _rounded(opd_nm, 2),
-            "setpoint_nm": _rounded(setpoint_nm, 1),
+            "seconds": rounded((stroke - newest) / rate_hz, 5),
+            "opd_nm": rounded(opd_nm, 2),
+            "setpoint_nm": rounded(setpoint_nm, 1),
         }
 
     def _recent_waterfall(self, newest: float, seconds: float, rate_hz: float) -> dict[str, Any]:
@@ -103,7 +103,7 @@ class History:
         ]
         return {
             "seconds": [round((recent[start][0] - newest) / rate_hz, 3) for start in starts],
-            "opd_um": _rounded(self._trials_nm / 1000, 3),
+            "opd_um": rounded(self._trials_nm / 1000, 3),
             "db": np.array(means).T.round().astype(int).tolist(),
         }
 
@@ -129,7 +129,7 @@ def spectrum(stroke: Floats, values_nm: Floats, rate_hz: float) -> Floats:
     return np.sqrt(2 * np.mean(powers, axis=0) / (rate_hz * window @ window)) if powers else np.zeros(0)
 
 
-def _rounded(values: Array, decimals: int) -> list[Any]:
+def rounded(values: Array, decimals: int) -> list[Any]:
     """JSON has no NaN."""
     rounded = values.round(decimals)
     return list(np.where(np.isfinite(rounded), rounded, np.array(None)).tolist())

@@ -40,9 +40,7 @@ def serve(address: str, endpoint: str, keys: ClientKeys | None, realtime: Realti
 
     files = {
         "/": _PAGE / "index.html",
-        "/monitor.js": _PAGE / "monitor.js",
-        "/plots.js": _PAGE / "plots.js",
-        "/monitor.css": _PAGE / "monitor.css",
+        **{f"/{name}": _PAGE / name for name in ("monitor.js", "overview.js", "plots.js", "monitor.css")},
         "/plotly.min.js": plotly,
     }
     try:

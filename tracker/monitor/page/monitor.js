@@ -2,21 +2,14 @@
 
 const PERIOD_MS = 125;
 const PATIENCE_MS = 10000;
-const element = (id) => document.getElementById(id);
-const spoken = (name) => name.replaceAll("_", " ");
+const FLUX_KINDS = {
+  fitted: "of each beam",
+  estimated: "of each beam, roughly: the beams are not calibrated",
+  summed: "of both beams together",
+};
 
-// Text goes in through textContent alone, so a name is never markup.
-function showList(id, tag, texts, states = []) {
-  const parent = element(id);
-  const shown = JSON.stringify([texts, states]);
-  if (parent.dataset.shown === shown) return;
-  parent.dataset.shown = shown;
-  parent.replaceChildren(...texts.map((text, n) => {
-    const child = document.createElement(tag);
-    child.textContent = text;
-    if (states[n]) child.dataset.state = child.title = states[n];
-    return child;
-  }));
+function showList(id, tag, texts) {
+  fill(id, texts, () => texts.map((text) => make(tag, "", text)));
 }
 
 // For a baseline of an array, the second telescope's less the first's.
@@ -27,7 +20,7 @@ function lineError(status, names) {
 }
 
 function showStatus(status, notice) {
-  const figure = (value, digits, unit = "") => (notice || value == null ? "–" : value.toFixed(digits) + unit);
+  const figure = (value, digits, unit = "") => fixed(notice ? null : value, digits, unit);
   const state = notice ? "no data" : status.state;
   const baselines = status.baselines ?? [];
   const own = baselines[element("baseline").selectedIndex] ?? status;
@@ -38,6 +31,7 @@ function showStatus(status, notice) {
     name: status.name ?? "",
     target: status.target ?? "–",
     state,
+    tally: notice ? "" : tally(status),
     delay: notice || own.delay_nm == null ? "–" : `${figure(own.delay_nm, digits)} ± ${figure(own.delay_sigma_nm, digits, " nm")}`,
     flags: !notice && own.flags?.length ? `in doubt: ${own.flags.map(spoken).join(", ")}` : "",
     snr: figure(own.snr, 1),
@@ -57,9 +51,6 @@ function showStatus(status, notice) {
   for (const [id, text] of Object.entries(texts)) {
     if (element(id).textContent !== text) element(id).textContent = text;
   }
-  const telescopes = Object.entries(notice ? {} : (status.telescopes ?? {}));
-  showList("telescopes", "b", telescopes.map(([name]) => name), telescopes.map(([, line]) => line.state));
-  showList("warnings", "li", status.advice ?? []);
   if (status.state) showList("baseline", "option", baselines.map(({ baseline }) => baseline.join("–")));
   element("baseline").parentElement.hidden = !baselines.length;
   element("state").dataset.state = state;
@@ -97,13 +88,19 @@ async function update(pending) {
   try {
     if (!data) {
       showStatus({}, "The monitor process is not answering. This page will resume when it does.");
+      showWarnings([]);
     } else {
       showStatus(data.connected ? data.status : { name: data.status.name }, noticeFor(data));
+      showWarnings(data.connected ? data.warnings : []);
+      showOverview(data.status, data.closures);
       showList("changes", "li", data.changes.map(changeText));
       drawTrace(data.trace);
       drawWaterfall(data.waterfall);
-      // Spectra cover eight seconds, and the rest change once an average, so none needs every turn.
+      // Spectra cover eight seconds, and the rest change more slowly still, so none needs every turn.
       if (updates % 5 === 0) drawSpectra(data.spectra);
+      if (updates % 5 === 2 || !updates) drawIfNew(drawTrends, data.trends);
+      element("flux-kind").textContent = FLUX_KINDS[data.trends.flux.kind];
+      if (data.closures) drawIfNew(drawClosures, data.closures);
       drawIfNew(drawChannels, data.channels);
       if (document.querySelector("details").open) drawIfNew(drawCounts, data.counts);
       document.body.dataset.updates = ++updates;

@@ -6,6 +6,12 @@ const GREEN = "#1a7f37";
 // Noise alone seldom passes the first, and the scale never stretches below the second.
 const NOISE_DB = 7;
 const LEAST_TOP_DB = 20;
+// Ten colours can be told apart. More series than that are drawn as rows of a map.
+const COLOURS = [BLUE, ORANGE, GREEN, "#c62828", "#7b4fc9", "#8c564b", "#d6409f", "#5f6b7a", "#9a9a00", "#0e9fb0"];
+const MOST_LINES = COLOURS.length;
+const MOST_CLOSURE_POINTS = 1000;
+// Plotly reads tags and entities in a label, and a user's name for a telescope must stay text.
+const plain = (name) => name.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 const axis = (text, more) => ({ title: { text, standoff: 6 }, gridcolor: "#e8eaee", zeroline: false, ...more });
 const line = (x, y, color, more) => ({ x, y, mode: "lines", line: { color, width: 1 }, ...more });
 
@@ -58,4 +64,40 @@ function drawCounts({ wavelength_nm = [], measured, model }) {
     return [{ y: measured[n], name: `${nm} nm`, mode: "markers", marker: { color, size: 8 } }, line(undefined, model[n], color, { showlegend: false })];
   });
   draw("counts", traces, { xaxis: axis("Bin", { dtick: 1 }), yaxis: axis("Mean counts (e⁻)", { rangemode: "tozero" }), showlegend: true });
+}
+
+function drawSeries(id, { span_s, seconds }, { names, values }, title) {
+  const xaxis = axis("Time (s)", { range: [-span_s, 0] });
+  if (names.length > MOST_LINES) {
+    const colorbar = { title: { text: title, side: "right" }, thickness: 10 };
+    const rows = { tickvals: names.map((_, n) => n), ticktext: names.map(plain), tickfont: { size: 9 }, autorange: "reversed", showgrid: false };
+    draw(id, [{ type: "heatmap", x: seconds, z: values, zmin: 0, zmax: Math.max(1, ...values.flat()), colorscale: "Cividis", colorbar }], { xaxis, yaxis: axis("", rows) });
+    return;
+  }
+  const traces = names.map((name, n) => line(seconds, values[n], "", { name: plain(name), line: { color: COLOURS[n], width: 1.5 } }));
+  draw(id, traces, { xaxis, yaxis: axis(title, { rangemode: "tozero" }), showlegend: names.length > 1 });
+}
+
+function drawTrends(trends) {
+  drawSeries("snrs", trends, trends.snr, "SNR");
+  drawSeries("fluxes", trends, trends.flux, "Electrons a bin");
+}
+
+// A flagged triangle's phase may lie anywhere, so it gets a cross in place of a value.
+function drawClosures({ names, flagged, mean_deg, sigma_deg, channels_deg }) {
+  const x = names.map((_, n) => n);
+  const sound = x.filter((n) => !flagged[n]);
+  const detailed = channels_deg.flat().length <= MOST_CLOSURE_POINTS ? sound : [];
+  const points = (at, y, marker, more) => ({ x: at, y, mode: "markers", marker, ...more });
+  const across = (n) => channels_deg[n].map((_, channel, row) => n + 0.6 * ((channel + 0.5) / row.length - 0.5));
+  const channels = points(detailed.flatMap(across), detailed.flatMap((n) => channels_deg[n]), { color: "#9aa3af", size: 4 });
+  const error_y = { array: sound.map((n) => sigma_deg[n]), color: BLUE, thickness: 1, width: 0 };
+  const means = points(sound, sound.map((n) => mean_deg[n]), { color: BLUE, size: 8 }, { error_y });
+  const reach = Math.min(190, Math.max(10, 1.2 * Math.max(...[...means.y, ...channels.y].map(Math.abs))));
+  const doubted = x.filter((n) => flagged[n]);
+  const crosses = points(doubted, doubted.map(() => -0.92 * reach), { color: ORANGE, size: 9, symbol: "x" });
+  draw("closures", [channels, means, crosses], {
+    xaxis: axis("", { tickvals: x, ticktext: names.map(plain), range: [-0.6, x.length - 0.4], automargin: true, showgrid: false }),
+    yaxis: axis("Degrees", { range: [-reach, reach], zeroline: true, zerolinecolor: "#9aa3af" }),
+  });
 }
