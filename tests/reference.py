@@ -10,7 +10,7 @@ from sim_camera.faults import KINDS, Fault
 from sim_camera.flaws import Flaws
 from sim_camera.scene import Image, Scene, Slew, Star, Telescope
 from tracker.acquisition.states import diagram
-from tracker.acquisition.warnings import SYMPTOMS
+from tracker.acquisition.symptoms import SYMPTOMS
 from tracker.config.schema import Config, Curve
 from tracker.devices import cameras, stages
 from tracker.devices.kinds import kinds

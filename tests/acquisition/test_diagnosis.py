@@ -5,7 +5,8 @@ import pytest
 
 from sim_camera.bench.lockstep import Bench
 from sim_camera.scene import DRIFT, LAB, SKY
-from tracker.acquisition.warnings import EVENT_STROKES, causes_first
+from tracker.acquisition.symptoms import causes_first
+from tracker.acquisition.warnings import EVENT_STROKES
 
 
 def watched(bench, strokes, changes=None, snr=15, **scene):

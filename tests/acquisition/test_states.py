@@ -3,7 +3,7 @@ from itertools import product
 import pytest
 
 from tracker.acquisition.states import TRANSITIONS, Reason, State, route
-from tracker.acquisition.warnings import causes_first
+from tracker.acquisition.symptoms import causes_first
 from tracker.config.schema import Config
 from tracker.service.status import Status
 

@@ -10,7 +10,7 @@ import pytest
 from sim_camera.bench.load import fetch
 from sim_camera.processes import free_addresses
 from support import PATIENCE_S, ForkingStage, eventually
-from tracker.acquisition.warnings import SYMPTOMS, explain
+from tracker.acquisition.symptoms import SYMPTOMS, explain
 from tracker.averaging.closure import band_closures
 from tracker.averaging.picture import picture
 from tracker.monitor.history import spectrum

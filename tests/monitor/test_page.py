@@ -9,7 +9,7 @@ from browser import open_browser
 from sim_camera.bench.load import fetch
 from sim_camera.processes import free_addresses
 from support import Rig, eventually
-from tracker.acquisition.warnings import SYMPTOMS
+from tracker.acquisition.symptoms import SYMPTOMS
 
 # All in one call, so that it is of one moment, and waits for one redraw.
 SHOWN = """

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from tracker.acquisition.warnings import SYMPTOMS, merge
+from tracker.acquisition.symptoms import SYMPTOMS
+from tracker.acquisition.warnings import merge
 from tracker.averaging.average import explain, finish
 from tracker.averaging.closure import closure, triangles
 from tracker.averaging.motion import motion_rad

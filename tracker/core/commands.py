@@ -32,7 +32,11 @@ class Commands:
         if telescope is None and not (one and names):
             return self._telescopes
         if telescope not in names:
-            raise InputError(f"telescope must be one of {', '.join(names)}" if names else "telescope needs an [array]")
+            raise InputError(
+                f"telescope must be one of {', '.join(names)}"
+                if names
+                else "telescope needs an [array], and this daemon has one baseline"
+            )
         return [self._telescopes[names.index(telescope)]]
 
     def order(self, chosen: list[Telescope], name: str, value_nm: float | None, models: Sequence[Model]) -> None:
@@ -54,7 +58,7 @@ class Commands:
         if plan and len(plan.centres_nm) != len(self._lines):
             raise InputError("centres_nm must have one value for each delay line")
         if plan and not located:
-            raise InputError("no stroke has come yet, so the line's position is not known")
+            raise InputError("no stroke has come yet, so the line's position is not known: start the camera first")
         if plan and self.sweep:
             self.sweep.plan, self.sweep.done = plan, 0
         elif plan:

@@ -4,8 +4,9 @@ from typing import Any
 
 from tracker.acquisition.array import Acquisition
 from tracker.acquisition.states import NAMES
+from tracker.acquisition.symptoms import causes_first
 from tracker.acquisition.telescope import Telescope
-from tracker.acquisition.warnings import causes_first, merge
+from tracker.acquisition.warnings import merge
 from tracker.arrays import Floats
 from tracker.config.schema import Config
 from tracker.core.machine import Exchange

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tracker import limits
-from tracker.acquisition.warnings import SYMPTOMS
+from tracker.acquisition.symptoms import SYMPTOMS
 from tracker.averaging.closure import band_closures
 from tracker.monitor.history import History, rounded
 from tracker.monitor.trends import Trends

@@ -10,7 +10,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from tracker.acquisition.states import NAMES, State
-from tracker.acquisition.warnings import SYMPTOMS
+from tracker.acquisition.symptoms import SYMPTOMS
 from tracker.averaging.closure import band_closures
 from tracker.service.status import LATENCY_BOUNDS_S, Status
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from tracker import __version__
 from tracker.acquisition.states import NAMES, URGENCY, Reason, State, overall
-from tracker.acquisition.warnings import causes_first, explain
+from tracker.acquisition.symptoms import causes_first, explain
 from tracker.arrays import Array
 from tracker.averaging.average import band_means, beam_means
 from tracker.config.schema import Config
