@@ -170,3 +170,13 @@ def false_alarms(strokes: int, seed: int) -> Iterator[Row]:
             "none; under 1 in 1,000",
             not run.ever_warned() and doubted < 1e-3 * len(averages),
         )
+
+
+def scale_errors(runs: int, seed: int) -> Iterator[Row]:
+    """How small an error of the metrology's scale is noticed behind an ordinary line."""
+    bench, seeds = _bench(8, "ramp", 1.0), range(seed * runs, (seed + 1) * runs)
+    for snr, error in ((30, 0.0), (30, 0.015), (30, 0.02), (30, 0.03), (10, 0.03), (10, 0.05), (3, 0.2)):
+        scene: dict[str, Any] = {"faults": [{"kind": "metrology_gain", "size": 1 + error}], **ORDINARY_LINE}
+        done = (bench.run(10_000, flux_e=bench.flux(snr), modes=LAB, seed=own, **scene) for own in seeds)
+        named = sum("metrology_scale" in run.ever_warned() for run in done)
+        yield Row(f"a reading that is {error:.1%} too long, at SNR {snr}", f"named in {named} of {runs} runs")

@@ -24,6 +24,8 @@ def rows(quick: bool, seed: int) -> Iterator[Row]:
     yield guided(bench, strokes, seed)
     yield faint(bench, "SKY", SKY, 1.5, 2 * strokes, seed)
     yield faint(bench, "DRIFT", DRIFT, 0.5, 2 * strokes, seed)
+    for name, modes, snr in (("SKY", SKY, 1.2), ("DRIFT", DRIFT, 0.4)):  # beyond what is promised
+        yield faint(bench, name, modes, snr, 2 * strokes, seed)._replace(target="", met=None)
 
 
 def late(bench: Bench, strokes: int, seed: int) -> Row:
@@ -123,7 +125,7 @@ def faint(bench: Bench, name: str, modes: list[list[float]], snr: float, strokes
     tracking, central = run.tracking[_LEARNING:].mean(), run.central[_LEARNING:].mean()
     return Row(
         f"{name} at SNR {snr:g}, after 10 s",
-        f"tracking for {tracking:.1%} of the strokes, and {tracking - central:.1%} of all were over half a fringe off",
+        f"tracking for {tracking:.1%} of the strokes, and {tracking - central:.2%} of all were over half a fringe off",
         "≥ 99%",
         tracking >= 0.99,
     )
