@@ -6,24 +6,32 @@ from typing import Annotated, Any, Literal
 import typer
 
 from sim_camera.bench import app as bench
-from sim_camera.scene import Scene, load_named, scene_of, shipped_path
+from sim_camera.scene import Scene, Shipped, lamp_scene, load_named, on_star, scene_of, shipped_path
 from tracker.cli.common import new_command, progress_bar
 from tracker.config.settings import Settings
 from tracker.errors import InputError
 
-app = new_command("A simulated camera, disturbance and delay line for fringe-tracker.")
+app = new_command("A simulated camera and delay line, to try fringe-tracker with no hardware. Begin with `demo`.")
 app.add_typer(bench.app, name="bench")
-ConfigOption = Annotated[Path | None, typer.Option("--config", "-c", help="A TOML file, or a shipped one by name.")]
-FramesOption = Annotated[Literal["stroke", "bin"] | None, typer.Option(help="What each message holds.")]
+ConfigOption = Annotated[
+    Path | None, typer.Option("--config", "-c", help="A TOML file, or a name that `config` knows.")
+]
+FramesOption = Annotated[
+    Literal["stroke", "bin"] | None, typer.Option(help="Whether a message holds a whole stroke, or one bin.")
+]
 GuideOption = Annotated[
     Path | None, typer.Option(help="Also run a guide interferometer with this configuration, whose path is shared.")
 ]
 BeamOption = Annotated[int | None, typer.Option(min=1, help="Open only this beam's shutter, counted from 1.")]
-SeedOption = Annotated[int | None, typer.Option(min=0, help="In place of simulator.seed.")]
+LampOption = Annotated[bool, typer.Option("--lamp", help="Use the instrument's bright lamp in place of the sky.")]
+SeedOption = Annotated[int | None, typer.Option(min=0, help="Another number gives other noise and drift.")]
 
 
-def _scene(settings: Settings, **overrides: Any) -> Scene:
-    return scene_of(settings).model_copy(update={key: value for key, value in overrides.items() if value is not None})
+def _scene(settings: Settings, lamp: bool = False, **overrides: Any) -> Scene:
+    scene = lamp_scene(scene_of(settings)) if lamp else scene_of(settings)
+    if overrides.get("flux_e") == 0:  # a slew would bring light
+        overrides["slews"] = []
+    return scene.model_copy(update={key: value for key, value in overrides.items() if value is not None})
 
 
 def _alone(settings: Settings, beam: int | None) -> list[float] | None:
@@ -36,7 +44,7 @@ def _alone(settings: Settings, beam: int | None) -> list[float] | None:
 @app.command()
 def run(
     config: ConfigOption = None,
-    seconds: Annotated[float | None, typer.Option(min=0, help="Stop after this long.")] = None,
+    seconds: Annotated[float | None, typer.Option(min=0, help="Stop after this many seconds.")] = None,
     frames: FramesOption = None,
     seed: SeedOption = None,
     wait: Annotated[bool, typer.Option("--wait", help="Begin only when a tracker has subscribed.")] = False,
@@ -46,12 +54,17 @@ def run(
         Path | None, typer.Option(help="Save [stroke, external paths and then OPDs] in nm to this new .npy file.")
     ] = None,
     guide: GuideOption = None,
+    lamp: LampOption = False,
+    star: Annotated[str | None, typer.Option(help="Stay on this star, which one of the scene's slews names.")] = None,
 ) -> None:
-    """Publish counts in real time, with a delay line that follows the corrections."""
+    """Stand in for the camera and the delay line, in real time."""
     from sim_camera import live
 
     settings = load_named(config)
-    scene = _scene(settings, frames=frames, seed=seed, flux_e=0.0 if dark else None, beams=_alone(settings, beam))
+    if star is not None and (lamp or dark):
+        raise InputError("--star cannot go with --lamp or --dark, which shut the sky out")
+    scene = _scene(settings, lamp, frames=frames, seed=seed, flux_e=0.0 if dark else None, beams=_alone(settings, beam))
+    scene = scene if star is None else on_star(scene, star)
     print(live.run(settings, scene, seconds, wait, truth, load_named(guide) if guide else None))
 
 
@@ -62,7 +75,7 @@ def play(
     frames: FramesOption = None,
     stroke_hz: Annotated[float | None, typer.Option(min=0.01, help="In place of modulation.stroke_hz.")] = None,
 ) -> None:
-    """Publish stored counts as frames, once a tracker has subscribed."""
+    """Send stored counts to a daemon, as the camera did."""
     from sim_camera import live
 
     settings = load_named(config)
@@ -74,11 +87,11 @@ def scan(
     output: Annotated[Path, typer.Argument(help="A new .npy file, [sample, channel] in ADU.")],
     config: ConfigOption = None,
     step_nm: Annotated[float, typer.Option(min=0.001, max=1e6, help="The OPD between samples.")] = 50.0,
-    samples: Annotated[int, typer.Option(min=32, max=100_000)] = 4000,
+    samples: Annotated[int, typer.Option(min=32, max=100_000, help="How many steps the scan has.")] = 4000,
     flux_e: Annotated[float, typer.Option(min=0, max=1e12, help="Electrons a sample in the average channel.")] = 2000.0,
     seed: SeedOption = None,
 ) -> None:
-    """Make a long scan through the white-light fringe, for `fringe-tracker calibrate scan`."""
+    """Store a scan through the fringe, for `calibrate scan`."""
     import numpy as np
 
     from sim_camera.ccd import Ccd
@@ -97,19 +110,21 @@ def scan(
 def cube(
     output: Annotated[Path, typer.Argument(help="A new .npy file.")],
     config: ConfigOption = None,
-    strokes: Annotated[int, typer.Option(min=1, max=100_000)] = 200,
+    strokes: Annotated[int, typer.Option(min=1, max=100_000, help="How many strokes to store.")] = 200,
     dark: Annotated[bool, typer.Option("--dark", help="Keep the shutter closed.")] = False,
     beam: BeamOption = None,
     seed: SeedOption = None,
+    lamp: LampOption = False,
 ) -> None:
-    """Store strokes as the camera would send them, with the delay line at rest."""
+    """Store the camera's counts, with the delay line at rest."""
     import numpy as np
 
     from sim_camera.testbed import Testbed
     from tracker.files.disk import create
 
     settings = load_named(config)
-    testbed = Testbed(settings, _scene(settings, seed=seed, flux_e=0.0 if dark else None, beams=_alone(settings, beam)))
+    scene = _scene(settings, lamp, seed=seed, flux_e=0.0 if dark else None, beams=_alone(settings, beam))
+    testbed = Testbed(settings, scene)
     with create(output) as file:
         np.save(file, [testbed.expose().counts for _ in range(strokes)])
     print(f"Wrote {strokes} strokes to {output}")
@@ -119,10 +134,13 @@ def cube(
 def observe(
     folder: Annotated[Path, typer.Argument(help="A new folder, for the calibrations and the recordings.")],
     config: ConfigOption = Path("night"),
-    seconds: Annotated[float, typer.Option(min=0.01, max=86_400, help="Of strokes after the last slew.")] = 1.0,
+    seconds: Annotated[float, typer.Option(min=0.01, max=86_400, help="How long the last star is held.")] = 1.0,
     seed: SeedOption = None,
 ) -> None:
-    """Calibrate on the lamp, and record the scene's stars as a tracker holds them, without waiting for the clock."""
+    """Simulate a whole night's recordings in seconds.
+
+    It calibrates on the lamp, and then records each of the scene's stars as a tracker holds it.
+    """
     from sim_camera.bench.observing import observe as observe_night
 
     settings = load_named(config)
@@ -139,7 +157,7 @@ def demo(
     monitor: Annotated[bool, typer.Option("--monitor", help="Also serve the live view.")] = False,
     guide: GuideOption = None,
 ) -> None:
-    """Start a tracker and a camera, find the fringe, and hold it."""
+    """Start a daemon and a camera, find the fringe, and hold it."""
     from sim_camera import demo as demonstration
 
     locked = demonstration.demo(load_named(config), seconds, plot, monitor, load_named(guide) if guide else None)
@@ -147,6 +165,8 @@ def demo(
 
 
 @app.command("config")
-def print_config(name: Literal["science", "guide", "guided", "array", "night"]) -> None:
+def print_config(
+    name: Annotated[Shipped, typer.Argument(help="Which one.")],
+) -> None:
     """Print a shipped configuration, to start your own from."""
     print(shipped_path(name).read_text("utf-8"), end="")

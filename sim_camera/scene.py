@@ -1,7 +1,7 @@
 """The `[simulator]` section of the configuration."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -11,12 +11,15 @@ from tracker import limits
 from tracker.config.schema import Section, Target, key
 from tracker.config.settings import Settings, load
 from tracker.config.validation import validate
+from tracker.errors import InputError
 from tracker.files.times import unix_s
 
 Positive = Annotated[float, Field(gt=0, le=1e9)]
 Triple = Annotated[list[Positive], Field(min_length=3, max_length=3)]
 Pair = Annotated[list[Annotated[float, Field(ge=-1e9, le=1e9)]], Field(min_length=2, max_length=2)]
-SHIPPED = ("science", "guide", "guided", "array", "night")
+Shipped = Literal["science", "guide", "guided", "array", "night", "lab", "observatory"]
+SHIPPED = get_args(Shipped)
+LAMP_E = 20_000.0  # a bin: one stroke is then good to under a per cent
 
 # Noise-driven oscillators: frequency in Hz, damping ratio, rms in nm.
 CALM = [[0.05, 1.5, 150.0], [24.0, 0.002, 20.0], [47.0, 0.002, 15.0]]
@@ -166,6 +169,21 @@ class Scene(Section):
 
 def scene_of(settings: Settings) -> Scene:
     return validate(Scene, settings.config.simulator, settings.origin, "simulator")
+
+
+def lamp_scene(scene: Scene, **changes: object) -> Scene:
+    """The scene's instrument, with no sky."""
+    kept = {key: getattr(scene, key) for key in ("seed", "flaws", "image", "dtype")}
+    return Scene.model_validate(kept | {"flux_e": LAMP_E, "modes": CALM} | changes)
+
+
+def on_star(scene: Scene, name: str) -> Scene:
+    """The scene on the star of one of its slews, from the start and for good."""
+    slews = {slew.target.name: slew for slew in reversed(scene.slews) if slew.target}
+    if name not in slews:
+        known = ", ".join(map(repr, reversed(slews))) or "none"
+        raise InputError(f"no slew of this scene goes to a star named {name!r}. Its stars are: {known}")
+    return scene.model_copy(update={"slews": [slews[name].model_copy(update={"start_s": 0.0})]})
 
 
 def shipped_path(name: str) -> Path:

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from sim_camera.bench.lockstep import Lockstep
-from sim_camera.scene import CALM, Scene
+from sim_camera.scene import Scene, lamp_scene
 from sim_camera.testbed import Testbed
 from tracker.calibration.beams import BeamMeter
 from tracker.calibration.sweep import learn, make_sweep
@@ -12,15 +12,8 @@ from tracker.core.tracker import Tracker
 from tracker.optics.measured import save_beams, save_sweep
 from tracker.optics.model import build_models
 
-LAMP_E = 20_000.0  # a bin: one stroke is then good to under a per cent
 _SWEEP_STROKES, _BEAM_STROKES = 3000, 200
 _SOURCE = {"endpoint": "simulated"}
-
-
-def lamp_scene(scene: Scene, **changes: object) -> Scene:
-    """The scene's instrument, with no sky."""
-    kept = {key: getattr(scene, key) for key in ("seed", "flaws", "image", "dtype")}
-    return Scene.model_validate(kept | {"flux_e": LAMP_E, "modes": CALM} | changes)
 
 
 def calibrate_on_lamp(settings: Settings, scene: Scene, folder: Path) -> Settings:

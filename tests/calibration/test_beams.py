@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 from sim_camera import testbed
-from sim_camera.bench.lamp import calibrate_on_lamp, lamp_scene
+from sim_camera.bench.lamp import calibrate_on_lamp
 from sim_camera.bench.lockstep import Bench
 from sim_camera.bench.sweep import STATIC
 from sim_camera.processes import merged, to_toml
-from sim_camera.scene import DRIFT, Scene
+from sim_camera.scene import DRIFT, Scene, lamp_scene
 from support import BIN, PATIENCE_S, SAMPLES, Rig, eventually, invoke
 from tracker.config.settings import from_dict
 from tracker.errors import InputError

@@ -19,7 +19,7 @@ from sim_camera.disturbance import disturbance
 from sim_camera.fuzz import runner, stored, wire
 from sim_camera.light import Light
 from sim_camera.processes import Stage
-from sim_camera.scene import SHIPPED, Scene, load_named, scene_of
+from sim_camera.scene import LAMP_E, SHIPPED, Scene, load_named, on_star, scene_of
 from sim_camera.testbed import Testbed
 from support import BIN, GUIDE, PATIENCE_S, ROOT, cli, eventually
 from tracker.config.schema import Config
@@ -114,8 +114,20 @@ def test_a_mistake_in_its_section_is_named():
 
 def test_the_shipped_configurations():
     shipped = [load_named(Path(name)) for name in SHIPPED]
-    assert [len(build_model(one).camera.k) for one in shipped] == [80, 4, 16, 6, 5]
+    assert [len(build_model(one).camera.k) for one in shipped] == [80, 4, 16, 6, 5, 8, 5]
     assert all(np.abs(Testbed(one, scene_of(one)).expose().opd_nm).max() > 20_000 for one in shipped[:4])
+
+
+def test_a_scene_can_be_put_on_one_of_its_stars_on_its_lamp_or_in_the_dark(tmp_path):
+    settings = load_named(Path("observatory"))
+    testbed = Testbed(settings, on_star(scene_of(settings), "Giant"))
+    testbed.expose()
+    assert (testbed.scene.star.diameter_mas, testbed.scene.flux_e, list(testbed.slews)) == (3.2, 2000, [0])
+    with pytest.raises(InputError, match="Its stars are: 'Calibrator 1', 'Giant', 'Calibrator 2'"):
+        on_star(scene_of(settings), "Dwarf")
+    for option, electrons in [("--dark", 0), ("--lamp", LAMP_E)]:
+        cli("cube", path := tmp_path / f"{option}.npy", "--config", "observatory", option, command="fringe-sim")
+        assert (np.load(path).mean() - 500) * 2 == pytest.approx(electrons, rel=0.1, abs=1)
 
 
 def test_the_tracker_and_the_simulators_light_share_no_optics():
@@ -142,6 +154,7 @@ def test_real_processes_close_the_loop_bin_by_bin():
         assert rms(np.load(stage.folder / "truth.npy")[-200:, 1]) < 30
 
 
+@pytest.mark.long
 def test_the_demo_locks_with_the_default_ports_taken_and_a_users_own_modules(tmp_path):
     for name in ("tracker", "sim_camera", "numpy"):
         (tmp_path / f"{name}.py").write_text("print('mine')")
@@ -191,6 +204,7 @@ with Stage() as stage:
     assert subprocess.run([sys.executable, "-c", script], timeout=PATIENCE_S).returncode == -signal.SIGINT
 
 
+@pytest.mark.long
 def test_the_soak_accounts_for_every_stroke():
     done = subprocess.run(
         [BIN / "fringe-sim", "bench", "soak", "--minutes", "0.05", "--json"], capture_output=True, text=True
@@ -200,6 +214,7 @@ def test_the_soak_accounts_for_every_stroke():
     assert recording["met"], recording
 
 
+@pytest.mark.long
 def test_the_latency_benchmark_times_both_sides():
     from sim_camera.bench.latency import Pictures, compare
 
