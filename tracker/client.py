@@ -249,7 +249,7 @@ class Commands(_Connection):
                 return reply
         raise self._silence(
             f"no daemon answered at {self.endpoint} within {self.timeout_s:g} s",
-            "check that it runs, and the endpoint and any CURVE keys",
+            "check that it runs, that it has the same endpoint, and that any CURVE keys match",
         )
 
     def status(self) -> dict[str, Any]:

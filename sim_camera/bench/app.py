@@ -19,14 +19,14 @@ SharedOption = Annotated[
         exists=True, file_okay=False, help="A folder with an outside testbed.py, which is run, and measured data/."
     ),
 ]
-SeedOption = Annotated[int, typer.Option(min=0)]
+SeedOption = Annotated[int, typer.Option(min=0, help="Another number gives other random cases.")]
 
 
 @app.command()
 def accuracy(
     quick: QuickOption = False, shared: SharedOption = None, seed: SeedOption = 0, as_json: JsonOption = False
 ) -> None:
-    """Bias and scatter of the averaged delay."""
+    """Measure the bias and the scatter of the averaged delay."""
     from sim_camera.bench import accuracy as bench
 
     report(bench.rows(quick, shared, seed), as_json)
@@ -36,7 +36,7 @@ def accuracy(
 def tracking(
     quick: QuickOption = False, shared: SharedOption = None, seed: SeedOption = 0, as_json: JsonOption = False
 ) -> None:
-    """Acquisition, residuals and recovery, on 4 and 80 channels."""
+    """Measure how the fringe is found, held and found again."""
     from sim_camera.bench import tracking as bench
 
     report(bench.rows(quick, shared, seed), as_json)
@@ -44,7 +44,7 @@ def tracking(
 
 @app.command()
 def stars(quick: QuickOption = False, seed: SeedOption = 0, as_json: JsonOption = False) -> None:
-    """Discs with a null in the band, close binaries, and air that slides the fringes."""
+    """Track resolved discs and binaries, and through unequal air."""
     from sim_camera.bench import stars as bench
 
     report(bench.rows(quick, seed), as_json)
@@ -52,21 +52,22 @@ def stars(quick: QuickOption = False, seed: SeedOption = 0, as_json: JsonOption 
 
 @app.command()
 def faults(quick: QuickOption = False, seed: SeedOption = 0, as_json: JsonOption = False) -> None:
-    """Random faults that end silently wrong, and false alarms of a sound instrument."""
+    """Count unflagged errors after random faults, and false alarms."""
     from itertools import chain
 
     from sim_camera.bench import faults as bench
 
-    report(
-        chain(bench.rows(100 if quick else 1000, seed), bench.false_alarms(20_000 if quick else 600_000, seed)), as_json
-    )
+    count, strokes, runs = (100, 20_000, 2) if quick else (1000, 600_000, 20)
+    report(chain(bench.rows(count, seed), bench.false_alarms(strokes, seed), bench.scale_errors(runs, seed)), as_json)
 
 
 @app.command()
 def comeback(
-    sequences: Annotated[int, typer.Option(min=1)] = 2000, seed: SeedOption = 0, as_json: JsonOption = False
+    sequences: Annotated[int, typer.Option(min=1, help="How many to try.")] = 2000,
+    seed: SeedOption = 0,
+    as_json: JsonOption = False,
 ) -> None:
-    """Random sequences of outages, commands and restarts: the lock must come back, and the warnings must clear."""
+    """Check that the lock returns after random outages and commands."""
     if not find_spec("hypothesis"):
         raise InputError("this needs Hypothesis: pip install 'fringe-tracker[bench]'")
     from sim_camera.bench import comeback as bench
@@ -76,11 +77,11 @@ def comeback(
 
 @app.command()
 def night(
-    minutes: Annotated[float, typer.Option(min=0.1, max=1440, help="Of strokes at 1 kHz.")] = 60.0,
+    minutes: Annotated[float, typer.Option(min=0.1, max=1440, help="How long the simulated night lasts.")] = 60.0,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
 ) -> None:
-    """Ordinary lines and resolved stars, under turbulence, air and mishaps: what is tracked, unflagged and right."""
+    """Count how much of an ordinary night is tracked and right."""
     from sim_camera.bench import night as bench
 
     report(bench.rows(minutes, seed), as_json)
@@ -88,9 +89,11 @@ def night(
 
 @app.command()
 def science(
-    nights: Annotated[int, typer.Option(min=1)] = 20, seed: SeedOption = 0, as_json: JsonOption = False
+    nights: Annotated[int, typer.Option(min=1, help="How many to simulate.")] = 20,
+    seed: SeedOption = 0,
+    as_json: JsonOption = False,
 ) -> None:
-    """Unequal beams; and simulated nights, whose calibrated visibilities PMOIRED fits."""
+    """Check unequal beams, and stars fitted to simulated nights."""
     if not (find_spec("pmoired") and find_spec("pyoifits")):
         raise InputError("this needs two outside programs: pip install pmoired pyoifits")
     from sim_camera.bench import science as bench
@@ -101,11 +104,11 @@ def science(
 @app.command()
 def memory(
     gigabytes: Annotated[
-        float, typer.Option(min=0.01, max=1000, help="Of recordings, in the temporary folder.")
+        float, typer.Option(min=0.01, max=1000, help="How much to record, in the temporary folder.")
     ] = 10.0,
     as_json: JsonOption = False,
 ) -> None:
-    """The memory that reading a night takes, beside that for a tenth of it."""
+    """Check that reading a long night takes no more memory."""
     from sim_camera.bench import memory as bench
 
     report(bench.rows(gigabytes), as_json)
@@ -113,7 +116,7 @@ def memory(
 
 @app.command()
 def compute(quick: QuickOption = False, as_json: JsonOption = False) -> None:
-    """Compute for a stroke, and the speed of `reduce`."""
+    """Time the work on one stroke, and the speed of `reduce`."""
     from sim_camera.bench import compute as bench
 
     report(bench.rows(quick), as_json)
@@ -126,7 +129,7 @@ def latency(
     shm: Annotated[bool, typer.Option("--shm", help="Measure only shared memory.")] = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Round trips against a bare relay, sustained rates, compute, start-up and memory."""
+    """Measure how quickly and how often this computer can answer."""
     from sim_camera.bench import latency as bench
 
     report((bench.realtime_rows if realtime else bench.stream_rows if shm else bench.rows)(quick), as_json)
@@ -134,20 +137,23 @@ def latency(
 
 @app.command()
 def busy(
-    runs: Annotated[int, typer.Option(min=1)] = 10,
-    strokes: Annotated[int, typer.Option(min=3000, max=10**6, help="Of each sweep.")] = 10_000,
+    runs: Annotated[int, typer.Option(min=1, help="How many sweeps to make.")] = 10,
+    strokes: Annotated[int, typer.Option(min=3000, max=10**6, help="How many each sweep has.")] = 10_000,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
 ) -> None:
-    """Live sweeps of four telescopes, beside two busy processes."""
+    """Check sweeps of four telescopes on a busy computer."""
     from sim_camera.bench import busy as bench
 
     report(bench.rows(runs, strokes, seed), as_json)
 
 
 @app.command()
-def soak(minutes: Annotated[float, typer.Option(min=0.05, max=10_080)] = 10.0, as_json: JsonOption = False) -> None:
-    """A long run at 1 kHz, recording and being scraped."""
+def soak(
+    minutes: Annotated[float, typer.Option(min=0.05, max=10_080, help="How long to run.")] = 10.0,
+    as_json: JsonOption = False,
+) -> None:
+    """Run for long at 1 kHz, and account for every stroke."""
     from sim_camera.bench import soak as bench
 
     report(bench.rows(60 * minutes), as_json)
@@ -156,13 +162,14 @@ def soak(minutes: Annotated[float, typer.Option(min=0.05, max=10_080)] = 10.0, a
 @app.command()
 def fuzz(
     parser: Annotated[
-        Literal["frames", "tables", "recordings", "headers"] | None, typer.Argument(help="By default all.")
+        Literal["frames", "tables", "recordings", "headers"] | None,
+        typer.Argument(help="The one to test. By default all are."),
     ] = None,
-    inputs: Annotated[int, typer.Option(min=1, help="For each parser.")] = 1_000_000,
+    inputs: Annotated[int, typer.Option(min=1, help="How many each parser gets.")] = 1_000_000,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
 ) -> None:
-    """Mutated frames, tables, recordings and stream headers: each must be read rightly, or refused."""
+    """Check that damaged input is read rightly, or is refused."""
     from sim_camera.fuzz import runner, stored, wire
 
     targets: dict[str, Callable[[], runner.Target]] = {

@@ -106,7 +106,7 @@ def test_the_next_step_follows_what_is_done(tmp_path):
     told = {"detector": {"dark": str(tmp_path / "dark.npz")}}
     assert findings(flux_e=0)[1].startswith("Run `calibrate dark` now")
     assert findings(told, flux_e=0)[1].startswith("Open the shutter")
-    assert "it searches ±50000 nm" in findings(told, start_nm=40_000)[1]
+    assert "It then searches ±50000 nm" in findings(told, start_nm=40_000)[1]
     assert "calibrate sweep" in findings(told)[1]
 
 

@@ -5,13 +5,17 @@ import json
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
+import msgpack
 import numpy as np
 import pytest
+import zmq
 from astropy.io import fits
 
 from support import BIN, cli, invoke
 from tracker.errors import InputError, need_extra
+from tracker.protocol.wire import STARTING
 
 
 @pytest.fixture
@@ -60,6 +64,7 @@ def test_reduce_names_what_is_wrong_with_a_file(folder):
         assert message in invoke("reduce", name, cwd=folder, status=2).stderr
 
 
+@pytest.mark.long
 def test_reduce_runs_in_constant_memory(tmp_path):
     def peak_mb(strokes):
         np.lib.format.open_memmap(tmp_path / "big.npy", "w+", "f8", (strokes, 8, 80)).flush()
@@ -96,3 +101,16 @@ def test_the_hint_for_a_missing_extra_needs_no_source_folder(monkeypatch):
     with pytest.raises(InputError) as caught:
         need_extra("openpyxl", "xlsx")
     assert str(caught.value).endswith(f"run {sys.executable} -m pip install openpyxl")
+
+
+@pytest.mark.parametrize(("refusal", "status", "asked"), [(STARTING, 0, 3), ("no", 1, 1)])
+def test_ctl_waits_for_a_daemon_that_is_starting_and_repeats_nothing_else(tmp_path, refusal, status, asked):
+    replies, endpoint = [{"ok": True, "state": "open"}, *[{"ok": False, "error": refusal}] * 2], f"ipc://{tmp_path}/c"
+    with zmq.Context() as context, context.socket(zmq.REP) as daemon, ThreadPoolExecutor(1) as worker:
+        daemon.bind(endpoint)
+        done = worker.submit(cli, "ctl", "open", "--endpoint", endpoint, "--timeout", 60, status=status)
+        while not done.done():
+            if daemon.poll(20) and daemon.recv():
+                daemon.send(msgpack.packb(replies.pop()))
+        done.result()
+    assert len(replies) == 3 - asked

@@ -183,7 +183,10 @@ def test_a_configuration_from_a_windows_editor(tmp_path, encoding, caplog):
         ("[instrument]\nband_nm = [950, 450]", "band_nm must give the shorter wavelength first"),
         ("[instrument]\nthroughput = ['gone.csv']", "instrument.throughput: cannot read"),
         ("[endpoints]\nframes = '127.0.0.1:5550'", "endpoints.frames: must be tcp://HOST:PORT or ipc://PATH"),
-        ("[endpoints]\ncommands = 'tcp://0.0.0.0:5553'", "endpoints.commands is beyond loopback, which needs CURVE"),
+        (
+            "[endpoints]\ncommands = 'tcp://0.0.0.0:5553'",
+            "endpoints.commands can be reached from other computers, so it needs CURVE",
+        ),
         ("[control\n", "not valid TOML"),
     ],
 )

@@ -47,7 +47,7 @@ def measure_dark(strokes: Iterable[Array], subject: str = "a dark") -> Dark:
         kept = np.abs(values - centre) <= limit
         sums = sums + np.array([(kept * (values - centre) ** power).sum(axis=0) for power in range(4)])
     if centre is None or isinstance(sums, float):
-        raise InputError(f"{subject} needs at least {_LEAST_SAMPLES} samples of each channel")
+        raise InputError(f"{subject} needs at least {_LEAST_SAMPLES} samples of each channel: take more strokes")
     number = sums[0].sum(axis=0)
     mean, square, cube = sums[1:].sum(axis=1) / number
     noise = np.sqrt(np.maximum(square - mean**2, 0) * number / (number - 1))

@@ -57,7 +57,9 @@ def gather(strokes: Iterable[tuple[Stroke, list[float]]], settings: Settings) ->
         setpoints.append(setpoints_nm)
         readings.append(stroke.delay_line_nm)
     if len(pictures) < LEAST_STROKES:
-        raise InputError(f"a sweep needs at least {LEAST_STROKES} strokes, and this one has {len(pictures)}")
+        raise InputError(
+            f"a sweep needs at least {LEAST_STROKES} strokes, and this one has {len(pictures)}: raise --strokes"
+        )
     if saturated > _SATURATED_SHARE * len(pictures):
         raise InputError(f"the camera saturates in {saturated / len(pictures):.1%} of the strokes: dim the lamp")
 

@@ -84,7 +84,8 @@ def find_timing(data: SweepData) -> Timing:
         return timing
     if timing.follows:
         raise InputError(
-            "there is no fringe within five wavelengths of the line: check the light, and find the fringe first"
+            "there is no fringe within five wavelengths of the line: check the light, and find the fringe first, "
+            "with `ctl close` and then `ctl open`"
         )
     if any(metrology):
         raise InputError(

@@ -49,8 +49,8 @@ def next_step(settings: Settings, findings: Sequence[Finding]) -> str:
         return "Close the shutter, run `calibrate dark`, and name its file as detector.dark."
     if any((own["visibility"] or 0.0) < WEAK for own in values if "visibility" in own):
         return (
-            f"Start the daemon with `run`. With its loop closed, it searches ±{config.search.range_nm:g} nm. "
-            "If it finds nothing, check both beams and the modulator."
+            "Start the daemon with `run`, and close the loop with `ctl close`. "
+            f"It then searches ±{config.search.range_nm:g} nm. If it finds nothing, check both beams and the modulator."
         )
     if not config.instrument.calibration:
         return "Start the daemon with `run`, run `calibrate sweep`, and name its file as instrument.calibration."

@@ -11,12 +11,25 @@ from tracker.config.addresses import reachable
 from tracker.config.settings import load
 from tracker.protocol.keys import make_keys
 
-app = new_command("Track white-light fringes: photon counts in, delay-line setpoints out.")
+app = new_command(
+    """Keep the two light paths of an interferometer equal.
+
+    The daemon reads a camera, measures the optical path difference (OPD) from the fringes in it, and tells a delay line
+    where to go. One sweep of the modulator, and so one measurement, is called a stroke.
+
+    With a new instrument, go in this order: check, calibrate dark, run, calibrate sweep, ctl close. To see it work with
+    no hardware, run `fringe-sim demo`. Each command explains itself with --help.
+    """
+)
 
 
 @app.command()
 def run(config: ConfigOption = None) -> None:
-    """Run the daemon."""
+    """Run the daemon, which tracks the fringe until Ctrl-C.
+
+    It moves the delay line as soon as it sees light, unless control.closed is false. Use `ctl` to command it, and
+    `monitor` to watch it.
+    """
     from tracker.service import daemon
 
     raise typer.Exit(daemon.run(load(config)))
@@ -41,12 +54,12 @@ app.add_typer(calibrate.app, name="calibrate")
 @app.command()
 def monitor(
     config: ConfigOption = None,
-    listen: Annotated[str, typer.Option(help="Where to serve the page.")] = "127.0.0.1:8550",
+    listen: Annotated[str, typer.Option(help="The HOST:PORT at which to serve the page.")] = "127.0.0.1:8550",
     endpoint: Annotated[str | None, typer.Option(help="The telemetry socket, in place of the configured one.")] = None,
     key: KeyOption = None,
     server_key: ServerKeyOption = None,
 ) -> None:
-    """Serve a live, read-only view of a daemon."""
+    """Show a running daemon on a web page, which cannot command it."""
     from tracker.monitor.server import serve
 
     settings = load(config)
@@ -59,14 +72,22 @@ def monitor(
 
 
 @app.command()
-def keygen(stem: Annotated[Path, typer.Argument(help="For example keys/tracker.")]) -> None:
-    """Make a CURVE key pair: STEM.key to share, and STEM.key_secret to keep."""
+def keygen(
+    stem: Annotated[Path, typer.Argument(help="The two files' name without its ending, as in keys/tracker.")],
+) -> None:
+    """Make a pair of keys, for a connection between computers.
+
+    Share STEM.key with the other side, and keep STEM.key_secret to yourself.
+    """
     print(*make_keys(stem), sep="\n")
 
 
 @app.command()
 def prepare() -> None:
-    """Compile the kernels into the cache, so that the daemon starts at once."""
+    """Compile the fast code now, so that no later command waits.
+
+    The work on each stroke is done by small functions, called kernels, which are compiled once for your computer.
+    """
     from tracker.core.tracker import Tracker
     from tracker.errors import InputError
     from tracker.jit.cache import cache_folders, unsaved

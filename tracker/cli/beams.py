@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from tracker import limits
-from tracker.cli.common import ConfigOption, OutputOption, origin_of, print_table, progress_bar, warn
+from tracker.cli.common import ConfigOption, OutputOption, TimeoutOption, origin_of, print_table, progress_bar, warn
 from tracker.config.settings import Settings, load
 from tracker.errors import InputError
 from tracker.files.disk import read_bytes, refuse_existing
@@ -27,13 +27,17 @@ def beams(
         typer.Argument(help="Counts with one beam lit, for each telescope in order. Without them, the live camera's."),
     ] = None,
     calibration: Annotated[
-        Path | None, typer.Option(help="The sweep to add them to. By default, instrument.calibration.")
+        Path | None, typer.Option(help="The sweep's file. By default it is instrument.calibration.")
     ] = None,
     config: ConfigOption = None,
-    strokes: Annotated[int, typer.Option(help="How many to take of each beam from the live camera.", min=64)] = 2000,
-    timeout: Annotated[float, typer.Option(help="Seconds to wait for each live stroke.", min=0.01, max=3600)] = 5.0,
+    strokes: Annotated[int, typer.Option(help="How many live strokes to take of each beam.", min=64)] = 2000,
+    timeout: TimeoutOption = 5.0,
 ) -> None:
-    """Measure each beam's share of every sample, so that V² is that of equal beams."""
+    """Measure each telescope's beam alone, after a sweep.
+
+    It asks you to open one shutter at a time. The tracker can then tell how bright each beam is, so that unequal beams
+    no longer lower the visibility or shift the delay.
+    """
     from tracker.calibration.beams import BeamMeter, beam_names
     from tracker.optics.measured import save_beams
     from tracker.optics.model import build_models

@@ -16,7 +16,7 @@ from tracker.config.settings import Settings, load
 from tracker.errors import InputError
 from tracker.files.disk import refuse_existing
 
-app = new_app("Measure the detector, the channels' responses or the beams' shares.")
+app = new_app("Measure the instrument, in place of its data sheets.")
 app.command("map")(pixel_map)
 app.command()(dark)
 app.command()(sweep)
@@ -31,12 +31,16 @@ def scan(
     ],
     step_nm: Annotated[float, typer.Option(help="How much the OPD grows with each sample.")],
     output: OutputOption,
-    columns: Annotated[str | None, typer.Option(help="The channels' columns or rows, from 0, such as 0,1.")] = None,
+    columns: Annotated[str | None, typer.Option(help="Which columns or rows are the channels, such as 0,1.")] = None,
     config: ConfigOption = None,
     decimal: Annotated[Literal[".", ","] | None, typer.Option(help="The decimal mark, if it is unclear.")] = None,
     plot: PlotOption = None,
 ) -> None:
-    """Measure each channel's response from a long scan through the white-light fringe."""
+    """Learn each channel's spectrum from a scan that you have stored.
+
+    Make the scan with the modulator stopped, by moving the delay line through the fringe in equal steps. It needs no
+    daemon, but a sweep learns more.
+    """
     import numpy as np
 
     from tracker.calibration import plots

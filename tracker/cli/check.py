@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from tracker.cli.common import ConfigOption, JsonOption
+from tracker.cli.common import ConfigOption, JsonOption, TimeoutOption
 from tracker.config.settings import load
 
 _WIDTH, _MARGIN = 100, 7
@@ -15,13 +15,13 @@ _WIDTH, _MARGIN = 100, 7
 
 def check(
     config: ConfigOption = None,
-    seconds: Annotated[float, typer.Option(help="How long to listen.", min=0.0, max=600)] = 2.0,
-    timeout: Annotated[float, typer.Option(help="Seconds to wait for each stroke.", min=0.01, max=3600)] = 5.0,
+    seconds: Annotated[float, typer.Option(help="For how many seconds to listen.", min=0.0, max=600)] = 2.0,
+    timeout: TimeoutOption = 5.0,
     as_json: JsonOption = False,
 ) -> None:
-    """Listen to the camera for a moment, and say what is wrong and what to do next. It moves nothing.
+    """Listen to the camera, and say what to put right next.
 
-    The status is 1 if something must be put right.
+    It needs no daemon, and moves nothing. Each line is marked ok or FIX, and the exit status is 1 if any is FIX.
     """
     from tracker.checkup import report
 

@@ -17,13 +17,19 @@ from tracker.errors import InputError
 from tracker.files.disk import open_regular
 from tracker.protocol.keys import ClientKeys, read_key
 
-ConfigOption = Annotated[Path | None, typer.Option("--config", "-c", help="The TOML configuration.")]
-JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, one object a line.")]
-RecordingsArgument = Annotated[list[Path], typer.Argument(help="Recordings, or folders of them.")]
+ConfigOption = Annotated[
+    Path | None,
+    typer.Option("--config", "-c", help="The TOML file that describes the instrument. Without it, the defaults."),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print for a program to read: one JSON object on each line.")]
+RecordingsArgument = Annotated[list[Path], typer.Argument(help="Recordings (.ftr files), or folders of them.")]
 OutputOption = Annotated[Path, typer.Option("--output", "-o", help="The new calibration file (.npz).")]
 PlotOption = Annotated[Path | None, typer.Option(help="Also draw the result to this new image file.")]
-KeyOption = Annotated[Path | None, typer.Option(help="CURVE: this client's .key_secret file.")]
-ServerKeyOption = Annotated[Path | None, typer.Option(help="CURVE: the daemon's .key file.")]
+TimeoutOption = Annotated[
+    float, typer.Option(help="Give up if the camera sends no stroke for this many seconds.", min=0.01, max=3600)
+]
+KeyOption = Annotated[Path | None, typer.Option(help="If the daemon asks for keys: your own .key_secret file.")]
+ServerKeyOption = Annotated[Path | None, typer.Option(help="If the daemon asks for keys: its public .key file.")]
 
 
 def new_app(text: str) -> typer.Typer:
@@ -60,7 +66,7 @@ def client_keys(settings: Settings, key: Path | None, server_key: Path | None) -
     if key and server_key:
         return ClientKeys.load(key, server_key)
     if key or server_key:
-        raise InputError("--key and --server-key must be given together")
+        raise InputError("give both --key and --server-key: a secure connection needs your secret key and the daemon's")
     own = settings.config.access.secret_key
     return ClientKeys(read_key(settings.path(own), "secret"), read_key(settings.path(own), "public")) if own else None
 

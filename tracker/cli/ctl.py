@@ -2,6 +2,7 @@
 
 import json
 import sys
+import time
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,31 +13,39 @@ from tracker.client import Commands, Refused, Silence
 from tracker.config.addresses import reachable
 from tracker.config.settings import load
 from tracker.errors import InputError
+from tracker.protocol.wire import STARTING
 
 _USAGE = """Command a running daemon.
 
 \b
-  status
-  open                    hold the setpoint, and only measure
-  close                   find the fringe, and track it
-  search [FROM_NM]        search afresh
+  status                  print the state, the warnings and the counters
+  open                    open the loop: keep the line still, and only measure
+  close                   close the loop: find the fringe, and track it
+  search [FROM_NM]        search afresh, about that position of the line
   offset OFFSET_NM        hold the OPD there instead of at zero
-  set KEY=VALUE ...       kind, gain, delay_strokes, limit_nm, max_step_nm, forecast_strokes
+  set KEY=VALUE ...       change kind, gain, delay_strokes, limit_nm,
+                          max_step_nm or forecast_strokes in [control]
   target NAME RA_DEG DEC_DEG [DIAMETER_MAS]
                           name a new star; a calibrator has a diameter
-  load-config FILE        on the daemon's host, under access.folders
-  load-calibration FILE   likewise
-  record start [NAME]
-  record stop
+  load-config FILE        take on another configuration
+  load-calibration FILE   take on a dark, a sweep or a scan
+  record start [NAME]     store every stroke in recording.folder
+  record stop             close that recording
+
+A FILE must be on the daemon's computer, in one of its access.folders.
 """
 
 
 def ctl(
-    words: Annotated[list[str], typer.Argument(metavar="COMMAND [ARGUMENTS]")],
+    words: Annotated[list[str], typer.Argument(metavar="COMMAND [ARGUMENTS]", help="One of those above.")],
     config: ConfigOption = None,
     endpoint: Annotated[str | None, typer.Option(help="The command socket, in place of the configured one.")] = None,
-    timeout: Annotated[float, typer.Option(help="Seconds to wait for the daemon.", min=0.01, max=3600)] = 4.0,
-    telescope: Annotated[str | None, typer.Option(help="For open, close, search or offset in an array.")] = None,
+    timeout: Annotated[
+        float, typer.Option(help="Seconds to wait for the daemon, or for its start.", min=0.01, max=3600)
+    ] = 4.0,
+    telescope: Annotated[
+        str | None, typer.Option(help="In an array: open, close, search or offset only this one.")
+    ] = None,
     as_json: JsonOption = False,
     key: KeyOption = None,
     server_key: ServerKeyOption = None,
@@ -50,7 +59,7 @@ def ctl(
     address = endpoint or reachable(settings.config.endpoints.commands)
     try:
         with Commands(address, timeout_s=timeout, keys=client_keys(settings, key, server_key)) as daemon:
-            reply = daemon.request(name, **arguments)
+            reply = _ask(daemon, name, arguments, time.monotonic() + timeout)
     except (Refused, Silence, ValueError, OverflowError) as error:
         print(f"Error: {error}", file=sys.stderr)
         raise typer.Exit(1) from None
@@ -69,6 +78,16 @@ _SHOWN = {
     "target": ("target",),
     "record": ("recording", "strokes_recorded"),
 }
+
+
+def _ask(daemon: Commands, name: str, arguments: dict[str, Any], deadline_s: float) -> dict[str, Any]:
+    """A daemon that is starting has done nothing with a request, so it can be asked again."""
+    while True:
+        try:
+            return daemon.request(name, **arguments)
+        except Refused as error:
+            if str(error) != STARTING or time.monotonic() > deadline_s:
+                raise
 
 
 def _request(words: list[str]) -> tuple[str, dict[str, Any]]:

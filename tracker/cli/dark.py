@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from tracker.cli.common import ConfigOption, OutputOption, PlotOption, origin_of, print_table, warn
+from tracker.cli.common import ConfigOption, OutputOption, PlotOption, TimeoutOption, origin_of, print_table, warn
 from tracker.config.settings import load
 from tracker.errors import InputError
 from tracker.files.disk import refuse_existing
@@ -15,12 +15,17 @@ def dark(
     output: OutputOption,
     file: Annotated[Path | None, typer.Argument(help="Stored dark counts. Without it, the live camera's.")] = None,
     config: ConfigOption = None,
-    strokes: Annotated[int, typer.Option(help="How many to take from the live camera.", min=8)] = 2000,
-    timeout: Annotated[float, typer.Option(help="Seconds to wait for each live stroke.", min=0.01, max=3600)] = 5.0,
+    strokes: Annotated[int, typer.Option(help="How many strokes to take from the live camera.", min=8)] = 2000,
+    timeout: TimeoutOption = 5.0,
     plot: PlotOption = None,
-    force: Annotated[bool, typer.Option("--force", help="Write it even if it looks lit.")] = False,
+    force: Annotated[
+        bool, typer.Option("--force", help="Write the file even if light seems to reach the camera.")
+    ] = False,
 ) -> None:
-    """Measure bias and read noise, with the shutter closed."""
+    """Measure what the camera reads with the shutter closed.
+
+    That gives each channel's bias and read noise. Without them, the tracker may take the bias for light.
+    """
     import numpy as np
 
     from tracker.calibration import plots

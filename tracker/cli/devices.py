@@ -14,8 +14,10 @@ from tracker.errors import InputError
 if TYPE_CHECKING:
     from tracker.service.sockets import Sockets
 
-OwnKeyOption = Annotated[Path | None, typer.Option("--key", help="CURVE: this program's .key_secret file.")]
-ClientsOption = Annotated[Path | None, typer.Option(help="CURVE: a folder with each subscriber's .key file.")]
+OwnKeyOption = Annotated[
+    Path | None, typer.Option("--key", help="For a secure connection: this program's .key_secret.")
+]
+ClientsOption = Annotated[Path | None, typer.Option(help="With --key: a folder of the .key files that may connect.")]
 _UNUSED = "detector.dark", "instrument.calibration"  # a device must run before they can be measured
 _QUEUE = 20_000  # frames
 
@@ -23,11 +25,14 @@ _QUEUE = 20_000  # frames
 def bridge(
     name: Annotated[str, typer.Argument(help="The stream's name, or the path of its .im.shm file.")],
     config: ConfigOption = None,
-    offset: Annotated[int | None, typer.Option(help="In place of endpoints.frame_offset.")] = None,
+    offset: Annotated[int | None, typer.Option(help="Which image begins a stroke, if not as configured.")] = None,
     key: OwnKeyOption = None,
     clients: ClientsOption = None,
 ) -> None:
-    """Publish an ImageStreamIO stream at endpoints.frames, until a signal."""
+    """Send a camera's shared-memory stream to another computer.
+
+    It reads an ImageStreamIO stream, and publishes the images at endpoints.frames until Ctrl-C.
+    """
     import zmq
 
     from tracker.devices.bridge import publish
@@ -43,7 +48,10 @@ def bridge(
 
 
 def camera(config: ConfigOption = None, key: OwnKeyOption = None, clients: ClientsOption = None) -> None:
-    """Run the camera that [camera] describes, and publish its strokes at endpoints.frames, until a signal."""
+    """Run a real camera, and send its pictures to the daemon.
+
+    The [camera] section describes it. Its strokes are published at endpoints.frames until Ctrl-C.
+    """
     from tracker.devices.camera import acquire
 
     settings, stop = load(config, skip=_UNUSED), stop_on_signal()
@@ -53,12 +61,16 @@ def camera(config: ConfigOption = None, key: OwnKeyOption = None, clients: Clien
 
 def drive(
     config: ConfigOption = None,
-    endpoint: Annotated[str | None, typer.Option(help="In place of endpoints.setpoints, or else corrections.")] = None,
+    endpoint: Annotated[str | None, typer.Option(help="Where the setpoints come from, if not as configured.")] = None,
     key: OwnKeyOption = None,
     server_key: ServerKeyOption = None,
     clients: ClientsOption = None,
 ) -> None:
-    """Move the lines that [drive] describes, and publish their readings at endpoints.metrology, until a signal."""
+    """Move real delay lines to the daemon's setpoints.
+
+    The [drive] section describes them. Their positions are published at endpoints.metrology, if that is set. Ctrl-C
+    leaves them where they are.
+    """
     from tracker.devices.drive import drive as drive_lines
 
     settings, stop = load(config, skip=_UNUSED), stop_on_signal()
@@ -73,5 +85,5 @@ def _sockets(key: Path | None, clients: Path | None, expected: str | None, name:
     from tracker.service.sockets import Sockets
 
     if bool(key) != bool(clients) or (expected and not key):
-        raise InputError(f"--key and --clients go together, and access.{name} needs them")
+        raise InputError(f"give both --key and --clients, or neither. If access.{name} is set, both are needed")
     return Sockets(key, clients)

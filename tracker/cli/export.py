@@ -17,24 +17,27 @@ def export(
     output: Annotated[Path, typer.Argument(help="A new .fits, .csv or .oifits file.")],
     config: ConfigOption = None,
     calibrated: Annotated[
-        bool, typer.Option("--calibrated", help="Divide out the instrument, as the calibrators showed it.")
+        bool, typer.Option("--calibrated", help="Remove the instrument's losses, as calibrator stars show them.")
     ] = False,
     calibrator: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="NAME=MAS[+-ERROR]", help="A star's diameter, in place of the recorded one; or NAME=none."
+            metavar="NAME=MAS[+-ERROR]",
+            help="Give a calibrator's diameter in milliarcseconds. NAME=none makes it an ordinary star.",
         ),
     ] = None,
-    average: Annotated[bool, typer.Option("--average", help="Write the mean of each pointing's windows.")] = False,
+    average: Annotated[bool, typer.Option("--average", help="Write one mean for each visit to a star.")] = False,
     longest_s: Annotated[
         float,
-        typer.Option(min=0.001, help="A longer pointing gives several means, and several points to calibrate by."),
+        typer.Option(min=0.001, help="A visit of more seconds than this is split, since the sky turns meanwhile."),
     ] = _LONGEST_MEAN_S,
-    plot: Annotated[Path | None, typer.Option(help="Also draw the transfer function to this new image file.")] = None,
+    plot: Annotated[Path | None, typer.Option(help="Also draw the instrument's losses to this new image file.")] = None,
 ) -> None:
-    """Write recordings as FITS (counts and corrections), CSV (corrections) or OIFITS (visibilities).
+    """Convert recordings to CSV, FITS or OIFITS.
 
-    The options are for OIFITS. There, --config can give the [site] and [target] that the recordings lack.
+    The output's ending chooses: .csv has each stroke's correction, .fits has the counts too, and .oifits has the
+    visibilities and closure phases of stars. The options are for OIFITS, where --config can give the [site] and
+    [target] that the recordings lack.
     """
     from tracker.recording import export as exporting
     from tracker.recording.series import Series

@@ -24,7 +24,11 @@ def reduce(
     config: ConfigOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Print averages from stored counts."""
+    """Measure the delay and the visibility in stored counts.
+
+    It prints one line for each averaging window. Use only the lines that end with no flag. A recording holds its own
+    configuration, and any other file needs --config.
+    """
     from tracker.recording import reduction, stored
 
     advice: dict[str | None, None] = {}
@@ -63,7 +67,10 @@ def _closure_lines(closure: dict[str, Any]) -> Iterator[str]:
 
 
 def replay(files: RecordingsArgument, config: ConfigOption = None, as_json: JsonOption = False) -> None:
-    """Check that recorded setpoints are reproduced; with --config, print what it would have estimated."""
+    """Track a recording again, and compare the setpoints.
+
+    The exit status is 1 if any differs. With --config it prints the averages that this other configuration gives.
+    """
     from tracker.recording.replay import replay_series
     from tracker.recording.series import Series
 

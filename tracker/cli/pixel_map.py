@@ -16,11 +16,16 @@ def pixel_map(
     dark: Annotated[Path, typer.Argument(help="The same with the shutter closed.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="The new map (.npy or .fits).")],
     config: ConfigOption = None,
-    axis: Annotated[Literal["x", "y"] | None, typer.Option(help="Along which the spectra run, if unclear.")] = None,
+    axis: Annotated[
+        Literal["x", "y"] | None, typer.Option(help="The axis along which the spectra run, if unclear.")
+    ] = None,
     reverse: Annotated[bool, typer.Option("--reverse", help="Channel 0 is at the spectra's far end.")] = False,
     plot: PlotOption = None,
 ) -> None:
-    """Propose which pixels add to which sample."""
+    """Find the spectra in a camera's images, and cut them into channels.
+
+    The result says which pixels are added up for each channel. Name it as detector.pixel_map.
+    """
     import numpy as np
 
     from tracker.calibration import plots

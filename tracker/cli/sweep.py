@@ -11,6 +11,7 @@ from tracker.cli.common import (
     ConfigOption,
     OutputOption,
     PlotOption,
+    TimeoutOption,
     client_keys,
     origin_of,
     print_table,
@@ -28,12 +29,16 @@ def sweep(
     ] = None,
     config: ConfigOption = None,
     strokes: Annotated[
-        int, typer.Option(help="How many to take. The error falls as their root.", min=3000, max=10**6)
+        int, typer.Option(help="How many strokes to take. Four times as many halve the error.", min=3000, max=10**6)
     ] = 60_000,
-    timeout: Annotated[float, typer.Option(help="Seconds to wait for each live stroke.", min=0.01, max=3600)] = 5.0,
+    timeout: TimeoutOption = 5.0,
     plot: PlotOption = None,
 ) -> None:
-    """Move the delay line through the fringe, and learn how every sample responds. The loop is left open."""
+    """Move the delay line about the fringe, and learn the instrument.
+
+    It needs a running daemon, a bright lamp, and the fringe within five wavelengths of the line. It learns the true
+    wavelengths and the modulator's true motion. The line returns to its start, and the loop is left open.
+    """
     from tracker.calibration import plots, sweep_report
     from tracker.calibration.sweep import learn
     from tracker.calibration.sweep_data import gather

@@ -13,11 +13,17 @@ from tracker.errors import InputError
 
 def tables(
     config: ConfigOption = None,
-    flux_e: Annotated[float, typer.Option(help="Electrons a bin in the average channel.", min=1e-6, max=1e12)] = 100.0,
-    visibility: Annotated[float, typer.Option(min=1e-6, max=1)] = 0.9,
+    flux_e: Annotated[
+        float, typer.Option(help="The light to assume, in electrons a bin in the average channel.", min=1e-6, max=1e12)
+    ] = 100.0,
+    visibility: Annotated[float, typer.Option(help="The fringe contrast to assume.", min=1e-6, max=1)] = 0.9,
     as_json: JsonOption = False,
 ) -> None:
-    """Print the coefficient tables at zero OPD, with their conditioning and expected noise."""
+    """Say how well a configuration can measure the fringe.
+
+    It needs no camera. It prints the coefficients that turn a stroke's counts into a phase, how much noise they pass in
+    each channel, and the error to expect of one stroke. A noise factor near 1 is good.
+    """
     from tracker.optics.model import build_models
     from tracker.optics.report import describe_tables
 
@@ -58,6 +64,6 @@ def tables(
         f"SNR {report['snr']:.1f}. The group delay reaches ±{report['reach_nm']:.0f} nm."
     )
     if not report["finds_central_fringe"]:
-        print("These passbands cannot tell the central fringe from others.")
+        print("These passbands cannot tell the central fringe from others, so the nearest will be tracked.")
     for warning in report["warnings"]:  # again, since the tables have pushed the log off the screen
         print(f"Warning: {warning}.")

@@ -185,7 +185,7 @@ class Modulation(Section):
         if self.phases_rad and self.kind != "static":
             raise ValueError('phases_rad needs kind = "static"')
         if self.kind == "static" and (self.positions_nm or self.centre_nm or self.waveform != "sawtooth"):
-            raise ValueError("a static combiner has no positions_nm, centre_nm or waveform")
+            raise ValueError("a static combiner has no positions_nm, centre_nm or waveform: give phases_rad instead")
         return self
 
 
@@ -293,7 +293,7 @@ class Endpoints(Section):
         sockets = self.frames, self.corrections, self.telemetry, self.commands, f"tcp://{self.metrics}"
         used = [endpoint.removesuffix(".im.shm") for endpoint in (*sockets, self.setpoints, self.metrology) if endpoint]
         if len(set(used)) < len(used):
-            raise ValueError("each endpoint must differ from the others")
+            raise ValueError("each endpoint must differ from the others, since each is a socket of its own")
         return self
 
 
@@ -314,7 +314,7 @@ class Access(Section):
     @model_validator(mode="after")
     def _complete(self) -> Self:
         if bool(self.secret_key) != bool(self.clients):
-            raise ValueError("secret_key and clients must be set together")
+            raise ValueError("secret_key and clients must be set together, since a key alone would admit anyone")
         for name in ("camera_key", "metrology_key"):
             if getattr(self, name) and not self.secret_key:
                 raise ValueError(f"{name} needs secret_key")
@@ -428,6 +428,7 @@ class Config(Section):
             raise ValueError("feedforward.guide_key needs access.secret_key")
         if not is_local(self.endpoints.commands) and not self.access.secret_key:
             raise ValueError(
-                "endpoints.commands is beyond loopback, which needs CURVE: set access.secret_key and access.clients"
+                "endpoints.commands can be reached from other computers, so it needs CURVE keys: "
+                "make them with `fringe-tracker keygen`, and set access.secret_key and access.clients"
             )
         return self

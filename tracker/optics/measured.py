@@ -77,7 +77,9 @@ def load_responses(settings: Settings, baseline: int = 0) -> list[Channel]:
     own = {key: array[baseline] for key, array in stored.items()}
     k, by_bin, *rest, exposure = _checked(settings, name, own, axes | {"weight": 3, "exposure": 2})
     if {by_bin.shape[2], exposure.shape[1]} != {config.modulation.bins}:
-        raise InputError(f"{name} has {by_bin.shape[2]} bins, and {settings.origin} has {config.modulation.bins}")
+        raise InputError(
+            f"{name} has {by_bin.shape[2]} bins, and {settings.origin} has {config.modulation.bins}: sweep again"
+        )
     if exposure.min() <= 0:
         raise InputError(f"{name} is damaged: its responses are not valid")
     spectra = np.sqrt((np.abs(by_bin) ** 2).mean(axis=2))

@@ -67,7 +67,10 @@ def modelled_channels(settings: Settings, on_doubt: Callable[[str], None] = lamb
             weight = weight * k**2 * np.exp(-scale * (k - bands.min())) / -np.expm1(-scale * k)
         rules.append((k, weight))
     if not any(weight.any() for _, weight in rules):
-        raise InputError(f"{settings.origin}: source × throughput passes no light in the band")
+        raise InputError(
+            f"{settings.origin}: source × throughput passes no light in the band. "
+            "Check that [source], instrument.throughput and instrument.band_nm overlap"
+        )
 
     f0, f1, f2 = instrument.dispersion
     channels = []

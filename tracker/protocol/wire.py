@@ -6,6 +6,7 @@ from typing import Any
 import msgpack
 
 VERSION = 1
+STARTING = "the daemon is still starting, and may be compiling its kernels: try again soon"  # a refusal
 _MOST_KEYS = 1024  # that are looked at one by one, which is slow
 
 AnswerFields = tuple[str, float, float, float, float]  # the state, setpoint, OPD, its sigma and the SNR

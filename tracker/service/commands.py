@@ -16,6 +16,7 @@ from tracker.errors import InputError
 from tracker.logs import Throttled, log
 from tracker.optics.model import Model, build_models
 from tracker.protocol import wire
+from tracker.protocol.wire import STARTING
 from tracker.recording.format import Entry
 from tracker.recording.recorder import Recorder
 from tracker.service import reload, requests
@@ -105,7 +106,7 @@ class CommandServer(threading.Thread):
         while not self._status.ready and time.monotonic() < deadline_s:
             time.sleep(0.02)
         if not self._status.ready:
-            raise InputError("the daemon is still starting")
+            raise InputError(STARTING)
         if needed and self._status.stalled:
             raise InputError(STALLED)
 

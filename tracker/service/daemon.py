@@ -126,7 +126,7 @@ def _await_helper(link: Link) -> None:
             if kind == "failed":
                 raise InputError(error)
             return
-    raise InputError("the helper process did not start")
+    raise InputError("the helper process did not start: the log above may say why")
 
 
 def _dismiss(link: Link, helper: int) -> None:

@@ -63,5 +63,8 @@ def _read_permitted(settings: Settings, path: Path, most: int) -> bytes:
     folders = [os.path.realpath(settings.path(folder)) for folder in settings.config.access.folders]
     real = None if "\0" in str(path) else Path(os.path.realpath(path))
     if real is None or not any(real.is_relative_to(folder) for folder in folders):
-        raise InputError(f"{str(path)!r} is not under access.folders ({', '.join(folders) or 'none are configured'})")
+        raise InputError(
+            f"{str(path)!r} is not under access.folders ({', '.join(folders) or 'none are configured'}). "
+            "A command may load files only from there: move the file, or add its folder and restart the daemon"
+        )
     return read_bytes(real, most)

@@ -34,7 +34,7 @@ def read_state(path: Path, telescopes: list[str] | None = None) -> list[float]:
     """The saved setpoints, or zeros if there is no file yet. A damaged file is an error, since 0 would be a jump."""
     lines, version = (len(telescopes), _ARRAY) if telescopes else (1, _ONE_LINE)
     if not path.parent.is_dir():
-        raise InputError(f"control.state_file: the folder {path.parent} does not exist")
+        raise InputError(f"control.state_file: the folder {path.parent} does not exist: make it")
     if not path.exists():
         return [0.0] * lines
     try:

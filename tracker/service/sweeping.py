@@ -131,7 +131,7 @@ class _Session:
             elif self._corrections.poll(int(1000 * self._patience_s)):
                 self._answers.append(wire.unpack(self._corrections.recv()) or {})
             else:
-                raise InputError(f"the daemon sent no correction within {self._patience_s:g} s")
+                raise InputError(f"the daemon sent no correction within {self._patience_s:g} s: check that it runs")
         self._unanswered += 1
         if (answer := self._answers[0])["stroke"] == stroke.number:
             self._setpoints_nm, self._unanswered = wire.by_line(answer)[0], 0
