@@ -34,6 +34,8 @@ def draw(external_nm: Floats, opd_nm: Floats, names: Sequence[str], closed_s: fl
     paths.legend(loc="upper center", ncols=2)
     closing = residual.axvline(closed_s, color="grey", ls=":", label="The loop is closed")
     residual.set_yscale("symlog", linthresh=_LINEAR_NM)
+    reach_nm = 3 * max(np.abs(opd_nm).max(), _LINEAR_NM)
+    residual.set_ylim(-reach_nm, reach_nm)
     title = f"What is left (the scale is logarithmic beyond ±{_LINEAR_NM} nm)"
     residual.set(xlabel="Time (s)", ylabel="Optical path difference (nm)", title=title)
     residual.legend(handles=[closing] if several else None)
