@@ -103,7 +103,8 @@ def differences(learned: Learned, config: Config) -> Iterator[tuple[str, ...]]:
     at_zero = fringes(channels, np.array([-modulation.centre_nm]))[0]
     if modulation.kind == "static":
         phases = np.angle((at_zero * at_zero[0].conj()).sum(axis=1)), modulation.phases - np.array(modulation.phases[0])
-        yield "Outputs' phases, degrees", *(" ".join(f"{p:.0f}" for p in np.degrees(ps) % 360) for ps in phases[::-1])
+        degrees = np.degrees(phases[::-1]).round().astype(int) % 360
+        yield "Outputs' phases, degrees", *(" ".join(map(str, own)) for own in degrees)
     else:
         yield from _stroke_rows(at_zero, k, bin_centres_nm(modulation))
     scatter = np.std([np.asarray(channel.exposure) for channel in channels])

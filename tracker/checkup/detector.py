@@ -84,6 +84,10 @@ def _quietest_rms(counts: Floats) -> float:
     return float(values.std())
 
 
+def _plain(value: float) -> str:
+    return f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
 def _listed(settings: Settings, indices: Integers) -> str:
     names, channels = settings.config.baseline_names, settings.config.instrument.channel_count
     named = [f"{names[index // channels]} {index % channels}".strip() for index in indices[:_MOST_LISTED].tolist()]
@@ -113,7 +117,7 @@ def bias(settings: Settings, levels: Levels) -> Finding:
     given = f"{detector.dark} gives" if detector.dark else f"{np.mean(detector.bias_adu):g} ADU is configured as"
     dark = "Close the shutter, and run `calibrate dark`."
     values: dict[str, float | None] = {"level_e": levels.light_e}
-    text = f"{given} the bias, and the median channel is {abs(levels.light_e):.3g} e⁻ "
+    text = f"{given} the bias, and the median channel is {_plain(abs(levels.light_e))} e⁻ "
     text += "below it." if levels.light_e < 0 else "above it."
     margin_e = _LEAST_LIGHT_E + _SURE_SIGMAS * levels.error * levels.noise_e
     if len(below := np.flatnonzero(levels.level_e < -margin_e)):
@@ -143,7 +147,8 @@ def light(settings: Settings, levels: Levels) -> Finding:
     if not levels.is_lit:
         return Finding("light", "There is no light.", None, values)
     low_e, high_e = np.nanmin(levels.level_e), np.nanmax(levels.level_e)
-    text = f"The median channel gets {levels.light_e:.4g} e⁻ a bin, and all get from {low_e:.4g} to {high_e:.4g}."
+    text = f"The median channel gets {_plain(levels.light_e)} e⁻ a bin, "
+    text += f"and all get from {_plain(low_e)} to {_plain(high_e)}."
     text += " Some or all of that may be bias." * levels.is_too_quiet
     by_baseline = np.nan_to_num(levels.level_e).reshape(len(settings.config.pairs), -1).mean(axis=1)
     if dark := [
