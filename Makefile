@@ -2,25 +2,25 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test early-tests late-tests lint install docs
+.PHONY: demo test test-long test-tutorials prepared lint install docs site
 
 demo: .venv/install.stamp
 	$(BIN)/fringe-sim demo
 
+# Many tests wait for other processes, so three run at a time.
+test: prepared
+	$(BIN)/python -m pytest -q -n 3 --dist worksteal -m "not long and not tutorial"
+
+test-long: prepared
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m long
+
+test-tutorials: prepared
+	$(BIN)/python -m pytest -q tests/manual -m tutorial
+
 # Kernels and bytecode come first, so that the many processes that tests start do not each compile them.
-# The tests that need none of the daemon's kernels run meanwhile. Of the rest, many wait, so three run at a time.
-EARLY := $(addprefix tests/,jit estimation control optics files streams devices/test_axis.py devices/test_counting.py protocol/test_readings.py visibilities/test_errors.py protocol/test_frames.py calibration/test_bad_calibrations.py test_docs.py)
-
-test: .venv/dev.stamp
+prepared: .venv/dev.stamp
 	$(BIN)/python -m compileall -q tracker sim_camera
-	$(MAKE) --no-print-directory -j 2 early-tests late-tests
-
-early-tests:
-	$(BIN)/python -m pytest -q $(EARLY)
-
-late-tests:
 	$(BIN)/fringe-tracker prepare
-	$(BIN)/python -m pytest -q -n 3 --dist worksteal $(addprefix --ignore=,$(EARLY))
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
@@ -29,7 +29,11 @@ lint: .venv/dev.stamp
 	$(BIN)/lint-imports --no-cache
 
 docs: .venv/dev.stamp
-	$(BIN)/python tests/reference.py
+	$(BIN)/python tests/manual/reference.py
+	$(BIN)/python tests/manual/pictures.py
+
+site: .venv/dev.stamp
+	$(BIN)/mkdocs build --strict
 
 install: .venv/install.stamp
 

@@ -22,7 +22,7 @@ settings.load_profile("seeded")
 
 def pytest_collection_modifyitems(items):
     """The files with the longest tests go first, so that no worker is left with one of them at the end."""
-    first = ("test_examples.py", "test_deploy.py", "test_simulator.py", "test_page.py")
+    first = ("test_examples.py", "test_page.py", "test_sweep.py", "test_cache.py")
     items.sort(key=lambda item: item.path.name not in first)
 
 

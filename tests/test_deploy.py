@@ -102,7 +102,7 @@ def test_no_volume_hides_the_images_kernels():
 
 
 def test_the_recipe_uses_an_interpreter_that_the_unit_can_see():
-    (interpreter,) = re.findall(r"(\S+) -m venv /opt", (ROOT / "docs/deployment.md").read_text())
+    (interpreter,) = re.findall(r"(\S+) -m venv /opt", (ROOT / "docs/how-to/deploy.md").read_text())
     assert interpreter.startswith("/usr/")
 
 
@@ -112,6 +112,7 @@ def test_systemd_has_nothing_to_say_of_the_unit(tool, tmp_path):
     assert check(tool("systemd-analyze"), "verify", tmp_path / "fringe-tracker@north.service") == ""
 
 
+@pytest.mark.long
 def test_the_containers_commands_lock_and_prometheus_answers_every_query(tool, tmp_path_factory):
     prometheus, promtool, folder = tool("prometheus"), tool("promtool"), tmp_path_factory.mktemp("up")
     metrics, web = free_addresses(2)

@@ -41,6 +41,7 @@ def test_the_camera_adapter_is_measured_at_its_opd():
     assert average["v2"] == pytest.approx([0.64, 0.64], abs=1e-3)
 
 
+@pytest.mark.long
 def test_a_simulated_night_gives_the_disc_and_the_binary_to_the_example_and_to_pmoired(tmp_path):
     pytest.importorskip("pmoired")
     cli("observe", night := tmp_path / "night", command="fringe-sim")

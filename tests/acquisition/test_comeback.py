@@ -13,7 +13,7 @@ from sim_camera.scene import LAB, ORDINARY_LINE, SKY
 from tracker.protocol import wire
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.long), 1, 2])
 def test_after_any_sequence_of_mishaps_the_lock_comes_back_and_the_warnings_clear(seed):
     def judge(sequence):
         judged.append(sequence)

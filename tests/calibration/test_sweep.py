@@ -76,6 +76,7 @@ def test_long_dwells_are_fitted_only_when_there_is_little_else(quick, first):
     assert np.flatnonzero(fitted).tolist() == list(range(first, 1600 + quick))
 
 
+@pytest.mark.long
 def test_a_static_combiner_is_learned_and_then_tracked():
     told = Bench(sweep.STATIC)
     light = sweep.true_light(told, sweep.STATIC_AS_BUILT)
@@ -251,6 +252,7 @@ LIVE = {
 }
 
 
+@pytest.mark.long
 def test_the_command_keeps_the_limits_rides_out_a_stall_comes_home_and_fits_its_recording_alike():
     with Rig(LIVE, {"recording": {"on_start": True}, "access": {"folders": ["."]}}) as rig:
         rig.run(300)

@@ -99,6 +99,7 @@ def test_a_reading_that_runs_away_does_not_take_the_line_with_it_even_in_the_dar
     assert np.abs(done.setpoint_nm[1000:]).max() < 500
 
 
+@pytest.mark.long
 def test_a_short_night_is_tracked_and_right():
     tally = Night(1, seed=1).run(15_000)
     assert tally.mishaps

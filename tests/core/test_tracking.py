@@ -38,6 +38,7 @@ def fading(bench, seed):
 
 
 # So near the limit one run is a matter of luck, and another processor's rounding draws other photons.
+@pytest.mark.long
 def test_a_faint_star_is_held_on_its_central_fringe(bench):
     runs = [fading(bench(4), seed) for seed in range(8)]
     assert np.mean([run.central[4000:] for run in runs]) > 0.99
@@ -200,6 +201,7 @@ def test_metrology_with_an_offset_leaves_no_static_error(bench):
     assert abs(run.opd_nm[3000:].mean()) < 1
 
 
+@pytest.mark.long
 def test_the_outside_rig_sees_acquisition_and_the_same_residual(outside):
     optics, rng = outside.Optics(channels=4), np.random.default_rng(0)
     with outside.Rig(optics.config()) as rig:

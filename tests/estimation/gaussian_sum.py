@@ -1,4 +1,4 @@
-"""The Gaussian-sum filter in plain NumPy, as docs/method.md gives it, and strokes to feed it."""
+"""The Gaussian-sum filter in plain NumPy, as docs/explanation/filter.md gives it, and strokes to feed it."""
 
 from typing import NamedTuple
 

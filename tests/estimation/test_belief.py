@@ -37,6 +37,7 @@ def follow(path, snr, belief=None, start_nm=0.0, seen=lambda _: True, watch=lamb
     return np.array(forecasts), np.array(watched)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("snr", "most"), [(10, 1.12), (1.5, 1.25)])
 def test_it_learns_to_forecast_near_the_kalman_limit(snr, most):
     path = vibrating(6000)

@@ -1,4 +1,4 @@
-"""Each row of the fault table in docs/safety.md, against the real process."""
+"""Each row of the fault table in docs/reference/faults.md, against the real process."""
 
 import json
 import os

@@ -72,6 +72,7 @@ def test_a_refused_client_is_named_and_comes_back(tmp_path, caplog):
             assert wire.unpack(router.recv_multipart()[-1])["command"] == "open"
 
 
+@pytest.mark.long
 def test_after_dropped_packets_all_connect_again_by_an_ipv6_name_and_the_first_command_works(tool):
     path = os.pathsep.join([*(os.path.dirname(tool(name)) for name in ("ip", "nft")), os.environ["PATH"]])
     done = subprocess.run(

@@ -98,13 +98,3 @@ def route(before: State, after: State, cause: Reason | None) -> list[tuple[Reaso
 def overall(states: Iterable[State]) -> State:
     """An array is tracking only when all its telescopes are."""
     return min(states, key=URGENCY.index)
-
-
-def diagram() -> str:
-    """The table as a Mermaid diagram."""
-    arrows = [
-        f"    {NAMES[source]} --> {NAMES[target]}: {reason}"
-        for reason, (sources, target) in TRANSITIONS.items()
-        for source in sources
-    ]
-    return "\n".join(["stateDiagram-v2", *arrows])

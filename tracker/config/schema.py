@@ -76,16 +76,16 @@ class Site(Section):
     observer: Annotated[str, Field(min_length=1, max_length=60)] | None = key(None, "Who observes")
     latitude_deg: Annotated[float, Field(ge=-90, le=90)] | None = key(None, "Geodetic, north positive")
     longitude_deg: Annotated[float, Field(ge=-180, le=360)] | None = key(None, "East positive")
-    height_m: float = key(0.0, "Above the ellipsoid", ge=-1000, le=10_000)
+    height_m: float = key(0.0, "The height above the Earth's reference ellipsoid", ge=-1000, le=10_000)
     stations_m: dict[Name, Annotated[list[Position], Field(min_length=3, max_length=3)]] = key(
         {}, "East, north and up for each telescope, by name. One baseline has any two names, its first arm first"
     )
-    diameter_m: Annotated[float, Field(gt=0, le=1000)] | None = key(None, "Of each telescope")
+    diameter_m: Annotated[float, Field(gt=0, le=1000)] | None = key(None, "The diameter of each telescope")
 
 
 class Target(Section):
     name: Annotated[str, Field(min_length=1, max_length=60)] | None = key(None, "The star")
-    ra_deg: Annotated[float, Field(ge=0, lt=360)] | None = key(None, "Right ascension, ICRS")
+    ra_deg: Annotated[float, Field(ge=0, lt=360)] | None = key(None, "Its right ascension, in the ICRS")
     dec_deg: Annotated[float, Field(ge=-90, le=90)] | None = key(None, "Declination")
     diameter_mas: Annotated[float, Field(ge=0, le=1000)] | None = key(
         None, "Of a uniform disc. A star that has one is a calibrator, and 0 is a point"
@@ -94,15 +94,17 @@ class Target(Section):
 
 class Instrument(Section):
     band_nm: Band = key([450.0, 950.0], "The shortest and longest wavelength")
-    channels: int = key(80, "Equal widths in k; channel 0 is the shortest wavelength", ge=1, le=limits.CHANNELS)
+    channels: int = key(
+        80, "How many there are. They are equally wide in wavenumber, and 0 is the bluest", ge=1, le=limits.CHANNELS
+    )
     passbands_nm: Annotated[list[Band], Field(min_length=1, max_length=limits.CHANNELS)] | None = key(
-        None, "Each channel's band in camera order, in place of the two above; no width is a laser"
+        None, "Each channel's two ends, in place of the keys above. Equal ends are a laser"
     )
     throughput: list[Curve] = key([], "Curves that are multiplied: quantum efficiency, filters", max_length=32)
     leakage: float = key(0.0, "The share of a channel's light that goes to each neighbour", ge=0, lt=0.5)
     dispersion: list[Annotated[float, Field(ge=-1e12, le=1e12)]] = key(
         [0.0, 0.0, 0.0],
-        "f0 rad, f1 nm, f2 nm²: adds f0 + f1 κ + f2 κ²/2 to the phase, κ from mid-band",
+        "f0 in rad, f1 in nm and f2 in nm². They add f0 + f1 κ + f2 κ²/2 to the phase, for κ = k less mid-band's k",
         min_length=3,
         max_length=3,
     )
@@ -133,7 +135,7 @@ class Instrument(Section):
 
 class Source(Section):
     temperature_k: Annotated[float, Field(ge=100, le=1e7)] | None = key(
-        None, "A black body. With no source, photons are equal per unit wavenumber"
+        None, "That of a black body. With no source, equal ranges of wavenumber get equal photons"
     )
     spectrum: Curve | None = key(None, "The star's spectrum")
     spectrum_units: Literal["energy", "photons", "ab_mag"] | None = key(
@@ -158,8 +160,8 @@ class Modulation(Section):
         "sawtooth", "With a triangle, odd strokes pass through the same bins backward"
     )
     bins: int = key(8, "Exposures in a stroke", ge=3, le=limits.BINS)
-    stroke_nm: float = key(900.0, "The length of the sweep", gt=0, le=1e6)
-    centre_nm: Position = key(0.0, "The middle of the sweep")
+    stroke_nm: float = key(900.0, "How far the modulator changes the path in a stroke", gt=0, le=1e6)
+    centre_nm: Position = key(0.0, "The OPD that the modulator adds in the middle of a stroke")
     stroke_hz: float = key(1000.0, "Strokes a second", ge=0.01, le=1e6)
     positions_nm: list[Position] | None = key(None, "Measured bin centres, in place of even ones")
     durations: list[Annotated[float, Field(ge=1e-9, le=1e9)]] | None = key(
@@ -192,8 +194,10 @@ class Modulation(Section):
 class Detector(Section):
     bias_adu: Bias | list[Bias] = key(0.0, "Counts with no light")
     gain_e_per_adu: Gain | list[Gain] = key(1.0, "Electrons = (counts - bias_adu) × this")
-    read_noise_e: Noise | list[Noise] = key(1.0, "Read noise, rms")
-    excess_noise: Excess | list[Excess] = key(1.0, "Variance = this × electrons + read noise²; 2 for an EMCCD")
+    read_noise_e: Noise | list[Noise] = key(1.0, "The noise of one count in the dark, in electrons rms")
+    excess_noise: Excess | list[Excess] = key(
+        1.0, "The variance is this × electrons + read noise². It is 2 for a camera that multiplies electrons"
+    )
     saturation_adu: Saturation | list[Saturation] | None = key(
         None, "Samples at or above this, or an integer type's largest value, get no weight"
     )
@@ -205,8 +209,13 @@ class Detector(Section):
 
 class Control(Section):
     closed: bool = key(True, "Whether the loop starts closed; false measures only")
-    kind: Literal["predictive", "integrator"] = key("predictive", "The controller")
-    gain: float = key(0.5, "The integrator's gain, held below 3/4 of the delay's stability limit", gt=0, lt=2)
+    kind: Literal["predictive", "integrator"] = key("predictive", "Whether to predict the path, or only to follow it")
+    gain: float = key(
+        0.5,
+        "The share of the OPD that an integrator corrects. It is kept under 3/4 of what would oscillate",
+        gt=0,
+        lt=2,
+    )
     delay_strokes: int = key(
         2, "The answer to stroke n is in force during stroke n + this", ge=1, le=limits.DELAY_STROKES
     )
@@ -246,21 +255,25 @@ class Feedforward(Section):
 
 
 class Search(Section):
-    range_nm: float = key(50_000.0, "To each side of where the fringe was last tracked, or of the start", ge=0, le=1e9)
+    range_nm: float = key(
+        50_000.0, "How far to search, to each side of where the fringe was last tracked, or of the start", ge=0, le=1e9
+    )
     false_alarm: float = key(1e-7, "The chance in a stroke that noise starts a verification", ge=1e-30, le=0.01)
 
 
 class Average(Section):
-    strokes: int = key(1000, "The window's length", ge=1, le=10**9)
+    strokes: int = key(1000, "How many strokes a window has", ge=1, le=10**9)
     tolerance_nm: float = key(1.0, "A misfit is flagged when it is significant, and larger than this", ge=0, le=1e12)
 
 
 class Endpoints(Section):
-    frames: str = key("tcp://127.0.0.1:5550", "The camera binds PUB, and the tracker connects. Or shm://NAME")
+    frames: str = key(
+        "tcp://127.0.0.1:5550", "The camera binds PUB, and the tracker connects. It may also be `shm://NAME`"
+    )
     frame_offset: int = key(0, "Which image of a stream, counted from 0, is the first bin of a stroke")
-    setpoints: str | None = key(None, "A stream, shm://NAME, that gets each answer before the correction is sent")
+    setpoints: str | None = key(None, "A stream, `shm://NAME`, that gets each answer before the correction is sent")
     metrology: str | None = key(
-        None, "Readings of the lines from another process than the camera's, which binds PUB. Or shm://NAME"
+        None, "Readings of the lines from another process than the camera's, which binds PUB. Or a stream"
     )
     corrections: str = key("tcp://127.0.0.1:5551", "The tracker binds PUB")
     telemetry: str = key("tcp://127.0.0.1:5552", "The tracker binds PUB")
@@ -323,7 +336,7 @@ class Access(Section):
 
 class Realtime(Section):
     cpus: list[Annotated[int, Field(ge=0, le=4095)]] = key([], "Pins the loop to these CPUs")
-    priority: int = key(0, "The loop's SCHED_FIFO priority; 0 is ordinary scheduling", ge=0, le=98)
+    priority: int = key(0, "The loop's real-time priority. With 0 it is an ordinary program", ge=0, le=98)
     lock_memory: bool = key(False, "Keeps the loop's pages in RAM")
     busy_poll: bool = key(False, "Spins for frames instead of sleeping; takes a whole CPU")
 
