@@ -95,12 +95,12 @@ def test_pieces_are_bounded_and_two_readings_can_go_side_by_side(night, monkeypa
 
 
 def test_the_manual_names_every_field_and_its_example_runs(tmp_path, monkeypatch, capsys):
-    page, night = (ROOT / "docs" / "data.md").read_text(), Recordings(SAMPLES / "recording-v2.ftr")
+    page, night = (ROOT / "docs/reference/python.md").read_text(), Recordings(SAMPLES / "recording-v2.ftr")
     for method in ("strokes", "corrections", "counts", "averages", "closures"):
         (row,) = (line for line in page.splitlines() if line.startswith(f"| `{method}` |"))
         assert ["time", *re.findall(r"`(\w+)`", row)[1:]] == list(next(getattr(night, method)()).dtype.names)
     (tmp_path / "recordings").mkdir()
     Recorder(tmp_path / "recordings", star("HD 1")).wait(3 * 3600).expose(20, 0.5).save("a.ftr")
     monkeypatch.chdir(tmp_path)
-    exec(page.split("```python")[1].split("```")[0], {})
+    exec((ROOT / "docs/how-to/record.md").read_text().split("```python")[1].split("```")[0], {})
     assert re.search(r"03:00:00.009.*\[0.2[45].*\n15\d{4}", capsys.readouterr().out)
