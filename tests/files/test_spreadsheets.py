@@ -40,6 +40,7 @@ def summaries(data):
         "a name in place of the first number": [["Mean", mean[1]], ["Std dev", deviation[1]]],
         "names beside the numbers": [[*mean, "average"], [*deviation, "stdev"], [*np.ptp(data, axis=0), "range"]],
         "a heading over them": [[], ["Summary"], [*mean], [*deviation]],
+        "a heading over each": [["Mean"], [*mean], ["Range"], [*np.ptp(data, axis=0)]],
         "a bare total": [[*total]],
         "a bare mean, after an empty row": [[], [*mean]],
         "a bare mean of one column": [[None, mean[1]]],
@@ -69,6 +70,13 @@ def test_a_remark_or_a_flat_end_is_no_summary_and_a_damaged_row_is_still_named(t
     assert read_numbers(saved(tmp_path, remarked, ","), 2).tolist() == SCAN.tolist()
     with pytest.raises(InputError, match="line 31, column 0: 'Mean' is not a number"):
         read_numbers(saved(tmp_path, [*SCAN[:30], ["Mean", 700], *SCAN[30:]], ","), 2)
+
+
+@pytest.mark.parametrize("kind", [",", "\t", "xlsx"])
+def test_a_damaged_row_that_happens_to_hold_the_total_does_not_take_the_next_one_with_it(tmp_path, kind):
+    rows = [[300, 0.125], [410, 0.25], [960, 0.5], ["x970", 0.875], [980, 0.75]]
+    with pytest.raises(InputError, match="4, column 0: 'x970' is not a number"):
+        throughput(saved(tmp_path, rows, kind))
 
 
 NOTES = ["Product raw data", "Item #", 1064, "Measured in", 2019, "Typical values: ask for lot 7", *[None] * 99]

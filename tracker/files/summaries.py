@@ -30,15 +30,20 @@ def before_summary(values: Floats, cells: list[list[str]], lines: list[int]) -> 
         is_total, *others = (_equals(values[row], cells[row], each) for each in _statistics(above, named))
         return int(named) + apart + max(is_total * (1 + (first > _LEAST_DATA + 1)), any(others))
 
+    def is_titled(row: int) -> bool:
+        """By words beside it, or by a heading over it. Words among numbers there may be mere damage."""
+        is_heading = labelled[row - 1 - len(cells)] or not np.isfinite(values[row - 1]).any()
+        return _has_words(cells[row]) or (is_heading and _has_words(cells[row - 1]))
+
     for first in range(max(len(cells) - MOST_ROWS, _LEAST_DATA), len(cells)):
-        later = (signs(row, first) or _has_words(cells[row - 1 : row + 1]) for row in range(first + 1, len(cells)))
+        later = (signs(row, first) or is_titled(row) for row in range(first + 1, len(cells)))
         if signs(first, first) >= 2 and all(later):
             return first
     return len(cells)
 
 
-def _has_words(rows: list[list[str]]) -> bool:
-    return any(re.match(r"[^\W\d]", cell) for row in rows for cell in row)
+def _has_words(row: list[str]) -> bool:
+    return any(re.match(r"[^\W\d]", cell) for cell in row)
 
 
 def _statistics(above: Floats, named: bool) -> list[Floats]:
