@@ -3,7 +3,10 @@
 import numpy as np
 import pytest
 
-from tracker.acquisition.proof import Echo
+from tracker.acquisition.proof import Echo, _timing
+from tracker.config.schema import Control
+from tracker.control.line import Line
+from tracker.control.response import TAPS
 
 
 def echo_of(response, memory):
@@ -48,6 +51,19 @@ def test_a_negative_gain_that_the_opd_shares_is_no_reversed_reading():
     opd = echo_of([-0.42, 0.95, -0.42], 0.0)
     assert not echo_of([-0.48, 0.92, -0.42], 0.0).mirrors(opd)
     assert echo_of([0.2, -0.92, 0.2], 0.0).mirrors(opd)
+
+
+@pytest.mark.parametrize("first_share", [1.0, 0.4])
+@pytest.mark.parametrize(("true_gain", "excess_sigmas"), [(1.0, 3.4), (2.0, 0.0)])
+def test_a_slow_line_does_not_make_noise_look_like_a_wrong_gain(first_share, true_gain, excess_sigmas):
+    def echo(peak):
+        return Echo(300, peak * (np.arange(TAPS) == 1), 0.02, spread, 10.0, 0.0, np.zeros(TAPS))
+
+    spread, line = 0.06, Line()
+    line.configure(Control(delay_strokes=2))
+    line.radian_nm, line.sigma_nm = 350.0, 10.0
+    found = _timing(line, echo(true_gain * first_share + excess_sigmas * spread), echo(first_share), 2)
+    assert (found.gain or 1.0) == pytest.approx(true_gain)
 
 
 @pytest.mark.parametrize("seed", [40, 56])

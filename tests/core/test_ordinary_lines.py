@@ -137,3 +137,10 @@ def test_readings_of_moments_that_are_half_too_long_are_named_until_they_are_men
     )
     assert "metrology_scale" in done.ever_warned() - set(done.warnings())
     assert all(average["flags"] for average in done.averages()[:6])
+
+
+@pytest.mark.parametrize("size", [0.5, 2.0])
+def test_a_reading_that_is_out_by_a_factor_of_two_is_named_on_a_line_that_lags(size):
+    done = run(3000, faults=[{"kind": "metrology_gain", "size": size}], **ORDINARY_LINE)
+    assert {"line_gain", "metrology_scale"} & set(done.warnings())
+    assert all(average["flags"] for average in done.averages())

@@ -181,7 +181,7 @@ def _assumed_lag(line: Line, opd: Echo) -> int:
 
 def _timing(line: Line, opd: Echo, reading: Echo | None, first_delay: int) -> Finding | None:
     metrology, assumed = line.metrology, _assumed_lag(line, opd)
-    skew, useless, gain = metrology.skew, False, max(opd.peak, 1.0)
+    skew, useless, gain, step = metrology.skew, False, max(opd.peak, 1.0), 1.0
     if reading and _is_useless(reading, opd, line):
         useless = True
     elif reading:
@@ -193,9 +193,13 @@ def _timing(line: Line, opd: Echo, reading: Echo | None, first_delay: int) -> Fi
         if best != skew and not differs and opd.rows < _PATIENT_ROWS:
             return None
         skew = best if differs else skew
-        useless, gain = skew < 0, alike[0].max() / alike[1].max() if reading.follows else 1.0
+        useless, gain = skew < 0, 1.0
+        if reading.follows:
+            step = alike[1].max()
+            gain = alike[0].max() / step
     gain = 1.0 if is_faint(line) else gain  # the OPD's scale is then that of a running visibility
-    wrong_gain = abs(gain - 1) > _WRONG_GAIN + _CLEAR_SIGMAS * opd.spread
+    gain_sigma = opd.spread / min(step, 1.0)  # a slow line makes a small step, and the noise is divided by it too
+    wrong_gain = abs(gain - 1) > _WRONG_GAIN + _CLEAR_SIGMAS * gain_sigma
     odd_gain, odd_lag = (
         abs(gain - 1) > 2 * _WRONG_GAIN and not wrong_gain,
         opd.lag != assumed and not opd.prefers_to(assumed),
