@@ -13,7 +13,8 @@ from tracker.client import Correction, SetpointPath, Silence
 def test_with_late_corrections_it_stays_near_the_limit_for_forecasts_of_that_age(bench):
     ages = [1, 2, 3, 4] + [0] * 6
     late = lambda n: n > 1000 and ages[n % len(ages)] > 0  # noqa: E731
-    run = bench(4).run(4000, stress.FORECAST, late=late, flux_e=bench(4).flux(30), modes=LAB, seed=3)
+    strokes = 12_000  # over 2,000 the rms scatters by 8%, which is half the margin
+    run = bench(4).run(strokes, stress.FORECAST, late=late, flux_e=bench(4).flux(30), modes=LAB, seed=3)
     limits_nm = np.array([kalman_limit_nm(LAB, 1 / (30 * MIDDLE_K), 2 + age) for age in range(5)])
     assert rms(run.opd_nm[2000:]) < 1.15 * rms(limits_nm[ages])
 
