@@ -221,7 +221,7 @@ def test_live_it_asks_for_each_shutter_again_after_a_mistake_and_the_daemon_repo
                 print(file=process.stdin, flush=True)
             assert "should show telescope B alone, and shows telescope C" in process.communicate(timeout=PATIENCE_S)[1]
         assert_true_shares(rig.folder / "beams.npz")
-        rig.testbed = sky
+        rig.testbed = testbed.Testbed(rig.settings, sky.scene)  # the old one might repeat the last stroke's number
         rig.commands.load_calibration("beams.npz")
         rig.run(600)
         fluxes = eventually(lambda: all(own := rig.commands.status()["beam_flux_e"]) and own)
