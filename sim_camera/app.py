@@ -96,13 +96,14 @@ def scan(
 
     from sim_camera.ccd import Ccd
     from sim_camera.light import Light
+    from sim_camera.seeds import seeded
     from tracker.files.disk import create
 
     settings = load_named(config)
     scene = _scene(settings, seed=seed)
     with create(output) as file:
         mean = Light(settings, scene.flaws).scan((np.arange(samples) - samples / 2) * step_nm, flux_e, scene.visibility)
-        np.save(file, Ccd(settings.config, scene.dtype, np.random.default_rng(scene.seed)).read(mean))
+        np.save(file, Ccd(settings.config, scene.dtype, seeded(scene.seed)).read(mean))
     print(f"Wrote {samples} samples, {step_nm:g} nm apart, to {output}")
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from sim_camera.delay_line import DelayLine, slope
 from sim_camera.disturbance import coloured, disturbance, oscillator
 from sim_camera.scene import Scene
+from sim_camera.seeds import seeded
 from tracker.config.settings import Settings
 
 
@@ -61,7 +62,7 @@ class Arm:
         """A baseline's first arm is still, and has no delay line."""
         config, self._scene = settings.config, scene
         self._rate_hz = config.modulation.stroke_hz
-        own_rng = np.random.default_rng([scene.seed, index])  # so that a seed gives the same path on any line
+        own_rng = seeded(scene.seed, index)  # so that a seed gives the same path on any line
         self.line = DelayLine(scene, config, own_rng) if index in config.moving_telescopes else None
         own = scene.telescopes.get(config.telescope_names[index])
         scene = scene.model_copy(update=own.model_dump(exclude_none=True)) if own else scene

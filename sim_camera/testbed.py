@@ -18,6 +18,7 @@ from sim_camera.hold_ups import HoldUps
 from sim_camera.imager import Imager
 from sim_camera.light import Light
 from sim_camera.scene import Scene, Slew, Star
+from sim_camera.seeds import seeded
 from sim_camera.star import light_of_each_baseline, projected_m
 from tracker.arrays import Array, Floats
 from tracker.config.settings import Settings
@@ -58,7 +59,7 @@ class Testbed:
         self._start_s = unix_s(scene.start_utc) if scene.start_utc else None
         self._shares = scene.flaws.first_shares(len(config.pairs), config.modulation.bins)
         self.scene, self.stroke, self._number, self._shared_nm = scene, 0, 0, 0.0
-        motion, noise, self._rng, speckle, busy = np.random.default_rng(scene.seed).spawn(5)
+        motion, noise, self._rng, speckle, busy = seeded(scene.seed).spawn(5)
         self._hold_ups = HoldUps(scene, busy)
         self.arms = [Arm(scene, settings, index, motion, speckle) for index in range(config.telescope_count)]
         self._settings, self._plain = settings, light

@@ -11,13 +11,20 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from sim_camera.seeds import SHIFT
+
 gc.set_threshold(200_000)  # as the commands do: imports and compiling make many objects, and little garbage
 # A background job ignores Ctrl-C, and would pass that on to the processes that tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+    "seeded", derandomize=False, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_configure(config):
+    config.option.hypothesis_seed = config.option.hypothesis_seed or SHIFT
 
 
 def pytest_collection_modifyitems(items):

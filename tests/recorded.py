@@ -8,6 +8,7 @@ import numpy as np
 
 from sim_camera.processes import merged
 from sim_camera.publisher import pack_frame
+from sim_camera.seeds import seeded
 from tracker.config.settings import from_dict
 from tracker.recording.format import header
 
@@ -30,7 +31,7 @@ class Recorder:
     """Its clock and its stroke numbers run on from file to file."""
 
     def __init__(self, folder, *sections):
-        self.folder, self.sections, self.rng = folder, merged(ONE, *sections), np.random.default_rng(0)
+        self.folder, self.sections, self.rng = folder, merged(ONE, *sections), seeded(0)
         self.number, self.t_ns, self.entries = 0, MIDNIGHT_NS, []
 
     def change(self, *sections):

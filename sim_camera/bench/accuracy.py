@@ -14,6 +14,7 @@ from sim_camera.bench.report import Row
 from sim_camera.bench.shared import not_run, outside_testbed
 from sim_camera.ccd import Ccd
 from sim_camera.scene import LAB
+from sim_camera.seeds import seeded
 from tracker.arrays import Array, Complexes, Floats
 
 AWKWARD: dict[str, Any] = {"centre_nm": 170.0, "temperature_k": 3500.0, "leakage": 0.05, "dispersion": [0.4, 60.0, 3e4]}
@@ -89,7 +90,7 @@ def _phase_delay(bench: Bench, phases: Floats, near_nm: Floats) -> Floats:
 
 
 def _noisy(bench: Bench, opd_nm: float, flux_e: float, strokes: int, seed: int) -> Callable[[], Array]:
-    ccd, mean = (Ccd(bench.settings.config, "<f8", np.random.default_rng(seed)), bench.light.mean(opd_nm, flux_e, 0.9))
+    ccd, mean = (Ccd(bench.settings.config, "<f8", seeded(seed)), bench.light.mean(opd_nm, flux_e, 0.9))
     return partial(ccd.read, np.broadcast_to(mean, (strokes, *mean.shape)))
 
 

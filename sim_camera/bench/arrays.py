@@ -10,6 +10,7 @@ from sim_camera.bench.lockstep import Bench, Run, rms
 from sim_camera.bench.report import Row
 from sim_camera.processes import Sections
 from sim_camera.scene import LAB, Star
+from sim_camera.seeds import seeded
 from sim_camera.star import coherence, projected_m
 from tracker.arrays import Floats
 
@@ -24,7 +25,7 @@ def array(telescopes: int = 4, *configs: Sections) -> Bench:
 
 
 def scattered(bench: Bench, apart_nm: float, seed: int) -> dict[str, dict[str, Any]]:
-    rng = np.random.default_rng(seed)
+    rng = seeded(seed)
     return {name: {"start_nm": rng.uniform(-apart_nm, apart_nm)} for name in bench.settings.config.telescope_names}
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from sim_camera.disturbance import oscillator_terms
 from sim_camera.light import Light
+from sim_camera.seeds import seeded
 from tracker.arrays import Floats
 
 MIDDLE_K = np.pi / 450 + np.pi / 950  # of the default band
@@ -52,7 +53,7 @@ def best_integrator_nm(external_nm: Floats, noise_nm: float, skip: int, delay: i
     """The least residual of an ideal integrator of any gain on this path: linear, and never slipping."""
     gains = np.geomspace(0.002, 0.98 * 2 * np.sin(np.pi / (4 * delay - 2)), 60)
     setpoints = np.full((len(external_nm) + delay, len(gains)), external_nm[0])
-    noise = np.random.default_rng(0).normal(0, noise_nm, len(external_nm))
+    noise = seeded(0).normal(0, noise_nm, len(external_nm))
     for n, measured in enumerate(external_nm + noise):
         setpoints[n + delay] = setpoints[n + delay - 1] + gains * (measured - setpoints[n])
     residuals = external_nm[skip:, None] - setpoints[skip:-delay]

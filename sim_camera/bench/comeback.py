@@ -24,6 +24,7 @@ from sim_camera.bench.mishaps import (
     Verdict,
 )
 from sim_camera.bench.report import Row
+from sim_camera.seeds import shifted
 
 _MOST_MISHAPS = 8  # in a sequence
 _BATCH = 20  # sequences for one process at a time
@@ -125,7 +126,7 @@ def explore(sequences: int, seed: int, judge: Callable[[Sequence], None]) -> Non
         suppress_health_check=list(hypothesis.HealthCheck),
     )
 
-    @hypothesis.seed(seed)
+    @hypothesis.seed(shifted(seed))
     class Judged(Night):
         def judge(self, sequence: Sequence) -> None:
             judge(sequence)

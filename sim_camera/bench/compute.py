@@ -16,6 +16,7 @@ from sim_camera.ccd import Ccd
 from sim_camera.processes import Sections
 from sim_camera.publisher import pack_frame
 from sim_camera.scene import LAB
+from sim_camera.seeds import seeded
 from sim_camera.testbed import Exposure
 from tracker.config.settings import from_dict
 from tracker.optics.pixels import load_pixel_map
@@ -90,7 +91,7 @@ def frame_costs_us(strokes: int) -> tuple[float, float]:
         settings = from_dict(
             {"instrument": {"channels": 64}, "detector": {"pixel_map": "map.npy"}}, folder=Path(folder)
         )
-    rng, costs = np.random.default_rng(0), []
+    rng, costs = seeded(0), []
     for _, (pixels, shape) in product(range(5), ((None, (8, 64)), (load_pixel_map(settings), (8, 16, 128)))):
         frames = [pack_frame(2**20 + n, 0, rng.integers(0, 4096, shape, "<u2"), 0.0) for n in range(16)]
         assembler, began_s = Assembler(settings.config, Counters(), pixels), time.perf_counter()
@@ -109,9 +110,7 @@ def _array_megabytes(bench: Bench) -> float:
 def reduce_rate(bench: Bench, strokes: int) -> float:
     """From a file, with windows of 1,000 strokes; the median of three."""
     mean = bench.light.mean(40.0, bench.flux(10), 0.9)
-    counts = Ccd(bench.settings.config, "<f4", np.random.default_rng(0)).read(
-        np.broadcast_to(mean, (strokes // 10, *mean.shape))
-    )
+    counts = Ccd(bench.settings.config, "<f4", seeded(0)).read(np.broadcast_to(mean, (strokes // 10, *mean.shape)))
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder, "counts.npy"), np.tile(counts, (10, 1, 1)))
         rates = []

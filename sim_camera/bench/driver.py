@@ -13,6 +13,7 @@ from sim_camera.delay_line import DelayLine
 from sim_camera.disturbance import disturbance
 from sim_camera.processes import Sections, Stage
 from sim_camera.scene import LAB, Scene
+from sim_camera.seeds import seeded
 from tracker.arrays import Array, Floats
 from tracker.config.schema import Config
 from tracker.errors import InputError
@@ -37,7 +38,7 @@ class Pictures:
 
     def __init__(self, sections: Sections = DETECTOR) -> None:
         self.sections = sections
-        bench, rng, detector = Bench(sections), np.random.default_rng(0), DETECTOR["detector"]
+        bench, rng, detector = Bench(sections), seeded(0), DETECTOR["detector"]
         flux_e, gain = bench.flux(10), detector["gain_e_per_adu"]
         means = np.array([bench.light.mean(opd, flux_e, 0.9) for opd in np.arange(-_REACH_NM, _REACH_NM + 1, _STEP_NM)])
         self._means = (means / gain + detector["bias_adu"] + 0.5).astype(np.float32)  # a cast rounds down
@@ -68,9 +69,7 @@ class Driver:
 
     def __init__(self, stage: Stage, pictures: Pictures, posts: bool = True) -> None:
         self._pictures, self.stroke = pictures, 0
-        self._lines = [
-            DelayLine(Scene(), Config(), np.random.default_rng(0)) for _ in pictures.config.moving_telescopes
-        ]
+        self._lines = [DelayLine(Scene(), Config(), seeded(0)) for _ in pictures.config.moving_telescopes]
         in_memory = "setpoints" in stage.endpoints
         self._link = StreamLink(stage.endpoints, pictures.config, posts) if in_memory else SocketLink(stage.endpoints)
 

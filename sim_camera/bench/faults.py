@@ -14,6 +14,7 @@ from sim_camera.bench.report import Row
 from sim_camera.faults import KINDS
 from sim_camera.processes import Sections
 from sim_camera.scene import DRIFT, LAB, ORDINARY_LINE, SKY
+from sim_camera.seeds import seeded
 from tracker.arrays import Floats
 
 WINDOW = 250
@@ -109,7 +110,7 @@ def needs_tolerance(fault: dict[str, Any]) -> bool:
 
 def trial(seed: int) -> tuple[dict[str, Any], Outcome]:
     """What was drawn, and how it ended."""
-    rng = np.random.default_rng(seed)
+    rng = seeded(seed)
 
     def spread(low: float, high: float) -> float:
         return float(low * (high / low) ** rng.random())

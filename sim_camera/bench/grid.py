@@ -10,6 +10,7 @@ from sim_camera.bench.bounds import cramer_rao_nm
 from sim_camera.bench.lockstep import Bench, rms
 from sim_camera.bench.report import Row
 from sim_camera.ccd import Ccd
+from sim_camera.seeds import seeded
 
 CHANNELS, READ_NOISES_E, SNRS, VISIBILITIES = (4, 16), (0.0, 1.0), (0.05, 0.3, 1.0, 4.0, 100.0), (0.1, 0.3, 0.9)
 _OPD_NM = 55.0
@@ -33,7 +34,7 @@ def cell(bench: Bench, snr: float, visibility: float, most_strokes: int, most_wi
     )
     windows = min(most_strokes // strokes, most_windows)
     ccd, mean = (
-        Ccd(config, "<f8", np.random.default_rng([seed, round(1e4 * snr * visibility)])),
+        Ccd(config, "<f8", seeded(seed, round(1e4 * snr * visibility))),
         bench.light.mean(_OPD_NM, flux_e, visibility),
     )
     pieces = (ccd.read(np.broadcast_to(mean, (strokes, *mean.shape))) for _ in range(windows))

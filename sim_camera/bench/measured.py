@@ -10,6 +10,7 @@ from sim_camera.bench.lockstep import Bench, rms
 from sim_camera.bench.report import Row
 from sim_camera.disturbance import oscillator
 from sim_camera.scene import DRIFT
+from sim_camera.seeds import seeded
 from tracker.arrays import Floats
 from tracker.calibration.scan import analyse_scan
 from tracker.config.settings import from_dict, read_toml
@@ -37,7 +38,7 @@ def white_led(shared: Path, seed: int, strokes: int = 20_000) -> Row:
         settings = from_dict(
             {"instrument": {"channels": 1, "band_nm": [400, 750], "calibration": "led.npz"}}, folder=Path(folder)
         )
-    tracker, rng = Tracker(settings.config, build_models(settings)), np.random.default_rng(seed)
+    tracker, rng = Tracker(settings.config, build_models(settings)), seeded(seed)
     scan_nm = (np.arange(len(scan)) - result.zero_sample) * _LED_STEP_NM
     sweep_nm = (np.arange(64).reshape(8, 8) + 0.5) * 900 / 64 - 450
     drift, pending, residuals, states = oscillator(DRIFT[0], 1000, rng), deque([0.0, 0.0]), [], []

@@ -17,6 +17,7 @@ from sim_camera.bench.stars import WINDOW, disc, observatory, random_binary
 from sim_camera.bench.truth import Fringes
 from sim_camera.faults import Fault
 from sim_camera.scene import LAB, ORDINARY_LINE, Scene, Star
+from sim_camera.seeds import seeded
 from sim_camera.testbed import Testbed
 from tracker.acquisition.inspector import Panel
 from tracker.acquisition.states import Reason, State
@@ -56,7 +57,7 @@ class Tally:
 class Night:
     def __init__(self, telescopes: int, seed: int) -> None:
         """One telescope stands for one baseline, with no [array]."""
-        self._bench, self._rng = observatory("K", telescopes), np.random.default_rng([seed, telescopes])
+        self._bench, self._rng = observatory("K", telescopes), seeded(seed, telescopes)
         airs = [
             {"air_m": self._rng.uniform(-_AIR_M, _AIR_M), "slide_nm_s": self._rng.uniform(-_SLIDE_NM_S, _SLIDE_NM_S)}
             for _ in range(telescopes)

@@ -10,6 +10,7 @@ from sim_camera.bench.lockstep import Bench, rms
 from sim_camera.bench.report import Row
 from sim_camera.processes import Process, Sections, Stage
 from sim_camera.scene import LAB
+from sim_camera.seeds import seeded
 from tracker.client import Commands
 
 _LEARNING_S, _TURN_S = 8.0, 1.0
@@ -22,7 +23,7 @@ def residuals(rounds: int, seed: int = 0) -> Row:
     """The four cases take turns in one run, so that they meet the same machine."""
     optics: Sections = {"instrument": {"channels": 16}, "control": {"forecast_strokes": 32}}
     scene = {"flux_e": Bench(optics).flux(30), "modes": LAB, "seed": seed}
-    rng, spans = np.random.default_rng(seed), {turn: list[int]() for turn in _TURNS}
+    rng, spans = seeded(seed), {turn: list[int]() for turn in _TURNS}
     with Stage(optics, {"simulator": scene}) as stage:
         tracker, truth = stage.start_tracker(), stage.folder / "truth.npy"
         camera = stage.start("sim_camera", "run", "--wait", "--truth", truth)

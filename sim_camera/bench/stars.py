@@ -11,6 +11,7 @@ from sim_camera.bench.lockstep import Bench, Run, rms
 from sim_camera.bench.report import Row
 from sim_camera.processes import Sections
 from sim_camera.scene import LAB, Star
+from sim_camera.seeds import seeded
 
 BANDS: dict[str, Sections] = {
     "visible": {"instrument": {"channels": 16}},
@@ -83,7 +84,7 @@ def nulls(band: str, nulls_nm: list[int], snr: float, strokes: int, seed: int) -
 
 
 def binaries(band: str, count: int, strokes: int, seed: int) -> Iterator[Row]:
-    bench, rng, helds, pulls = observatory(band, 4), np.random.default_rng(seed), [], []
+    bench, rng, helds, pulls = observatory(band, 4), seeded(seed), [], []
     for n in range(count):
         star = random_binary(rng)
         run = bench.run(strokes, flux_e=bench.flux(20), modes=LAB, atmosphere_nm=2000.0, star=star, seed=seed + n)

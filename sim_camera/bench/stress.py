@@ -9,6 +9,7 @@ from sim_camera.bench.lockstep import Bench, as_stroke, rms
 from sim_camera.bench.report import Row
 from sim_camera.processes import Sections
 from sim_camera.scene import DRIFT, LAB, SKY, Scene
+from sim_camera.seeds import seeded
 from sim_camera.testbed import Exposure, Testbed
 
 FORECAST: Sections = {"control": {"forecast_strokes": 32}}
@@ -29,7 +30,7 @@ def rows(quick: bool, seed: int) -> Iterator[Row]:
 
 
 def late(bench: Bench, strokes: int, seed: int) -> Row:
-    rng, ages = np.random.default_rng(seed), [0] * 2000
+    rng, ages = seeded(seed), [0] * 2000
     while len(ages) < _LEARNING + strokes:
         ages += [*range(1, rng.integers(2, 17)), *[0] * rng.integers(5, 40)]
     ours, held = (

@@ -13,6 +13,7 @@ from sim_camera.bench.lockstep import OFF_FRINGE_NM, Bench, Run, rms
 from sim_camera.bench.report import Row
 from sim_camera.bench.shared import measured_line_response, not_run
 from sim_camera.scene import DRIFT, LAB, SKY
+from sim_camera.seeds import seeded
 from sim_camera.testbed import Exposure
 
 WAVELENGTH_NM = 2 * np.pi / MIDDLE_K
@@ -47,7 +48,7 @@ def rows(quick: bool, shared: Path | None, seed: int) -> Iterator[Row]:
 
 def acquisition(bench: Bench, snr: float, runs: int, seed: int) -> Row:
     times_s, wrong, flux_e = [], 0, bench.flux(snr)
-    for index, start_nm in enumerate(np.random.default_rng(seed).uniform(-40_000, 40_000, runs).tolist()):
+    for index, start_nm in enumerate(seeded(seed).uniform(-40_000, 40_000, runs).tolist()):
         run = bench.run(5300, locked_for=300, flux_e=flux_e, start_nm=start_nm, modes=LAB, seed=1000 * seed + index)
         wrong += bool((run.tracking & ~run.central).any())
         times_s.append(np.argmax(run.central) / 1000 if run.central.any() else np.inf)
@@ -169,7 +170,7 @@ def recovery(bench: Bench, event: str, trials: int, seed: int) -> Row:
 
 def cosmic_ray(bench: Bench, trials: int, seed: int, at: int = 3000) -> Row:
     """The kick is the difference that a hit in stroke `at` makes to an otherwise identical run."""
-    rng = np.random.default_rng(seed)
+    rng = seeded(seed)
     scene: dict[str, Any] = {"flux_e": bench.flux(10), "modes": LAB, "seed": seed}
     clean = bench.run(at + 100, **scene)
     kicks, held = [], True

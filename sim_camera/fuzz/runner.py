@@ -11,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Protocol
 
 from sim_camera.bench.report import Row
+from sim_camera.seeds import shifted
 from tracker.errors import InputError
 from tracker.protocol.frames import BadFrame
 
@@ -55,7 +56,7 @@ def _too_slow(*_: object) -> None:
 
 
 def _fuzz(name: str, make: Callable[[], Target], inputs: int, seed: int) -> Row:
-    target, rng, outcomes, slowest_s, first = make(), random.Random(seed), Counter[str](), 0.0, ""
+    target, rng, outcomes, slowest_s, first = make(), random.Random(shifted(seed)), Counter[str](), 0.0, ""
     for sound in target.seeds:
         target.check(sound, sound)
     resource.setrlimit(resource.RLIMIT_AS, (_MOST_BYTES, _MOST_BYTES))

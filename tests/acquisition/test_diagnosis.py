@@ -5,6 +5,7 @@ import pytest
 
 from sim_camera.bench.lockstep import Bench
 from sim_camera.scene import DRIFT, LAB, SKY
+from sim_camera.seeds import seeded
 from tracker.acquisition.symptoms import causes_first
 from tracker.acquisition.warnings import EVENT_STROKES
 
@@ -89,7 +90,7 @@ def test_one_probe_that_errs_raises_no_warning(seed):
 
 
 def test_holding_gives_way_to_a_search_if_a_far_fainter_star_has_come(bench):
-    bright, faint, rng = bench(4).flux(30), bench(4).flux(1.2), np.random.default_rng(0)
+    bright, faint, rng = bench(4).flux(30), bench(4).flux(1.2), seeded(0)
 
     def slew(exposure, _tracker):
         mean = bench(4).light.mean(exposure.opd_nm, bright if exposure.stroke < 300 else faint, 0.9)

@@ -6,6 +6,7 @@ import pytest
 from sim_camera.bench import tracking
 from sim_camera.bench.lockstep import Bench
 from sim_camera.scene import DRIFT
+from sim_camera.seeds import seeded
 from tracker.protocol.strokes import Stroke
 
 both = pytest.mark.parametrize("channels", [4, 80])
@@ -29,7 +30,7 @@ def test_never_tracks_without_a_fringe(bench, channels):
 
 
 def test_nor_when_the_detector_is_far_noisier_than_configured(bench):
-    rng = np.random.default_rng(0)
+    rng = seeded(0)
     run = bench(4).run(
         3000, flux_e=50.0, visibility=0.0, alter=lambda e, _: e._replace(counts=e.counts + rng.normal(0, 30, (8, 4)))
     )
@@ -56,7 +57,7 @@ def test_a_faint_candidate_that_vanishes_is_soon_given_up(bench, seed):
         found.append(tracker.lines[0].following)
         return exposure._replace(counts=rng.poisson(flat) + rng.normal(size=flat.shape)) if any(found) else exposure
 
-    flux, rng, found = bench(4).flux(1.5), np.random.default_rng(seed), []
+    flux, rng, found = bench(4).flux(1.5), seeded(seed), []
     flat = bench(4).light.mean(0.0, flux, 0.0)
     bench(4).run(700, flux_e=flux, modes=[], alter=vanish, seed=seed)
     assert any(found[:200])

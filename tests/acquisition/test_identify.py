@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from kernels import run
+from sim_camera.seeds import seeded
 from tracker.acquisition.identify import best_skew, pure_delay, shares
 from tracker.control.probe import Probe, dither_nm, record
 from tracker.control.response import TAPS, Response
@@ -11,7 +12,7 @@ from tracker.control.response import TAPS, Response
 
 def probed(response, strokes=250):
     """An integrator holds a random walk meanwhile."""
-    probe, line, rng, steady_nm = Probe(1), Response(), np.random.default_rng(0), 0.0
+    probe, line, rng, steady_nm = Probe(1), Response(), seeded(0), 0.0
     probe.start(40.0, True, strokes)
     for path_nm in np.cumsum(rng.normal(0, 8, strokes)):
         probe.opd_nm = path_nm - np.dot(response, line.setpoints[: len(response)]) + rng.normal(0, 3)
@@ -36,7 +37,7 @@ def test_noise_adds_no_shares_to_a_pure_delay():
 @pytest.mark.parametrize("skew", [-3, -1, 0, 1, 4])
 def test_the_skew_of_an_echo_with_no_clear_peak_is_found_from_its_shape(skew):
     reading = np.pad([0.4, 0.38, -0.75, 0.2], (5, TAPS - 9))
-    opd = np.roll(reading, skew) + np.random.default_rng(0).normal(0, 0.05, TAPS)
+    opd = np.roll(reading, skew) + seeded(0).normal(0, 0.05, TAPS)
     best, sigmas = best_skew(opd, reading, 0)
     assert best == skew
     assert sigmas > 5 if skew else sigmas == 0

@@ -8,6 +8,7 @@ from sim_camera.bench.lockstep import Bench, rms
 from sim_camera.bench.stars import observatory
 from sim_camera.ccd import Ccd
 from sim_camera.scene import LAB, SKY
+from sim_camera.seeds import seeded
 from support import SAMPLES
 from tracker.averaging.accumulate import add_stroke
 from tracker.averaging.fit import Means, fit_fringe
@@ -21,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 
 def noisy(bench, opds_nm, flux_e, visibility=0.9, seed=0):
-    ccd = Ccd(bench.settings.config, "<f8", np.random.default_rng(seed))
+    ccd = Ccd(bench.settings.config, "<f8", seeded(seed))
     distinct, which = np.unique(opds_nm, return_inverse=True)
     return ccd.read(np.array([bench.light.mean(opd, flux_e, visibility) for opd in distinct])[which])
 
@@ -159,7 +160,7 @@ def test_with_no_light_v2_is_nil(bench):
 
 @pytest.mark.parametrize(("flux_e", "visibility"), [(2, 0.9), (100, 0.9), (100, 0.0)])
 def test_v2_scatters_as_its_sigma_says(bench, flux_e, visibility):
-    rng, mean = np.random.default_rng(1), bench(4).light.mean(20.0, flux_e, visibility)
+    rng, mean = seeded(1), bench(4).light.mean(20.0, flux_e, visibility)
     cube = rng.poisson(mean, (20_000, *mean.shape)) + rng.normal(size=(20_000, *mean.shape))
     averages = bench(4).reduce_pieces([cube], 250)[4:]
     v2, sigma = (np.array([average[key] for average in averages]) for key in ("v2", "v2_sigma"))
@@ -198,7 +199,7 @@ def test_a_misfit_that_is_only_just_significant_is_not_blamed_on_an_order_that_f
     bench = observatory("K")
     mean, significant = bench.light.mean(0.0, 1000.0, 0.9), 0
     for seed in range(200):
-        noise = np.random.default_rng(seed).normal(size=mean.shape) * np.sqrt(mean / 250)
+        noise = seeded(seed).normal(size=mean.shape) * np.sqrt(mean / 250)
         data = Means(mean + 2.6 * noise, np.full(mean.shape, 250.0), 1.0, 1.0)
         significant += measure_misfit(bench.model, data, fit_fringe(bench.model, data, 0.0)[0], 0.0, True).significant
         assert explain_misfit(bench.model, data, 0.0, resolved=True, backward=False).order is None
@@ -227,7 +228,7 @@ def test_it_agrees_with_measured_laser_phases(shared):
 def test_a_photon_counters_v2_is_right_from_the_first_window(channels, flux_e, windows):
     bench, rng = (
         Bench({"instrument": {"channels": channels}, "detector": {"read_noise_e": 0}}),
-        np.random.default_rng(0),
+        seeded(0),
     )
     strokes, mean = 6000 if windows > 1 else 50_000, bench.light.mean(55.0, flux_e, 0.9)
     averages = bench.reduce_pieces((rng.poisson(mean, (strokes, *mean.shape)) for _ in range(windows)), strokes)
@@ -275,7 +276,7 @@ def test_the_stroke_after_a_gap_is_left_out_if_its_fringe_is_in_doubt(bench, sce
 
 def test_in_speckle_a_motion_that_the_noise_hides_does_not_bias_the_average(bench):
     """The fringe is a little higher whenever it is brighter."""
-    rng, swing = np.random.default_rng(0), np.sin(np.arange(2000) / 8)
+    rng, swing = seeded(0), np.sin(np.arange(2000) / 8)
     flux_e = bench(4).flux(15)
     means = [bench(4).light.mean(5 * s, flux_e * (1 + 0.7 * s), 0.9) for s in swing]
     (average,) = bench(4).reduce(rng.poisson(means) + rng.normal(size=np.shape(means)), 2000)

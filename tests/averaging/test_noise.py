@@ -6,6 +6,7 @@ import pytest
 from sim_camera.bench.bounds import cramer_rao_nm
 from sim_camera.bench.lockstep import Bench, rms
 from sim_camera.bench.sweep import true_light
+from sim_camera.seeds import seeded
 
 CAMERAS = [
     {"instrument": {"channels": 4}},
@@ -23,7 +24,7 @@ def first_average(bench, means_e, times, rng):
 
 @pytest.mark.parametrize("sections", CAMERAS)
 def test_noise_is_no_fringe_and_a_fringe_in_it_is_found(sections):
-    bench, rng = Bench(sections), np.random.default_rng(0)
+    bench, rng = Bench(sections), seeded(0)
     for flux_e, times, strokes in [(100, 2.4, 25), (0, 2.4, 25), (1000, 5, 25), (100, 2.4, 200)] * 5:
         empty = first_average(bench, np.full((strokes, *bench.settings.config.shape), flux_e), times, rng)
         assert (empty["opd_nm"], "no_fringe" in empty["flags"]) == (None, True)
@@ -33,7 +34,7 @@ def test_noise_is_no_fringe_and_a_fringe_in_it_is_found(sections):
 
 
 def test_a_flicker_that_all_channels_share_is_no_fringe(bench):
-    rng = np.random.default_rng(0)
+    rng = seeded(0)
     for _ in range(10):
         flickering = 1000 * (1 + 0.02 * rng.normal(size=(25, 8, 1))) * np.ones(80)
         assert first_average(bench(80), flickering, 1, rng)["opd_nm"] is None
@@ -41,7 +42,7 @@ def test_a_flicker_that_all_channels_share_is_no_fringe(bench):
 
 @pytest.mark.parametrize("times", [1, 2.4])
 def test_the_sigma_of_a_few_strokes_is_that_of_their_own_noise(bench, times):
-    rng, fringes = np.random.default_rng(0), np.array([bench(16).light.mean(0.0, 1000, 0.9)] * 5)
+    rng, fringes = seeded(0), np.array([bench(16).light.mean(0.0, 1000, 0.9)] * 5)
     averages = [first_average(bench(16), fringes, times, rng) for _ in range(40)]
     bound_nm = times * cramer_rao_nm(bench(16).light, 0.0, 1000) / np.sqrt(5)
     assert np.mean([average["opd_sigma_nm"] for average in averages]) == pytest.approx(bound_nm, rel=0.1)
@@ -57,5 +58,5 @@ def test_a_wrong_model_in_a_few_strokes_does_not_pass_for_noise(bench, strokes):
 
 def test_single_strokes_of_a_sound_camera_are_not_lost_to_chance(bench):
     means_e = np.array([bench(4).light.mean(50.0, bench(4).flux(10), 0.9)] * 300)
-    counts = np.random.default_rng(0).normal(means_e, np.sqrt(means_e + 1))
+    counts = seeded(0).normal(means_e, np.sqrt(means_e + 1))
     assert all(average["opd_nm"] is not None for average in bench(4).reduce(counts, 1)[20:])

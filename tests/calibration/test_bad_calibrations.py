@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from sim_camera.processes import to_toml
+from sim_camera.seeds import seeded
 from support import invoke
 from tracker.calibration.dark import measure_dark, signs_of_light
 from tracker.calibration.scan import analyse_scan
@@ -12,7 +13,7 @@ from tracker.calibration.scan_checks import doubts
 
 def scan_doubts(bench, true_step_nm=50.0, told_step_nm=None, span_nm=30_000, alter=lambda scan: scan):
     opds_nm = np.arange(-span_nm, span_nm, abs(true_step_nm)) * np.sign(true_step_nm)
-    scan = alter(np.random.default_rng(0).poisson(bench.light.scan(opds_nm, 2000, 0.9)).astype(float))
+    scan = alter(seeded(0).poisson(bench.light.scan(opds_nm, 2000, 0.9)).astype(float))
     step_nm = told_step_nm or true_step_nm
     return " ".join(doubts(analyse_scan(scan, step_nm, 950), bench.settings.config.instrument, step_nm))
 
@@ -47,14 +48,14 @@ def test_a_good_scan_raises_no_doubt(bench, step_nm):
     [(0, 0, 0, "dark"), (0, 0, 195, "dark"), (100, 0.9, 0, "lit"), (3, 0, 200, "lit"), (50, 0, 0, "doubted")],
 )
 def test_light_in_a_dark_is_found(bench, flux_e, visibility, told_bias, verdict):
-    rng, mean = np.random.default_rng(0), bench(4).light.mean(100.0, flux_e, visibility)
+    rng, mean = seeded(0), bench(4).light.mean(100.0, flux_e, visibility)
     cube = 200 + rng.poisson(mean, (4000, 8, 4)) + rng.normal(0, 3, (4000, 8, 4))
     light, lesser = signs_of_light(measure_dark(cube), np.full(4, told_bias), np.ones(4), np.ones(4))
     assert ("lit" if light else "doubted" if lesser else "dark") == verdict
 
 
 def test_an_open_shutter_is_refused_unless_forced(bench, tmp_path):
-    np.save(tmp_path / "lit.npy", np.random.default_rng(0).poisson(bench(4).light.mean(0.0, 50, 0.9), (200, 8, 4)))
+    np.save(tmp_path / "lit.npy", seeded(0).poisson(bench(4).light.mean(0.0, 50, 0.9), (200, 8, 4)))
     (tmp_path / "a.toml").write_text(to_toml({"instrument": {"channels": 4}}))
     words = ("calibrate", "dark", "lit.npy", "--config", "a.toml", "--output", "dark.npz")
     assert "Close the shutter" in invoke(*words, cwd=tmp_path, status=2).stderr

@@ -14,6 +14,7 @@ from sim_camera.bench.lockstep import Bench
 from sim_camera.bench.sweep import STATIC
 from sim_camera.processes import merged, to_toml
 from sim_camera.scene import DRIFT, Scene, lamp_scene
+from sim_camera.seeds import seeded
 from support import BIN, PATIENCE_S, SAMPLES, Rig, eventually, invoke
 from tracker.config.settings import from_dict
 from tracker.errors import InputError
@@ -182,7 +183,7 @@ def test_one_modulated_baseline_is_told_that_it_has_no_freedom(tmp_path):
     lamp_e = np.load(SAMPLES / "sweep-v2.npz")
     mean = (lamp_e["flux"][0, :, None] * lamp_e["exposure"][0]).T
     for n, share in enumerate((0.6, 0.4)):
-        np.save(tmp_path / f"{n}.npy", np.random.default_rng(n).poisson(share * mean, (500, 8, 4)))
+        np.save(tmp_path / f"{n}.npy", seeded(n).poisson(share * mean, (500, 8, 4)))
     done = invoke("calibrate", "beams", "0.npy", "1.npy", "--config", "one.toml", "--output", "beams.npz", cwd=tmp_path)
     assert "V² stays that of the beams as they are" in done.stderr
 

@@ -6,6 +6,7 @@ import pytest
 from sim_camera.bench import measured
 from sim_camera.bench.lockstep import Bench
 from sim_camera.processes import merged, to_toml
+from sim_camera.seeds import seeded
 from support import SAMPLES, ForkingStage, cli, invoke
 from tracker.calibration.scan import analyse_scan
 from tracker.config.settings import from_dict, load
@@ -93,7 +94,7 @@ def test_a_scan_with_its_mean_taken_out_gives_the_same_fringes(tmp_path):
 
 def test_a_scan_of_noise_is_refused():
     with pytest.raises(InputError, match="no fringe"):
-        analyse_scan(np.random.default_rng(0).poisson(1000, (2000, 3)).astype(float), 50, 950)
+        analyse_scan(seeded(0).poisson(1000, (2000, 3)).astype(float), 50, 950)
 
 
 @pytest.mark.parametrize(
@@ -147,7 +148,7 @@ def check_dark(path):
 
 
 def test_dark_from_a_file_with_cosmic_rays_and_never_over_another(tmp_path):
-    cube = np.random.default_rng(0).normal([100, 200, 300, 400], [4, 6, 8, 10], (1000, 8, 4)).round().astype("u2")
+    cube = seeded(0).normal([100, 200, 300, 400], [4, 6, 8, 10], (1000, 8, 4)).round().astype("u2")
     cube[::100, 3] = 30_000
     np.save(tmp_path / "dark.npy", cube)
     (tmp_path / "a.toml").write_text(to_toml(DARK))

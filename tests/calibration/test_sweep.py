@@ -10,6 +10,7 @@ import pytest
 
 from sim_camera.bench import sweep
 from sim_camera.bench.lockstep import Bench
+from sim_camera.seeds import seeded
 from support import PATIENCE_S, SAMPLES, Rig, eventually, invoke
 from tracker.calibration import sweep_report
 from tracker.calibration.sweep import learn
@@ -145,7 +146,7 @@ def test_late_setpoints_leave_the_scale_right_and_are_named(metrology, words):
 
 def test_a_few_strays_far_from_the_fringe_leave_its_wavelength_alone():
     """A line comes in from wherever its long dwells ended, and those first strokes are placed worst."""
-    rng, k = np.random.default_rng(0), 2 * np.pi / 2200
+    rng, k = seeded(0), 2 * np.pi / 2200
     opd_nm = np.concatenate([np.linspace(20_000, 9000, 12), rng.uniform(-8000, 8000, 3000)])
     electrons = 3000 + 2700 * np.sin(k * opd_nm[:, None] + np.arange(4) * np.pi / 2)
     fitted_nm = opd_nm + np.maximum(opd_nm - 8000, 0) / 400
@@ -156,7 +157,7 @@ def test_a_few_strays_far_from_the_fringe_leave_its_wavelength_alone():
 
 @pytest.mark.parametrize("seed", range(8))
 def test_lines_that_are_late_as_often_as_not_are_all_timed_alike(seed):
-    rng, times = np.random.default_rng(seed), np.arange(LEAST_STROKES)
+    rng, times = seeded(seed), np.arange(LEAST_STROKES)
     setpoints_nm = np.cumsum(rng.uniform(-900, 900, (100, 4)), axis=0)[times // LONG_DWELL]
     positions = setpoints_nm[np.maximum(times - rng.integers(2, 4, 100)[times // LONG_DWELL], 0)]
     pictures = np.sin(np.diff(positions)[:, None] / 100 + np.arange(4)[:, None]) + rng.normal(0, 0.01, (1000, 4, 3))
@@ -167,7 +168,7 @@ def test_lines_that_are_late_as_often_as_not_are_all_timed_alike(seed):
 
 
 def test_a_line_that_is_seldom_in_time_gives_pictures_and_readings_the_same_lag():
-    rng, steps = np.random.default_rng(0), np.arange(4000) // LONG_DWELL
+    rng, steps = seeded(0), np.arange(4000) // LONG_DWELL
     setpoints_nm = np.cumsum(rng.uniform(-900, 900, 250))[steps]
     lags = np.where(rng.random(250) < 0.12, 2, 3)[steps]  # early enough for the pictures' test, and not the readings'
     positions = setpoints_nm[np.maximum(np.arange(4000) - lags, 0)]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from kernels import run
+from sim_camera.seeds import seeded
 from tracker.config.settings import from_dict
 from tracker.control import steering
 from tracker.control.guard import FIRST_LINE_NOISE, Guard, watch
@@ -71,7 +72,7 @@ def test_a_lagging_line_lands_on_a_curved_path():
 
 def guarded(model_nm):
     """After an integrator has left 10 nm, and the model this much whenever it may drive."""
-    guard, response, rng = Guard(), Response(), np.random.default_rng(0)
+    guard, response, rng = Guard(), Response(), seeded(0)
     for stroke in range(1200):
         guard.modelled = stroke > 400 and guard.allows_model
         run(watch, guard, response, 2, rng.normal(0, model_nm if guard.modelled else 10), 3.0, 100.0)

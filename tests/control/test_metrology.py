@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from kernels import run
+from sim_camera.seeds import seeded
 from tracker.control.leap import LASTING_STROKES, Leap, begin, judge, weigh
 from tracker.control.line_error import setpoint_for_nm
 from tracker.control.metrology import Metrology, expect, take_reading
@@ -108,7 +109,7 @@ def test_a_following_error_is_taken_out_better_than_by_its_last_value():
 
 
 def test_noise_of_the_reading_is_not_passed_on_to_the_line():
-    noise_nm = np.random.default_rng(0).normal(0, 2, 3000)
+    noise_nm = seeded(0).normal(0, 2, 3000)
     assert forecast_errors_nm(noise_nm, 0 * noise_nm).std() < 0.25 * noise_nm.std()
 
 

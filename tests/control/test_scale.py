@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 
 from kernels import run
+from sim_camera.seeds import seeded
 from tracker.control.response import Response, assume_response
 from tracker.control.scale import Scale, choose_dither, compare, hear, review
 
 
 def checked(line, reading, noise_nm=5.0, strokes=6000):
     """The line makes one share of each move, and the reading shows another of that. Returns the dithers too."""
-    scale, response, rng = Scale(1), Response(), np.random.default_rng(0)
+    scale, response, rng = Scale(1), Response(), seeded(0)
     run(assume_response, response, 2, 0.0)
     sent_nm, dithers_nm = [0.0] * 4, []
     for path_nm in np.cumsum(rng.normal(0, 10, strokes)):

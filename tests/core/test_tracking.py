@@ -8,6 +8,7 @@ from sim_camera.bench.bounds import MIDDLE_K, best_integrator_nm, kalman_limit_n
 from sim_camera.bench.lockstep import rms
 from sim_camera.bench.shared import measured_line_response
 from sim_camera.scene import DRIFT, LAB, SKY
+from sim_camera.seeds import seeded
 from tracker.protocol.strokes import Stroke
 
 both = pytest.mark.parametrize("channels", [4, 80])
@@ -26,7 +27,7 @@ def test_our_limit_is_the_outside_testbeds(outside):
 
 def fading(bench, seed):
     """A star that fades from SNR 10 to 1.5 in 4,000 strokes, and stays so for as many."""
-    rng, fluxes = np.random.default_rng(seed), iter(np.geomspace(bench.flux(10), bench.flux(1.5), 4000))
+    rng, fluxes = seeded(seed), iter(np.geomspace(bench.flux(10), bench.flux(1.5), 4000))
 
     def brighten(exposure, tracker):
         if (flux := next(fluxes, None)) is None:
@@ -84,7 +85,7 @@ def test_every_delay_comes_near_its_own_limit(bench, delay, metrology):
 
 
 def test_predicts_across_lost_strokes(bench):
-    rng = np.random.default_rng(0)
+    rng = seeded(0)
     run = bench(4).run(
         4000, flux_e=bench(4).flux(10), alter=lambda exposure, _: None if rng.random() < 0.1 else exposure
     )
@@ -143,7 +144,7 @@ def test_a_cosmic_ray_gives_no_kick(bench, channels):
 
 
 def test_a_flash_neither_steers_nor_enters_the_average(bench):
-    flash = np.random.default_rng(0).uniform(0, 1e9, (8, 4))
+    flash = seeded(0).uniform(0, 1e9, (8, 4))
     run = bench(4).run(
         2000,
         flux_e=bench(4).flux(30),
@@ -203,7 +204,7 @@ def test_metrology_with_an_offset_leaves_no_static_error(bench):
 
 @pytest.mark.long
 def test_the_outside_rig_sees_acquisition_and_the_same_residual(outside):
-    optics, rng = outside.Optics(channels=4), np.random.default_rng(0)
+    optics, rng = outside.Optics(channels=4), seeded(0)
     with outside.Rig(optics.config()) as rig:
         residuals, answers = rig.close_loop(optics, -31_000 + outside.LAB.path(rng, 8000), optics.flux_for_snr(10), rng)
     tracked = np.array([answer["state"] == "tracking" for answer in answers])

@@ -9,6 +9,7 @@ from sim_camera.bench import faults
 from sim_camera.bench.lockstep import Bench, rms
 from sim_camera.faults import KINDS
 from sim_camera.scene import DRIFT, LAB
+from sim_camera.seeds import seeded
 from tracker.acquisition.warnings import EVENT_STROKES, Warnings
 
 
@@ -99,7 +100,7 @@ def test_a_tone_with_no_fringe_is_never_tracked_and_stays_in_range():
 
 
 def test_a_frozen_picture_with_fresh_noise_is_found_by_the_runaway():
-    bench, rng = instrument(), np.random.default_rng(0)
+    bench, rng = instrument(), seeded(0)
     still = bench.light.mean(30.0, bench.flux(15), 0.9)
 
     def freeze(exposure, _tracker):

@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 
+from sim_camera.seeds import seeded
 from tracker.devices.counting import ImageCounter
 
 INTERVALS = [100_000, 100_000, 130_000, 420_000]  # ticks: unequal bins, and a flyback
 
 
 def places(kept, numbers, timed=True, modulus=None, seed=0):
-    ticks = np.cumsum(np.resize(INTERVALS, kept[-1] + 1)) + np.random.default_rng(seed).normal(0, 1000, kept[-1] + 1)
+    ticks = np.cumsum(np.resize(INTERVALS, kept[-1] + 1)) + seeded(seed).normal(0, 1000, kept[-1] + 1)
     counter = ImageCounter(4, 0, modulus)
     return [counter.place(number, int(ticks[n]) if timed else None) for n, number in zip(kept, numbers, strict=True)]
 
@@ -23,7 +24,7 @@ def test_a_gige_counter_wraps_to_1_with_or_without_a_loss(lost, timed):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_losses_that_the_numbers_hide_are_counted_by_the_clock(seed):
-    rng = np.random.default_rng(seed)
+    rng = seeded(seed)
     kept = [n for n in range(3000) if n < 40 or not (1000 <= n < 1161 or rng.random() < 0.05)]
     assert places(kept, range(len(kept)), seed=seed) == kept
 

@@ -7,6 +7,7 @@ from gaussian_sum import FRINGE, K, stroke
 from kernels import run
 from sim_camera.bench.bounds import kalman_limit_nm
 from sim_camera.disturbance import oscillator
+from sim_camera.seeds import seeded
 from tracker.estimation import belief as believing
 from tracker.estimation.belief import Belief
 from tracker.estimation.hypotheses import LEADER, RATE
@@ -16,14 +17,14 @@ MODES = [[0.3, 1.5, 1000], [24, 0.002, 40], [47, 0.002, 30]]
 
 
 def vibrating(strokes, seed=0):
-    modes = [oscillator(mode, 1000, rng) for mode, rng in zip(MODES, np.random.default_rng(seed).spawn(3), strict=True)]
+    modes = [oscillator(mode, 1000, rng) for mode, rng in zip(MODES, seeded(seed).spawn(3), strict=True)]
     path = np.array([sum(map(next, modes)) for _ in range(strokes)])
     return path - path[0]
 
 
 def follow(path, snr, belief=None, start_nm=0.0, seen=lambda _: True, watch=lambda _: None):
     """The forecasts two strokes ahead, and what `watch` saw of the belief after each stroke."""
-    belief, rng, forecasts, watched = belief or Belief(Learner()), np.random.default_rng(1), [], []
+    belief, rng, forecasts, watched = belief or Belief(Learner()), seeded(1), [], []
     run(believing.start, belief, start_nm, 1 / K)
     for n, (path_nm, light) in enumerate(np.broadcast(path, snr)):
         if seen(n):

@@ -5,6 +5,7 @@ import pytest
 
 from gaussian_sum import FRINGE, Filter, K, normal, stroke
 from kernels import run
+from sim_camera.seeds import seeded
 from tracker.estimation.hypotheses import Hypotheses, Process, predict, start, update
 from tracker.estimation.likelihood import Crests, fit_crests
 
@@ -38,7 +39,7 @@ def path(rng, strokes):
 
 @pytest.mark.parametrize("snr", [0.7, 1.5, 3, 30])
 def test_the_kernel_agrees_with_the_reference_through_an_outlier_and_a_step(snr):
-    rng, hypotheses, process = np.random.default_rng(1), begin(), model(wander=2.0)
+    rng, hypotheses, process = seeded(1), begin(), model(wander=2.0)
     reference, most = Filter(process, 0.0, hypotheses.covariance[:, :-1].copy()), 0
     truth = path(rng, 200) + 250 * (np.arange(200) == 60) + 1.3 * FRINGE * (np.arange(200) >= 120)
     for path_nm in truth:
@@ -55,7 +56,7 @@ def test_the_kernel_agrees_with_the_reference_through_an_outlier_and_a_step(snr)
 
 
 def test_in_bright_light_it_is_the_kalman_filter_even_while_the_covariance_rests():
-    rng, hypotheses, process = np.random.default_rng(2), begin(), model()
+    rng, hypotheses, process = seeded(2), begin(), model()
     kalman, apart = Filter(process, 0.0, hypotheses.covariance[:, :-1].copy()), []
     for path_nm in path(rng, 400):
         likelihood = stroke(rng, path_nm, 0.0, 20)
@@ -73,7 +74,7 @@ def test_in_bright_light_it_is_the_kalman_filter_even_while_the_covariance_rests
 
 def test_the_covariance_does_not_rest_while_the_model_changes():
     """A gain that was made for another model would pass its noise on to the line."""
-    rng, hypotheses, process = np.random.default_rng(2), begin(), model()
+    rng, hypotheses, process = seeded(2), begin(), model()
     for _ in range(100):
         observe(hypotheses, stroke(rng, 0.0, 0.0, 100))
         run(predict, hypotheses, process)
@@ -90,7 +91,7 @@ def test_the_covariance_does_not_rest_while_the_model_changes():
 
 @pytest.mark.parametrize("snr", [0.5, 1.5, 3])
 def test_an_update_has_the_mean_and_variance_of_the_exact_posterior(snr):
-    rng, grid, sigma_nm, errors = np.random.default_rng(3), np.linspace(-300, 300, 601), 40.0, []
+    rng, grid, sigma_nm, errors = seeded(3), np.linspace(-300, 300, 601), 40.0, []
     for _ in range(60):
         hypotheses, likelihood = begin(sigma_nm**2), stroke(rng, rng.normal(0, sigma_nm), 0.0, snr)
         observe(hypotheses, likelihood)

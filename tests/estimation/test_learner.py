@@ -2,13 +2,14 @@ import numpy as np
 import pytest
 
 from kernels import run
+from sim_camera.seeds import seeded
 from tracker.estimation.learner import Learner, levinson, record
 from tracker.jit.fourier import LENGTH
 
 
 def learn(steps, noise_nm, learner=None):
     learner = learner or Learner()
-    noisy = np.diff(steps.cumsum() + np.random.default_rng(1).normal(0, noise_nm, len(steps)))
+    noisy = np.diff(steps.cumsum() + seeded(1).normal(0, noise_nm, len(steps)))
     for step_nm in noisy.tolist():
         run(record, learner, step_nm, noise_nm**2, 900.0)
     return learner
@@ -16,7 +17,7 @@ def learn(steps, noise_nm, learner=None):
 
 def smooth_steps(strokes, memory=0.9):
     """Their autocovariance is 100 × memory ** lag."""
-    kicks = np.random.default_rng(0).normal(0, 10 * (1 - memory**2) ** 0.5, strokes)
+    kicks = seeded(0).normal(0, 10 * (1 - memory**2) ** 0.5, strokes)
     return np.convolve(kicks, memory ** np.arange(300))[:strokes]
 
 
@@ -38,7 +39,7 @@ def test_it_learns_the_path_and_not_the_noise(noise_nm):
 
 def test_weak_broad_motion_is_found_where_no_single_frequency_shows_it():
     """White steps of 100 nm², under noise whose steps have 72 nm², most of it at high frequencies."""
-    learner = learn(np.random.default_rng(0).normal(0, 10, 12_000), 6.0)
+    learner = learn(seeded(0).normal(0, 10, 12_000), 6.0)
     assert learner.drive == pytest.approx(100, rel=0.3)
 
 
@@ -49,7 +50,7 @@ def test_noise_alone_is_not_taken_for_motion():
 def test_noise_seldom_passes_for_a_vibration_line():
     """With nothing found, the steps have only the power that is assumed to be hidden, which is under the prior's."""
     learner, powers = Learner(), []
-    for step_nm in np.diff(np.random.default_rng(2).normal(0, 500, 30_000)).tolist():
+    for step_nm in np.diff(seeded(2).normal(0, 500, 30_000)).tolist():
         run(record, learner, step_nm, 500.0**2, 5.0)
         powers.append(learner.autocovariance[0])
     assert np.mean(np.array(powers) > 5) < 0.1

@@ -5,6 +5,7 @@ import pytest
 
 from gaussian_sum import FRINGE, K, stroke
 from kernels import run
+from sim_camera.seeds import seeded
 from tracker.estimation import pooling
 from tracker.estimation.likelihood import Likelihood, crest_nm, peak_nats
 from tracker.estimation.pistons import TRACKING, Pistons, learn_closures, solve
@@ -23,7 +24,7 @@ def differences(count):
 
 
 def test_pistons_and_their_variances_are_those_of_least_squares():
-    rng, design = np.random.default_rng(0), differences(5)
+    rng, design = seeded(0), differences(5)
     weights, surprises_nm = rng.uniform(0.002, 0.02, 10), rng.normal(0, 10, 10)
     pistons, covariance = solved(5, surprises_nm, weights), np.linalg.pinv(design.T @ (weights[:, None] * design))
     assert pistons.pistons_nm == pytest.approx(covariance @ design.T @ (weights * surprises_nm))
@@ -55,14 +56,14 @@ def pooled(paths_nm, snr, t, rng):
 
 
 def test_a_bright_telescopes_crest_is_its_piston():
-    total = pooled(np.array([0.0, 40.0, 0.0, 0.0]), 300, 1, np.random.default_rng(0))
+    total = pooled(np.array([0.0, 40.0, 0.0, 0.0]), 300, 1, seeded(0))
     assert run(crest_nm, total, 3) == pytest.approx(30, abs=1)
     assert total.stretch / (K * abs(total.phasors[3]) ** 0.5) == pytest.approx(total.sigma_nm, rel=0.01)
 
 
 @pytest.mark.parametrize(("t", "fringes"), [(0, 1), (2, -1), (3, 0)])
 def test_faint_baselines_together_say_which_fringe_a_telescope_is_on(t, fringes):
-    rng, peaks = np.random.default_rng(0), np.zeros(7)
+    rng, peaks = seeded(0), np.zeros(7)
     for _ in range(30):
         total = pooled(np.eye(4)[t] * fringes * FRINGE, 1.0, t, rng)
         peaks += [run(peak_nats, total, m) for m in range(7)]

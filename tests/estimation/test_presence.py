@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from kernels import run
+from sim_camera.seeds import seeded
 from tracker.estimation.presence import (
     SURE_NATS,
     Presence,
@@ -19,7 +20,7 @@ def watch(contrasts, full_snr, first=0.8, floor=0.0):
     """The presence at the end, and its log-odds after each stroke."""
     presence, nats = Presence(), []
     run(begin, presence, first, floor)
-    for snr in (np.random.default_rng(0).normal(np.multiply(contrasts, full_snr))).tolist():
+    for snr in (seeded(0).normal(np.multiply(contrasts, full_snr))).tolist():
         run(weigh, presence, snr, full_snr)
         run(learn_flicker, presence, snr, full_snr)
         run(learn_contrast, presence, snr, full_snr)
@@ -66,7 +67,7 @@ def test_a_fade_is_seen_within_a_few_strokes_and_so_is_its_end(usual_snr):
     presence, faded = Presence(), []
     run(begin, presence, 1.0, 0.0)
     presence.fades = True
-    for snr in np.random.default_rng(0).normal(np.repeat([usual_snr, 0.0, usual_snr], 300)).tolist():
+    for snr in seeded(0).normal(np.repeat([usual_snr, 0.0, usual_snr], 300)).tolist():
         run(weigh_fade, presence, snr / usual_snr, usual_snr)
         faded.append(run(is_faded, presence))
     assert not any(faded[:300] + faded[604:])

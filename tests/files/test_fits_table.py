@@ -1,11 +1,12 @@
 import numpy as np
 from astropy.io import fits
 
+from sim_camera.seeds import seeded
 from tracker.files.fits_table import Table
 
 
 def test_astropy_reads_the_rows_and_agrees_with_the_checksums(tmp_path):
-    rng, path = np.random.default_rng(0), tmp_path / "table.fits"
+    rng, path = seeded(0), tmp_path / "table.fits"
     fits.PrimaryHDU().writeto(path)
     for rows in (1, 7, 30_000):
         columns = {

@@ -4,6 +4,7 @@ import numpy as np
 import openpyxl
 import pytest
 
+from sim_camera.seeds import seeded
 from tracker.config.schema import Curve
 from tracker.errors import InputError
 from tracker.files.columns import read_numbers
@@ -11,7 +12,7 @@ from tracker.files.curves import read_throughput
 
 NM = np.arange(400, 1001, 15)
 SHARES = (NM / 2000).round(4)
-SCAN = np.random.default_rng(0).integers(500, 900, (40, 2)) + 0.25
+SCAN = seeded(0).integers(500, 900, (40, 2)) + 0.25
 
 
 def as_text(rows, delimiter=","):

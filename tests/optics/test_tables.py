@@ -6,6 +6,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from sim_camera.light import Light
+from sim_camera.seeds import seeded
 from tracker.config.settings import from_dict
 from tracker.errors import InputError
 from tracker.optics.model import build_model
@@ -24,7 +25,7 @@ def envelope(response, opd_nm=0.0):
 
 def test_rows_equal_the_papers_triple_sums():
     p = envelope(response(instrument={"channels": 4}, modulation={"centre_nm": 130}), 210.0)
-    weight = np.random.default_rng(0).uniform(0.2, 3, p.shape)
+    weight = seeded(0).uniform(0.2, 3, p.shape)
     rows = coefficient_tables(p, np.ones(8), weight).rows
     for channel in range(4):
         s, c, w = p[:, channel].imag, p[:, channel].real, weight[:, channel]
@@ -39,7 +40,7 @@ def test_four_steps_give_the_weighted_abcd_formulas():
         instrument={"passbands_nm": [[600, 600]]},
         modulation={"kind": "step", "bins": 4, "positions_nm": [150, 300, 450, 600]},
     )
-    (v1, v2, v3, v4), (n1, n2, n3, n4) = variance, counts = np.random.default_rng(1).uniform(1, 9, (2, 4))
+    (v1, v2, v3, v4), (n1, n2, n3, n4) = variance, counts = seeded(1).uniform(1, 9, (2, 4))
     expected = [
         (n1 + n3) * (v2 + v4) + (n2 + n4) * (v1 + v3),
         n1 * (v2 + 2 * v3 + v4) - n3 * (2 * v1 + v2 + v4) + (n2 + n4) * (v1 - v3),

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from sim_camera.seeds import seeded
 from tracker.acquisition.recentring import Move, Slide, best_crest_nm, choose_move, held_crest_nm, is_sidelobe
 from tracker.optics.white_light import WhiteLight
 
@@ -25,7 +26,7 @@ def test_crest_and_peak_are_where_they_were_put(slide_nm):
 
 
 def test_their_sigmas_are_their_scatter():
-    rng, pair = np.random.default_rng(0), point().phasors + 0.6 * point(3000).phasors
+    rng, pair = seeded(0), point().phasors + 0.6 * point(3000).phasors
     noisy = [point()._replace(phasors=pair + 0.01 * rng.normal(size=(len(K), 2)) @ [1, 1j]) for _ in range(1000)]
     for find in (WhiteLight.crest, WhiteLight.peak):
         places_nm, sigmas_nm = np.transpose([find(light) for light in noisy])

@@ -4,13 +4,14 @@ import msgpack
 import numpy as np
 import pytest
 
+from sim_camera.seeds import seeded
 from tracker.acquisition.states import NAMES
 from tracker.protocol.correction_layout import CorrectionLayout
 
 
 @pytest.mark.parametrize("strokes", [0, 1, 15, 16, 32])  # a list's header grows at 16
 def test_msgpack_reads_back_what_was_packed(strokes):
-    rng, forecast_nm = np.random.default_rng(0), np.zeros(strokes)
+    rng, forecast_nm = seeded(0), np.zeros(strokes)
     layout = CorrectionLayout(forecast_nm)
     for stroke, t_ns in [(0, 0), (127, -1), (2**62 - 1, 2**64 - 1), (70_000, -(2**63)), (5, 10**18)]:
         for state in NAMES:

@@ -10,6 +10,7 @@ from astropy.io import fits
 from sim_camera.bench.lockstep import Bench, rms
 from sim_camera.processes import merged, to_toml
 from sim_camera.scene import DRIFT, Scene
+from sim_camera.seeds import seeded
 from sim_camera.testbed import Testbed
 from support import cli, frame, invoke
 from tracker.calibration.pixel_map import measure_cube, propose
@@ -36,7 +37,7 @@ def mapped(folder, index=MAP, *sections):
 @pytest.mark.parametrize("rows", [1, 8])
 def test_pixels_add_up_and_a_bad_one_is_left_out_of_its_whole_stroke(tmp_path, dtype, rows):
     settings = mapped(tmp_path, MAP, {"detector": {"saturation_adu": 4000, "read_noise_e": 2}})
-    images = np.random.default_rng(0).integers(0, 3000, (8, 2, 4)).astype(dtype)
+    images = seeded(0).integers(0, 3000, (8, 2, 4)).astype(dtype)
     images[5, 1, 2] = images[2, 0, 2] = images[0, 0, 3] = np.nan if dtype == "<f4" else 4000
     assembler = Assembler(settings.config, counters := Counters(), load_pixel_map(settings))
     *_, stroke = [assembler.add(frame(0, images[first : first + rows], bin=first)) for first in range(0, 8, rows)]
@@ -86,7 +87,7 @@ def test_from_two_cubes_to_the_delay_through_hot_pixels(tmp_path):
 
 
 def test_a_flooded_frame_is_no_spectrum(tmp_path):
-    rng, vignetted = np.random.default_rng(0), 500 * (1 - 0.3 * np.linspace(-1, 1, 20)[:, None] ** 2)
+    rng, vignetted = seeded(0), 500 * (1 - 0.3 * np.linspace(-1, 1, 20)[:, None] ** 2)
     for name, light in (("lit", vignetted), ("dark", 0)):
         np.save(tmp_path / name, rng.poisson(100 + light, (64, 20, 90)))
     assert "evenly lit" in invoke("calibrate", "map", "lit.npy", "dark.npy", "-o", "map.npy", cwd=tmp_path).stderr

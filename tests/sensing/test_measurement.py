@@ -5,6 +5,7 @@ import pytest
 
 from sim_camera.bench.bounds import MIDDLE_K
 from sim_camera.bench.lockstep import Bench
+from sim_camera.seeds import seeded
 from tracker.optics.templates import CENTRE
 from tracker.protocol.strokes import Stroke
 
@@ -15,7 +16,7 @@ class Watcher:
     """A sensor that has watched a fringe stand still."""
 
     def __init__(self, bench, snr, opd_nm=0.0, strokes=300, noisy=True):
-        self.bench, self.flux, self.rng = bench, bench.flux(snr), np.random.default_rng(0) if noisy else None
+        self.bench, self.flux, self.rng = bench, bench.flux(snr), seeded(0) if noisy else None
         self.tracker, self.number = bench.tracker({"control": {"closed": False}}), 0
         self.sensor = self.tracker.baselines[0].sensor
         for _ in range(strokes):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from sim_camera.bench.stars import observatory
+from sim_camera.seeds import seeded
 from tracker.sensing.star import ACROSS, ALONG, LIGHT, VARIANCE
 from tracker.sensing.star_fit import fit_star, white_light
 
@@ -13,7 +14,7 @@ SPREAD = (K - K.mean()) / np.ptp(K)
 
 def sensor_that_saw(visibility, noise, resolved=True, seed=0):
     sensor = observatory("visible").tracker({"source": {"resolved": resolved}}).baselines[0].sensor
-    seen = visibility + noise * np.random.default_rng(seed).normal(size=(len(K), 2)) @ [1, 1j]
+    seen = visibility + noise * seeded(seed).normal(size=(len(K), 2)) @ [1, 1j]
     sums = sensor.star.sums
     sums[ALONG], sums[ACROSS], sums[LIGHT], sums[VARIANCE] = seen.real, seen.imag, 1.0, noise**2
     return sensor

@@ -1,14 +1,14 @@
 import io
 
-import numpy as np
 import pytest
 
 from sim_camera.demo_plot import draw
+from sim_camera.seeds import seeded
 
 
 @pytest.mark.parametrize("names", [[""], ["_A-$B", "$^-$"], [f"pair {n}" for n in range(28)]])
 def test_a_legend_explains_the_colour_and_the_style_of_every_line(names):
-    paths_nm = np.random.default_rng(0).normal(size=(50, len(names)))
+    paths_nm = seeded(0).normal(size=(50, len(names)))
     figure = draw(paths_nm, paths_nm / 10, names, 0.02, 1000)
     figure.savefig(io.BytesIO(), format="png")
     for axes in figure.axes:

@@ -5,6 +5,7 @@ import pytest
 
 from sim_camera.mechanics import creep, following_error, hysteresis, resonance
 from sim_camera.scene import ORDINARY_LINE, SHIPPED, Scene, load_named, scene_of, shipped_path
+from sim_camera.seeds import seeded
 
 
 def test_a_small_move_after_a_reversal_falls_short_and_a_long_one_ends_whole():
@@ -29,7 +30,7 @@ def test_a_resonance_gives_the_mean_of_a_damped_oscillators_step_response(dampin
 
 
 def test_a_following_error_has_its_rms():
-    stage = following_error([20.0, 0.7, 20.0], 1000.0, np.random.default_rng(0))
+    stage = following_error([20.0, 0.7, 20.0], 1000.0, seeded(0))
     assert np.std([stage(500.0) for _ in range(50_000)]) == pytest.approx(20, rel=0.05)
 
 

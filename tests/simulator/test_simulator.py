@@ -20,6 +20,7 @@ from sim_camera.fuzz import runner, stored, wire
 from sim_camera.light import Light
 from sim_camera.processes import Stage
 from sim_camera.scene import LAMP_E, SHIPPED, Scene, load_named, on_star, scene_of
+from sim_camera.seeds import seeded
 from sim_camera.testbed import Testbed
 from support import BIN, GUIDE, PATIENCE_S, ROOT, cli, eventually
 from tracker.config.schema import Config
@@ -30,9 +31,7 @@ from tracker.streams.header import read_layout
 
 
 def path(strokes, **scene):
-    return np.fromiter(
-        islice(disturbance(Scene(**{"modes": [], **scene}), Settings(), np.random.default_rng(0)), strokes), float
-    )
+    return np.fromiter(islice(disturbance(Scene(**{"modes": [], **scene}), Settings(), seeded(0)), strokes), float)
 
 
 @pytest.mark.parametrize("opd_nm", [0, 333.3, -41_234.5, 120_000])
@@ -63,7 +62,7 @@ def test_the_ccd_has_its_noise_gain_bias_and_saturation():
         "excess_noise": [1, 2, 1],
         "saturation_adu": 4000,
     }
-    ccd = Ccd(from_dict({"instrument": {"channels": 3}, "detector": detector}).config, "<u2", np.random.default_rng(0))
+    ccd = Ccd(from_dict({"instrument": {"channels": 3}, "detector": detector}).config, "<u2", seeded(0))
     counts = ccd.read(np.tile([50.0, 50.0, 1e4], (50_000, 1)))
     assert counts.dtype == np.uint16
     np.testing.assert_allclose(counts.mean(axis=0), [200, 200, 4000], atol=0.3)
@@ -92,7 +91,7 @@ def test_the_delay_line_has_latency_bandwidth_and_travel():
     line = DelayLine(
         Scene(delay_strokes=3, bandwidth_hz=1000 * np.log(2) / (2 * np.pi), travel_nm=800.0),
         Config(),
-        np.random.default_rng(0),
+        seeded(0),
     )
     line.advance(0)
     line.command(0, 1000.0)

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 from images import header, patched, rewrite
+from sim_camera.seeds import seeded
 from tracker.errors import InputError
 from tracker.streams.follower import Follower
 from tracker.streams.header import NotReady, read_layout, stream_path
@@ -135,7 +136,7 @@ def remake(path, way, sizes):
 
 
 def test_a_stream_that_is_remade_a_hundred_times_is_followed_each_time(tmp_path):
-    follower, rng = following(tmp_path / "a"), np.random.default_rng(0)
+    follower, rng = following(tmp_path / "a"), seeded(0)
     for turn in range(101):
         sizes = (int(rng.integers(1, 3000)), 2, 3)
         for _ in remake(follower.path, rng.choice(["truncated", "removed", "renamed"]), sizes):

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from sim_camera.seeds import seeded
 from tracker.averaging.average import wrapped
 from tracker.visibilities.curve import Curve
 from tracker.visibilities.epochs import Measure, mean
@@ -38,7 +39,7 @@ def test_angles_are_interpolated_across_half_a_turn_and_a_bias_does_not_average_
 
 @pytest.mark.parametrize(("points", "scatter"), [(8, 0.0), (8, 0.03), (3, 0.03)])
 def test_the_errors_cover_calibrators_that_scatter_beyond_their_own(points, scatter):
-    rng, errors, sigmas = np.random.default_rng(1), [], []
+    rng, errors, sigmas = seeded(1), [], []
     for _ in range(100):
         truth = 0.6 * (
             1 + 0.01 * np.arange(2 * points - 1)[:, None, None] + rng.normal(0, scatter, (2 * points - 1, 6, 1))
@@ -56,7 +57,7 @@ def measures(values, sigma, flagged=None):
 
 @pytest.mark.parametrize(("noise", "angles"), [(0.1, False), (0.3, False), (0.1, True), (1.0, True)])
 def test_the_error_of_a_mean_is_its_scatter_even_if_the_windows_understate_theirs(noise, angles):
-    values = 3 + np.random.default_rng(2).normal(0, noise, (40, 300, 5))
+    values = 3 + seeded(2).normal(0, noise, (40, 300, 5))
     result = mean(measures(wrapped(values), 0.1)) if angles else mean(measures(values, 0.1), np.ones((40, 1, 1)))
     assert np.sqrt(np.mean((wrapped(result.value - 3) / result.sigma) ** 2)) == pytest.approx(1, abs=0.07)
 
