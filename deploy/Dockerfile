@@ -2,6 +2,7 @@ FROM python:3.11.11-slim-bookworm
 
 ENV NUMBA_CACHE_DIR=/var/cache/fringe-tracker \
     XDG_CACHE_HOME=/var/lib/fringe-tracker/cache \
+    XDG_STATE_HOME=/var/lib/fringe-tracker/state \
     PYTHONUNBUFFERED=1 \
     PIP_NO_CACHE_DIR=1
 

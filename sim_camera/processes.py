@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, Self
@@ -100,6 +100,7 @@ class Stage:
             # Its own session, so that Ctrl-C reaches only us; and it ends with us even after kill -9.
             process = subprocess.Popen(
                 command,
+                env=self.environment(options.pop("env", os.environ)),
                 stdin=subprocess.DEVNULL,
                 stdout=file,
                 stderr=file,
@@ -109,6 +110,10 @@ class Stage:
             )
             self._logs[process] = log
         return process
+
+    def environment(self, inherited: Mapping[str, str]) -> dict[str, str]:
+        """The daemon's memory goes with the scratch folder."""
+        return {**inherited, "XDG_STATE_HOME": str(self.folder / "memory")}
 
     def start_tracker(self, watch: Callable[[str], None] = lambda _log: None) -> Process:
         """Returns once it answers. Meanwhile `watch` is given its log so far, twice a second."""

@@ -21,12 +21,12 @@ _FORKS.set_forkserver_preload(
 class Fork:
     """`python -m module words`, with as much of Popen's interface as the tests use."""
 
-    def __init__(self, module, words, stdout, stderr, cwd=None):
+    def __init__(self, module, words, stdout, stderr, cwd=None, env=os.environ):
         """Its output is added to the files `stdout` and `stderr`, which may be the same."""
         self.args = [module, *map(str, words)]
         for path in (stdout, stderr):
             path.touch()
-        setting = stdout, stderr, cwd or os.getcwd(), dict(os.environ)
+        setting = stdout, stderr, cwd or os.getcwd(), dict(env)
         self._process = _FORKS.Process(target=_run, args=(self.args, *setting))
         self._process.start()
         self.pid = self._process.pid

@@ -1,5 +1,6 @@
 """What tests of real processes share."""
 
+import os
 import signal
 import subprocess
 import sys
@@ -93,7 +94,7 @@ class ForkingStage(Stage):
         if options:
             return super().start(module, *arguments, **options)
         log = self.folder / f"{len(self._logs)}.log"
-        process = Fork(module, [*arguments, "--config", self.config], log, log)
+        process = Fork(module, [*arguments, "--config", self.config], log, log, env=self.environment(os.environ))
         self._logs[process] = log
         return process
 
@@ -140,17 +141,14 @@ class Rig(ForkingStage):
         subscriber.connect(self.endpoints[name])
         return subscriber
 
-    def launch(self):
-        self.daemon = self.start("tracker", "run", **self.process)
+    def launch(self, *options):
+        self.daemon = self.start("tracker", "run", *options, **self.process)
         self.await_subscription()
         self.commands.status()
 
-    def relaunch(self):
-        """With a new subscriber, since an old one subscribes again only when it is next read, and misses an answer."""
+    def relaunch(self, *options):
         self.daemon.wait(PATIENCE_S)
-        self.corrections.close()
-        self.corrections = self.subscribe("corrections")
-        self.launch()
+        self.launch(*options)
 
     def await_subscription(self):
         eventually(lambda: self.check(self.daemon) or (self.camera.poll(50) and self.camera.recv() == b"\x01"))

@@ -229,7 +229,7 @@ class Commands(_Connection):
     """Each method returns the daemon's reply, or raises Refused or Silence. A `telescope` is one of an array's."""
 
     def __init__(
-        self, endpoint: str = "tcp://127.0.0.1:5553", *, timeout_s: float = 5.0, keys: ClientKeys | None = None
+        self, endpoint: str = "ipc://@fringe-tracker", *, timeout_s: float = 5.0, keys: ClientKeys | None = None
     ) -> None:
         super().__init__(zmq.REQ, endpoint, keys)
         self.timeout_s = timeout_s

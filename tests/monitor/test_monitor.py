@@ -78,7 +78,7 @@ def test_it_is_read_only_and_answers_only_to_loopback_names():
 
 def status(snrs, fluxes, beams=(None,) * 3, pairs=("AB", "AC", "BC")):
     baselines = [{"baseline": list(p), "snr": s, "flux_e": f} for p, s, f in zip(pairs, snrs, fluxes, strict=True)]
-    return {"healthy": True, "telescopes": dict.fromkeys("ABC"), "baselines": baselines, "beam_flux_e": beams}
+    return {"stroke_rate_hz": 1000, "telescopes": dict.fromkeys("ABC"), "baselines": baselines, "beam_flux_e": beams}
 
 
 @pytest.mark.parametrize(
@@ -87,7 +87,7 @@ def status(snrs, fluxes, beams=(None,) * 3, pairs=("AB", "AC", "BC")):
         (status([9] * 3, [30, 10, 20]), "estimated", ["A", "B", "C"], [10, 20, 0]),
         (status([9] * 3, [30, 10, 20], [11, 19, 1]), "fitted", ["A", "B", "C"], [11, 19, 1]),
         (status([9] * 2, [30, 20], pairs=("AB", "BC")), "summed", ["A–B", "B–C"], [30, 20]),
-        ({"healthy": True, "snr": 9, "flux_e": 7, "beam_flux_e": [None, None]}, "summed", ["Both beams"], [7]),
+        ({"stroke_rate_hz": 1000, "snr": 9, "flux_e": 7, "beam_flux_e": [None, None]}, "summed", ["Both beams"], [7]),
     ],
 )
 def test_each_beams_flux_is_shown_as_far_as_it_can_be_known(heard, kind, names, values):

@@ -3,6 +3,7 @@ import csv
 import json
 import resource
 import shutil
+import signal
 import threading
 
 import msgpack
@@ -13,6 +14,7 @@ from astropy.io import fits
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from forks import Fork
 from recorded import read as entries
 from sim_camera.processes import to_toml
 from support import GUIDE, PATIENCE_S, SAMPLES, ForkingStage, Rig, eventually, frame, invoke
@@ -201,6 +203,8 @@ def test_a_full_disk_costs_only_the_recording_and_is_marked_in_it():
         recording = Recording(*rig.recordings())
         assert replay(recording).strokes == status["strokes_recorded"]
         assert recording.missing == status["strokes_not_recorded"] > 500
+        assert "the recording is losing strokes (File too large)" in status["problem"]
+        assert (status["healthy"], rig.health()[0]) == (False, 503)
         resource.prlimit(rig.helper_pid, resource.RLIMIT_FSIZE, unlimited)
         rig.run(1500)
         rig.commands.stop_recording()
@@ -270,3 +274,15 @@ def test_a_damaged_file_gives_its_strokes_or_a_clear_error(tmp_path_factory, dam
         assert replay(Recording(folder / "in.ftr")).strokes <= 120
     with contextlib.suppress(InputError):
         assert sum(average["strokes"] for average in reduce(StoredStrokes(folder / "in.ftr", None))) <= 120
+
+
+@pytest.mark.parametrize(("how", "left"), [(signal.SIGKILL, [".part"]), (signal.SIGTERM, [])])
+def test_an_export_that_is_killed_leaves_nothing_under_its_name(tmp_path, how, left):
+    header, *rest = entries(RELEASED)
+    (tmp_path / "long.ftr").write_bytes(msgpack.packb(header) + b"".join(map(msgpack.packb, rest[1:])) * 500)
+    (folder := tmp_path / "out").mkdir()
+    process = Fork("tracker", ["export", tmp_path / "long.ftr", folder / "a.csv"], *[tmp_path / "log"] * 2)
+    eventually(lambda: any(path.stat().st_size for path in folder.iterdir()))
+    process.send_signal(how)
+    assert process.wait(PATIENCE_S) != 0
+    assert [path.suffix for path in folder.iterdir()] == left

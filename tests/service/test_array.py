@@ -45,7 +45,7 @@ def night(tmp_path_factory):
         with pytest.raises(Silence, match="set telescope"):
             single.newest(0.01)
         rig.commands.stop_recording()
-        eventually(lambda: read_state(rig.folder / "state.json", list("ABCD")) == seen["answer"]["setpoints_nm"])
+        eventually(lambda: [*read_state(rig.folder / "state.json", []).values()] == seen["answer"]["setpoints_nm"])
         with rig.streaming():  # the SNR is nil while the camera is silent
             seen["metrics"] = (
                 rig.metric("fringe_telescope_tracking", telescope="D"),
@@ -80,7 +80,7 @@ def test_the_search_is_flagged_in_the_export(night, tmp_path):
 
 
 def test_the_samples_of_the_array_formats_open(tmp_path):
-    assert read_state(SAMPLES / "state-v2.json", ["C", "A", "B"]) == [-250.0, 1500.5, 0.0]
+    assert read_state(SAMPLES / "state-v2.json", []) == {"A": 1500.5, "B": 0.0, "C": -250.0}
     three = {
         "array": {"telescopes": ["A", "B", "C"]},
         "instrument": {"channels": 4},

@@ -130,7 +130,7 @@ def test_a_damaged_state_file_stops_the_start_and_a_released_one_loads(tmp_path)
     (tmp_path / "state.json").write_text('{"version": 1, "setpoint_nm": NaN}')
     (tmp_path / "a.toml").write_text("[control]\nstate_file = 'state.json'")
     assert "is not a state file" in cli("run", "--config", tmp_path / "a.toml", status=2).stderr
-    assert read_state(SAMPLES / "state-v1.json") == [12345.678]
+    assert read_state(SAMPLES / "state-v1.json", [""]) == {"": 12345.678}
 
 
 def test_stalled_subscribers_and_a_flood_of_bad_commands():

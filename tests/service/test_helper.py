@@ -8,11 +8,11 @@ import pytest
 
 from sim_camera.processes import Stage
 from support import PATIENCE_S, eventually
-from tracker.config.settings import load
 from tracker.protocol.counters import Counters
 from tracker.service import helper as helping
 from tracker.service import status as statuses
 from tracker.service.link import Batch, Link
+from tracker.service.memory import Memory
 from tracker.service.pulse import FRAME, REPORT, STROKE, shared_pulse
 
 
@@ -37,7 +37,7 @@ def parts(monkeypatch):
     loop, own = map(Link, socket.socketpair())
     with Stage({}) as stage:
         pulse = shared_pulse()
-        helper = helping.Helper(load(stage.config), [], own, memoryview(bytes(8)).cast("d"), pulse)
+        helper = helping.Helper(Memory(stage.config), own, pulse)
         helper.web.server_close()
         helper.web = helper.commands = None
         helper._finish_windows = lambda: busy.set() or free.wait(PATIENCE_S)
@@ -55,6 +55,7 @@ def parts(monkeypatch):
         thread.join()
         own.close()
         helper.sockets.close()
+        helper.memory.held.release()
 
 
 def test_a_slow_average_is_blamed_on_neither_the_loop_nor_the_camera(parts):

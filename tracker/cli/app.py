@@ -24,15 +24,21 @@ app = new_command(
 
 
 @app.command()
-def run(config: ConfigOption = None) -> None:
+def run(
+    config: ConfigOption = None,
+    fresh: Annotated[
+        bool,
+        typer.Option("--fresh", help="Forget what was commanded, and take a line with no metrology to be at 0."),
+    ] = False,
+) -> None:
     """Run the daemon, which tracks the fringe until Ctrl-C.
 
     It moves the delay line as soon as it sees light, unless control.closed is false. Use `ctl` to command it, and
-    `monitor` to watch it.
+    `monitor` to watch it. It resumes where it stopped, with all that it was commanded.
     """
     from tracker.service import daemon
 
-    raise typer.Exit(daemon.run(load(config)))
+    raise typer.Exit(daemon.run(config, fresh))
 
 
 for command in (

@@ -78,6 +78,13 @@ def stop_on_signal() -> threading.Event:
     return stop
 
 
+def unwind_on_signal() -> None:
+    """End as Ctrl-C does, with each `finally` run, when told to stop or when the terminal closes."""
+    for sign in (signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(sign) != signal.SIG_IGN:  # as under nohup
+            signal.signal(sign, lambda *_: sys.exit(1))
+
+
 def number(value: float | None, form: str) -> str:
     return "-" if value is None else format(value, form)
 

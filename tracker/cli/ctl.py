@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from tracker.cli.common import ConfigOption, JsonOption, KeyOption, ServerKeyOption, client_keys
+from tracker.cli.summary import summary
 from tracker.client import Commands, Refused, Silence
 from tracker.config.addresses import reachable
 from tracker.config.settings import load
@@ -18,7 +19,7 @@ from tracker.protocol.wire import STARTING
 _USAGE = """Command a running daemon.
 
 \b
-  status                  print the state, the warnings and the counters
+  status                  say how it is, and list all its figures
   open                    open the loop: keep the line still, and only measure
   close                   close the loop: find the fringe, and track it
   search [FROM_NM]        search afresh, about that position of the line
@@ -46,6 +47,7 @@ def ctl(
     telescope: Annotated[
         str | None, typer.Option(help="In an array: open, close, search or offset only this one.")
     ] = None,
+    check: Annotated[bool, typer.Option("--check", help="Exit with 1 if the daemon is not healthy.")] = False,
     as_json: JsonOption = False,
     key: KeyOption = None,
     server_key: ServerKeyOption = None,
@@ -65,10 +67,12 @@ def ctl(
         raise typer.Exit(1) from None
     if as_json:
         print(json.dumps(reply))
-        return
-    shown = [key for key in reply if key != "ok"] if name == "status" else ["state", *_SHOWN.get(name, ())]
-    for field in shown:
-        print(f"{field:24}{_plain(reply[field])}")
+    elif name == "status":
+        print(*summary(reply), "", sep="\n")
+        _print_fields(reply, [key for key in reply if key != "ok"])
+    else:
+        _print_fields(reply, ["state", *_SHOWN.get(name, ())])
+    raise typer.Exit(int(check and not reply["healthy"]))
 
 
 ctl.__doc__ = _USAGE
@@ -78,6 +82,11 @@ _SHOWN = {
     "target": ("target",),
     "record": ("recording", "strokes_recorded"),
 }
+
+
+def _print_fields(reply: dict[str, Any], fields: list[str]) -> None:
+    for field in fields:
+        print(f"{field:24}{_plain(reply[field])}")
 
 
 def _ask(daemon: Commands, name: str, arguments: dict[str, Any], deadline_s: float) -> dict[str, Any]:

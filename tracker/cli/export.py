@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from tracker.cli.common import ConfigOption, RecordingsArgument, progress_bar, warn
+from tracker.cli.common import ConfigOption, RecordingsArgument, progress_bar, unwind_on_signal, warn
 from tracker.config.settings import load
 from tracker.errors import InputError
 
@@ -49,6 +49,7 @@ def export(
         raise InputError(f"--calibrated, --calibrator, --average and --plot need an .oifits file, and not {output}")
     if longest_s != longest_s:
         raise InputError("--longest-s must be a number")
+    unwind_on_signal()  # so that no part of the file is left
     with progress_bar("Exporting", 1.0) as bar:
         series = Series(files)
         series.on_progress = bar.reach

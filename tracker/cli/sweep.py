@@ -1,7 +1,5 @@
 """`fringe-tracker calibrate sweep`."""
 
-import signal
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -16,6 +14,7 @@ from tracker.cli.common import (
     origin_of,
     print_table,
     progress_bar,
+    unwind_on_signal,
     warn,
 )
 from tracker.config.settings import load
@@ -52,7 +51,7 @@ def sweep(
     refuse_existing(output)
     plots.check(plot)
     settings = load(config, skip=("instrument.calibration",))
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that the line is sent home
+    unwind_on_signal()  # so that the line is sent home
     if file:
         recording = Recording(file)
         settings, origin = settings if config else recording.settings, origin_of(file)

@@ -234,7 +234,7 @@ class Control(Section):
         None,
         "Whether readings are of moments, and not means over their strokes. By default, if endpoints.metrology is set",
     )
-    state_file: str | None = key(None, "Keeps the last setpoint, for a restart without metrology")
+    state_file: str | None = key(None, "Where the last setpoints are kept. By default, in the daemon's own memory")
 
 
 class Feedforward(Section):
@@ -277,7 +277,9 @@ class Endpoints(Section):
     )
     corrections: str = key("tcp://127.0.0.1:5551", "The tracker binds PUB")
     telemetry: str = key("tcp://127.0.0.1:5552", "The tracker binds PUB")
-    commands: str = key("tcp://127.0.0.1:5553", "The tracker binds, and clients use REQ")
+    commands: str = key(
+        "ipc://@fringe-tracker", "The tracker binds, and clients use REQ. `ipc://@NAME` admits only its user and root"
+    )
     metrics: str = key("127.0.0.1:9550", "HTTP: /metrics and /healthz")
 
     @field_validator("corrections", "telemetry", "commands")
@@ -406,6 +408,10 @@ class Config(Section):
     @property
     def moving_telescopes(self) -> list[int]:
         return list(range(self.telescope_count)) if self.is_array else [1]
+
+    @property
+    def line_names(self) -> list[str]:
+        return [self.telescope_names[t] for t in self.moving_telescopes]
 
     @property
     def pairs(self) -> list[tuple[int, int]]:

@@ -28,6 +28,7 @@ class Settings:
     folder: Path = Path()
     recorded: bool = False  # a daemon has run with it, so what it left open was taken as the default
     pointing: int = 0  # how often the daemon has been given a new target
+    elsewhere: dict[str, str] = field(default_factory=dict)  # the paths of files that another configuration named
 
     def path(self, name: str) -> Path:
         return resolve(self.folder, name)
@@ -38,7 +39,8 @@ class Settings:
         replaced, values[section][key] = values[section][key], name
         files = {other: content for other, content in self.files.items() if other != replaced} | {name: data}
         config = validate(Config, values | {"simulator": self.config.simulator}, name)
-        return replace(self, config=config, files=files)
+        elsewhere = {other: path for other, path in self.elsewhere.items() if other not in (name, replaced)}
+        return replace(self, config=config, files=files, elsewhere=elsewhere)
 
     def same_optics(self, other: "Settings") -> bool:
         sections = ("array", "instrument", "source", "modulation", "detector")

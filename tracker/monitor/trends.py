@@ -33,7 +33,7 @@ class Trends:
         values = [*(own.get(key) for key in ("snr", "flux_e") for own in baselines), *beams]
         if self._rows and now_s - self._rows[-1][0] > _GAP_S:
             self._rows.extend([at_s, *[None] * len(values)] for at_s in (self._rows[-1][0] + 0.5, now_s - 0.5))
-        self._rows.append([now_s, *(values if status.get("healthy") else [None] * len(values))])
+        self._rows.append([now_s, *(values if status.get("stroke_rate_hz") else [None] * len(values))])
 
     def snapshot(self, seconds: float, now_s: float) -> dict[str, Any]:
         """Series are [name, time]."""

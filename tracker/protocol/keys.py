@@ -8,7 +8,7 @@ import zmq
 from zmq.utils import z85
 
 from tracker.errors import InputError
-from tracker.files.disk import read_bytes, refuse_existing
+from tracker.files.disk import create, read_bytes
 from tracker.files.text import decode
 
 
@@ -43,16 +43,12 @@ def make_keys(stem: Path) -> tuple[Path, Path]:
     """Write STEM.key, which may be shared, and STEM.key_secret, which only its owner can read."""
     public, secret = (key.decode() for key in zmq.curve_keypair())
     paths = Path(f"{stem}.key"), Path(f"{stem}.key_secret")
-    for path in paths:
-        refuse_existing(path)
     text = f'curve\n    public-key = "{public}"\n'
     try:
         stem.parent.mkdir(parents=True, exist_ok=True)
-        for path, mode, content in zip(
-            paths, (0o644, 0o600), (text, f'{text}    secret-key = "{secret}"\n'), strict=True
-        ):
-            with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "w") as file:
-                file.write(content)
     except OSError as error:
         raise InputError(f"cannot write {error.filename}: {error.strerror}") from None
+    with create(paths[0], 0o644) as shared, create(paths[1], 0o600) as own:
+        shared.write(text.encode())
+        own.write(f'{text}    secret-key = "{secret}"\n'.encode())
     return paths

@@ -4,6 +4,7 @@ import logging
 import os
 import re
 import threading
+import time
 from collections import deque
 from typing import Any
 
@@ -15,6 +16,8 @@ from tracker.recording.format import Entry, checksum, count_strokes, header, she
 
 QUEUE_BYTES = 64 * 2**20
 _HISTORY_BYTES = 128 * 2**20  # before a loss of lock
+_LOSING_S = 10.0  # for which a loss stays a problem at the least, so that whoever polls the status sees it
+_UNNAMED = "fringe"
 _BEHIND = "the disk fell behind"
 
 
@@ -23,6 +26,10 @@ def _size(entries: list[Entry]) -> int:
         300 + sum(map(len, entry.get("frames", ()))) + sum(map(len, entry.get("memory", {}).values()))
         for entry in entries
     )
+
+
+def _name_after(entry: Entry) -> str | None:
+    return (entry["name"] or _UNNAMED) if entry["type"] == "start" else None
 
 
 class Recorder(threading.Thread):
@@ -36,11 +43,13 @@ class Recorder(threading.Thread):
         self._changed = threading.Condition()
         self._queue: deque[tuple[list[Entry], bool, int]] = deque()
         self._queued_bytes, self._writing, self._stopping = 0, False, False
-        self._wanted = False  # as of the newest entry in the queue
+        self.wanted: str | None = None  # the recording's name, as of the newest entry in the queue
+        self._loss: tuple[str, float] | None = None  # the last one's reason and time
         self._name: str | None = None
         self._file: RecordingFile | None = None
         self._broken = True  # the file needs a checkpoint before it can be replayed further
         self._missed = 0  # strokes for which there was no file
+        self._unopened = "no file could be made"  # and why
         self._history: deque[tuple[dict[str, Any], list[Entry]]] = deque()  # settings and entries, by checkpoint
         self._log = Throttled(burst=5)
         if settings.config.recording.on_start or settings.config.recording.lock_loss_s:
@@ -48,8 +57,8 @@ class Recorder(threading.Thread):
 
     def check(self, action: str, name: str | None) -> None:
         """Raises InputError if a recording cannot be started or stopped."""
-        if self._wanted == (action == "start"):
-            raise InputError("a recording is already running" if self._wanted else "no recording is running")
+        if bool(self.wanted) == (action == "start"):
+            raise InputError("a recording is already running" if self.wanted else "no recording is running")
         if name is not None and not re.fullmatch(r"\w[\w.-]*", name, re.ASCII):
             raise InputError("a recording's name is letters, digits, '_', '.' and '-'; it goes in recording.folder")
         try:
@@ -66,7 +75,8 @@ class Recorder(threading.Thread):
             return
         with self._changed:
             if self._queued_bytes > QUEUE_BYTES:
-                self._report["strokes_not_recorded"] += count_strokes(entries) * self._wanted
+                if self.wanted:
+                    self._count_missed(count_strokes(entries), _BEHIND)
                 earlier = self._queue.pop()[0] if self._queue and self._queue[-1][2] == 0 else []
                 self._queue.append((shed(earlier + entries, _BEHIND), lock_lost, 0))
             else:
@@ -74,8 +84,14 @@ class Recorder(threading.Thread):
             self._queued_bytes += self._queue[-1][2]
             for entry in entries:
                 if entry["type"] in ("start", "stop"):
-                    self._wanted = entry["type"] == "start"
+                    self.wanted = _name_after(entry)
             self._changed.notify_all()
+
+    def losing(self) -> str | None:
+        """Why strokes have been lost lately, or would be lost now."""
+        loss, file = self._loss, self._file
+        failing = self._name and (file is None or file.failure)
+        return loss[0] if loss and (failing or time.monotonic() - loss[1] < _LOSING_S) else None
 
     def settle(self, timeout_s: float = 1.0) -> None:
         """Wait a while for what is queued to reach the disk."""
@@ -113,7 +129,7 @@ class Recorder(threading.Thread):
                 run = []
             if kind in ("start", "stop"):
                 self._close()
-                self._name, self._missed = (entry["name"] or "fringe") if kind == "start" else None, 0
+                self._name, self._missed = _name_after(entry), 0
                 continue
             if kind == "checkpoint":
                 entry["crc32"] = checksum(entry)
@@ -135,13 +151,14 @@ class Recorder(threading.Thread):
             try:
                 file = RecordingFile(self._folder, self._name, header(self._packed))
             except OSError as error:
+                self._unopened = f"no file could be made: {error.strerror}"
                 self._log.log(logging.ERROR, "open", f"cannot start a file in {self._folder}: {error.strerror}")
             else:
                 self._close()
                 self._file, self._broken, self._report["recording"] = file, True, str(file.path)
                 self._log.log(logging.INFO, "file", f"recording to {file.path}")
                 if self._missed:
-                    file.write([{"type": "gap", "strokes": self._missed, "reason": "no file could be made"}])
+                    file.write([{"type": "gap", "strokes": self._missed, "reason": self._unopened}])
                 self._missed = 0
         broken, self._broken = self._broken, False
         return broken
@@ -151,7 +168,7 @@ class Recorder(threading.Thread):
             return
         if self._file is None:
             self._missed += count_strokes(entries)
-            self._count_missed(count_strokes(entries), "no file could be made")
+            self._count_missed(count_strokes(entries), self._unopened)
             return
         self._report["strokes_recorded"] += self._file.write(entries)
         if self._file.failure:
@@ -159,8 +176,11 @@ class Recorder(threading.Thread):
             self._count_missed(count_strokes(entries), self._file.failure)
 
     def _count_missed(self, strokes: int, reason: str) -> None:
+        if not strokes:
+            return
         with self._changed:
             self._report["strokes_not_recorded"] += strokes
+            self._loss = reason, time.monotonic()
         self._log.log(logging.ERROR, "missed", f"{strokes} strokes were not recorded: {reason}")
 
     def _close(self) -> None:

@@ -1,6 +1,7 @@
 """The command socket. Only requests that pass every check reach the loop."""
 
 import logging
+import os
 import threading
 import time
 from collections.abc import Callable
@@ -20,7 +21,8 @@ from tracker.protocol.wire import STARTING
 from tracker.recording.format import Entry
 from tracker.recording.recorder import Recorder
 from tracker.service import reload, requests
-from tracker.service.sockets import Sockets
+from tracker.service.memory import Memory, absolute
+from tracker.service.sockets import Sockets, peer_user
 from tracker.service.status import STALLED, Status
 
 _QUEUE = 16  # requests a peer
@@ -42,14 +44,20 @@ class CommandServer(threading.Thread):
     def __init__(
         self,
         sockets: Sockets,
-        settings: Settings,
+        memory: Memory,
         status: Status,
         recorder: Recorder,
         ask_loop: Callable[[Request], str | None],
     ) -> None:
         super().__init__(name="commands", daemon=True)
+        settings, self._memory = memory.settings, memory
+        endpoint = settings.config.endpoints.commands
+        # A socket's file has permissions, and keys name their own clients. Otherwise only the user can be checked.
+        self._is_private = endpoint.startswith("ipc://@") and not sockets.secret
+        if endpoint.startswith("tcp://") and not sockets.secret:
+            log.warning("any user of this computer can send commands to %s: name an ipc://@NAME instead", endpoint)
         # Above the request limit, so that a request somewhat too long gets a reply that says so.
-        self._socket = sockets.bind(zmq.REP, settings.config.endpoints.commands, _QUEUE, 16 * limits.COMMAND_BYTES)
+        self._socket = sockets.bind(zmq.REP, endpoint, _QUEUE, 16 * limits.COMMAND_BYTES)
         self._settings, self._status, self._recorder, self._ask_loop = settings, status, recorder, ask_loop
         self._accepted, self._refused = Throttled(burst=500), Throttled(burst=10)
         self._lease_s = 0.0  # what is left of a sweep, unless it is renewed
@@ -58,7 +66,7 @@ class CommandServer(threading.Thread):
         while True:
             began_s = time.monotonic()
             if self._socket.poll(_POLL_MS):
-                self._socket.send(wire.pack(self._reply(self._socket.recv_multipart())))
+                self._socket.send(wire.pack(self._reply(self._socket.recv_multipart(copy=False))))
             # While this thread was held up, no client could renew anything.
             self._mind_sweep(min(time.monotonic() - began_s, 2 * _POLL_MS / 1000))
 
@@ -80,14 +88,17 @@ class CommandServer(threading.Thread):
         elif not self._status.camera_is_idle:
             self._lease_s = _LEASE_S
 
-    def _reply(self, parts: list[bytes]) -> dict[str, Any]:
+    def _reply(self, parts: list[zmq.Frame]) -> dict[str, Any]:
         try:
-            name, arguments = requests.parse_request(parts)
+            if self._is_private and (user := peer_user(parts[0])) not in (0, os.geteuid()):
+                raise InputError(f"only root and user {os.geteuid()} may command this daemon, and not user {user}")
+            name, arguments = requests.parse_request([part.bytes for part in parts])
             renews = getattr(arguments, "action", None) == "renew"
             self._await_loop(needed=name != "status" and not renews)
             if name != "status":
                 self._carry_out(name, arguments)
             if name != "status" and not renews:
+                self._memory.note(self._settings, self._status.summary(), self._recorder.wanted)
                 self._status.commands["accepted"] += 1
                 given = [f"{key}={value!r}" for key, value in arguments if value is not None]
                 self._accepted.log(logging.INFO, name, " ".join(["command", name, *given]))
@@ -113,9 +124,9 @@ class CommandServer(threading.Thread):
     def _carry_out(self, name: str, arguments: requests.Arguments) -> None:
         match arguments:
             case requests.Set():
-                self._configure(reload.with_control(self._settings, arguments.control))
+                self._configure(reload.with_control(self._settings, arguments.control, self._memory.own))
             case requests.Load(config=str(path)):
-                self._configure(reload.with_config(self._settings, path))
+                self._load_config(path)
             case requests.Load(calibration=str(path)):
                 self._configure(reload.with_calibration(self._settings, path))
             case requests.Target():
@@ -130,6 +141,14 @@ class CommandServer(threading.Thread):
                 value_nm = next(iter(arguments.model_dump(exclude={"telescope"}).values()), None)
                 whose = arguments.model_dump(include={"telescope"}, exclude_none=True)
                 self._ask(Request({"type": "command", "command": name, "value_nm": value_nm, **whose}))
+
+    def _load_config(self, name: str) -> None:
+        """The daemon's own file, once it has been edited and loaded, sets the limits anew."""
+        loaded = reload.read_config(self._settings, name)
+        is_own = absolute(self._settings.path(name)) == self._memory.config_path
+        own = loaded.config if is_own else self._memory.own
+        self._configure(reload.with_config(self._settings, loaded, own))
+        self._memory.own = own
 
     def _configure(self, settings: Settings) -> None:
         models = None if settings.same_optics(self._settings) else build_models(settings)

@@ -4,19 +4,17 @@ import os
 import signal
 import socket
 import time
+from pathlib import Path
 from typing import NoReturn
 
-import zmq
-
-from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.logs import log
-from tracker.optics.model import Model, build_models
+from tracker.service.commanded import resuming_orders
 from tracker.service.link import Link
+from tracker.service.memory import Memory
 from tracker.service.pulse import shared_pulse
 from tracker.service.realtime import apply_realtime
 from tracker.service.sockets import Sockets
-from tracker.service.state_file import read_state, shared_setpoints
 from tracker.service.systemd import Notifier
 
 # SIGHUP too, unless nohup has turned it off.
@@ -25,32 +23,35 @@ _CORRECTION_QUEUE = 1000
 _FAREWELL_S = 5.0  # for the helper to finish a recording on a slow disk
 
 
-def run(settings: Settings) -> int:
-    """Run until a signal, and return the exit status."""
+def run(config_path: Path | None, fresh: bool = False) -> int:
+    """Run until a signal, and return the exit status. With `fresh`, nothing is resumed."""
     for number in _SIGNALS:
-        signal.signal(number, lambda *_: os._exit(0))  # nothing to save yet
-    models = build_models(settings)
-    state_file = settings.config.control.state_file
-    starts_nm = read_state(settings.path(state_file), settings.config.array.telescopes) if state_file else []
-    setpoints = shared_setpoints(len(settings.config.moving_telescopes))
+        signal.signal(number, _stop_at_once)
+    memory = Memory(config_path, fresh)
     pulse = shared_pulse()
     ours, theirs = socket.socketpair()
     # Forked before Numba is loaded and before any thread exists, so the helper is small and safe.
     helper = os.fork()
     if helper == 0:
         ours.close()
-        _help(settings, models, Link(theirs), setpoints, pulse)
+        _help(memory, Link(theirs), pulse)
     theirs.close()
     link = Link(ours)
     try:
-        return _track(settings, models, link, setpoints, pulse, starts_nm)
+        return _track(memory, link, pulse)
     finally:
+        link.send(("farewell", None))
         _dismiss(link, helper)
+        memory.held.release()
 
 
-def _help(
-    settings: Settings, models: list[Model], link: Link, setpoints: "memoryview[float]", pulse: "memoryview[float]"
-) -> NoReturn:
+def _stop_at_once(number: int, _frame: object) -> None:
+    """Before the loop runs, there is nothing to finish."""
+    log.info("stopping on %s, before the loop has started", signal.Signals(number).name)
+    os._exit(0)
+
+
+def _help(memory: Memory, link: Link, pulse: "memoryview[float]") -> NoReturn:
     status = 1
     try:
         # It ends when the loop does, with everything written. systemd's watchdog sends SIGABRT to both.
@@ -58,7 +59,8 @@ def _help(
             signal.signal(number, signal.SIG_IGN)
         from tracker.service.helper import Helper
 
-        Helper(settings, models, link, setpoints, pulse).run()
+        Helper(memory, link, pulse).run()
+        memory.held.release()
         status = 0
     except InputError as error:
         link.send(("failed", str(error)))
@@ -68,18 +70,12 @@ def _help(
         os._exit(status)
 
 
-def _track(
-    settings: Settings,
-    models: list[Model],
-    link: Link,
-    setpoints: "memoryview[float]",
-    pulse: "memoryview[float]",
-    starts_nm: list[float],
-) -> int:
+def _track(memory: Memory, link: Link, pulse: "memoryview[float]") -> int:
+    settings, models = memory.settings, memory.models
     config = settings.config
     sockets = Sockets.for_daemon(settings)
     try:
-        corrections = sockets.bind(zmq.PUB, config.endpoints.corrections, _CORRECTION_QUEUE)
+        corrections = sockets.bind_for_all(config.endpoints.corrections, _CORRECTION_QUEUE)
         from tracker.core.tracker import Tracker
         from tracker.jit.cache import loop_runs
         from tracker.protocol.images import compile_sums
@@ -92,28 +88,33 @@ def _track(
         _await_helper(link)
         compile_sums(every_type=bool(config.detector.pixel_map))  # a command may yet load a map
         loop = Loop(
-            Tracker(config, models, starts_nm),
+            Tracker(config, models, memory.starts_nm),
             frames,
             corrections,
             link,
-            setpoints,
+            memory.held.setpoints_nm,
             Notifier(),
             Guide(sockets, settings) if config.feedforward.corrections else None,
             Metrology(sockets, settings) if config.endpoints.metrology else None,
             pulse,
         )
-        if config.recording.on_start:
-            loop.obey({"type": "start", "name": None})
+        for order in resuming_orders(memory.commanded, config):
+            try:
+                loop.obey(order)
+            except InputError as refusal:
+                log.warning("the %s is not resumed: %s", order["command"], refusal)
         if not all(model.finds_central_fringe for model in models):
             log.warning("these passbands cannot tell the central fringe from others: the nearest will be tracked")
         apply_realtime(config.realtime)
         for number in _SIGNALS:
-            signal.signal(number, lambda *_: setattr(loop, "running", False))
+            signal.signal(number, lambda sign, _frame: setattr(loop, "stopped_by", signal.Signals(sign).name))
         log.info("ready: %s from %s", config.describe_shape(), config.endpoints.frames)
         loop_runs.set()
         loop.run()
         if link.closed:
             log.error("the helper process is gone, and with it commands and metrics: stopping")
+        else:
+            log.info("stopping on %s", loop.stopped_by)
         return int(link.closed)
     finally:
         sockets.close()

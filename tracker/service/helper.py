@@ -17,18 +17,17 @@ from tracker.acquisition.states import NAMES
 from tracker.arrays import Array
 from tracker.averaging.picture import picture
 from tracker.averaging.sums import Window
-from tracker.config.settings import Settings
 from tracker.core.samples import SAMPLE
-from tracker.logs import Throttled
+from tracker.logs import Throttled, log
 from tracker.optics.model import Model
 from tracker.protocol import wire
 from tracker.recording.recorder import Recorder
 from tracker.service.commands import CommandServer, Request
 from tracker.service.link import Batch, Link
+from tracker.service.memory import Memory
 from tracker.service.metrics import Metrics
 from tracker.service.realtime import yield_to_the_loop
 from tracker.service.sockets import Sockets
-from tracker.service.state_file import StateWriter
 from tracker.service.status import Status, is_lock_loss
 from tracker.service.web import Response, WebServer
 
@@ -40,22 +39,15 @@ _SLICE_S = 0.02  # of finishing, before looking at the link again
 
 
 class Helper:
-    def __init__(
-        self,
-        settings: Settings,
-        models: list[Model],
-        link: Link,
-        setpoints: "memoryview[float]",
-        pulse: "memoryview[float]",
-    ) -> None:
-        config = settings.config
+    def __init__(self, memory: Memory, link: Link, pulse: "memoryview[float]") -> None:
+        settings, config = memory.settings, memory.settings.config
         yield_to_the_loop(config.realtime)
-        self.models, self.link = models, link
-        self.status = Status(config, pulse)
+        self.memory, self.models, self.link = memory, memory.models, link
+        self.status = Status(config, pulse, self._losses)
         self.recorder = Recorder(settings, self.status.recorder)
         self.sockets = Sockets.for_daemon(settings)
         self.telemetry = self.sockets.bind(zmq.PUB, config.endpoints.telemetry, _TELEMETRY_QUEUE)
-        self.commands = CommandServer(self.sockets, settings, self.status, self.recorder, self._ask_loop)
+        self.commands = CommandServer(self.sockets, memory, self.status, self.recorder, self._ask_loop)
         registry = CollectorRegistry()
         registry.register(Metrics(self.status))
         self.web = WebServer(
@@ -65,15 +57,12 @@ class Helper:
                 "/healthz": self._health,
             },
         )
-        state_file = config.control.state_file
-        self.state_writer = (
-            StateWriter(settings.path(state_file), setpoints, config.array.telescopes) if state_file else None
-        )
         self._requests: queue.SimpleQueue[Request] = queue.SimpleQueue()
         self._replies: queue.SimpleQueue[str | None] = queue.SimpleQueue()
         self._asked: Request | None = None
         self._windows: deque[tuple[list[Model], Window]] = deque()
         self._warnings, self._changes = Throttled(), Throttled(burst=50)
+        self._dismissed = False  # the loop has said that it stops
         self._heartbeat_s = 0.0
         self._problem: str | None = "starting"
         self._wrong_delay_beats = 0
@@ -86,7 +75,7 @@ class Helper:
         self.link.send(("ready", None))
         gc.freeze()
         gc.set_threshold(700)  # Python's own, so that garbage cannot pile up over weeks
-        for part in (self.web, self.commands, self.recorder, self.state_writer):
+        for part in (self.web, self.commands, self.recorder, self.memory):
             if part:
                 part.start()
         while not self.link.closed:
@@ -100,8 +89,9 @@ class Helper:
                 self._finish_windows()
             if time.monotonic() - self._heartbeat_s > _HEARTBEAT_S:
                 self._beat()
-        if self.state_writer:
-            self.state_writer.stop()
+        if self.status.ready and not self._dismissed:
+            log.error("stopping, since the loop's process was killed or has crashed")
+        self.memory.stop()
         self.recorder.stop()
         self._finish_windows()
         time.sleep(0.02)  # for the last average to leave
@@ -110,8 +100,16 @@ class Helper:
         for message in self.link.receive():
             if isinstance(message, Batch):
                 self._digest(message)
+            elif message[0] == "farewell":
+                self._dismissed = True
             else:
                 self._conclude(message[1])
+
+    def _losses(self) -> list[str]:
+        """What is not reaching the disk, and why."""
+        losing, failure = self.recorder.losing(), self.memory.failure
+        losses = [f"the recording is losing strokes ({losing})"] if losing else []
+        return losses + ([f"a restart would not resume from here ({failure})"] if failure else [])
 
     def _ask_loop(self, request: Request) -> str | None:
         """From the command thread: have the loop carry out a request, and return its refusal, if any."""

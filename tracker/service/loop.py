@@ -26,7 +26,7 @@ from tracker.service.link import Batch, Link
 from tracker.service.metrology import Metrology
 from tracker.service.pulse import FRAME, REPORT, STROKE, shared_pulse
 from tracker.service.setpoints import SetpointStream
-from tracker.service.sockets import Socket
+from tracker.service.sockets import Socket, discard_subscriptions
 from tracker.service.sources import Source
 from tracker.service.stream_source import StreamSource
 from tracker.service.systemd import Notifier
@@ -67,7 +67,7 @@ class Loop:
             and not self._completes
         ):
             self._express = Express(tracker, frames, self._stream)
-        self.running = True
+        self.stopped_by: str | None = None  # a signal's name
         self.counters = Counters()
         self.assembler = Assembler(tracker.config, self.counters, tracker.models[0].pixels)
         self.assembler.reader.deliver_to(tracker.inbox)
@@ -83,7 +83,7 @@ class Loop:
         self._report_due_s = 0.0
 
     def run(self) -> None:
-        """Until `running` is cleared, or the helper is gone."""
+        """Until `stopped_by` is set, or the helper is gone."""
         if self.guide:
             self.guide.subscription.connect()
         if self.metrology:
@@ -94,7 +94,7 @@ class Loop:
         # The loop makes no reference cycles, so collections would only be pauses.
         gc.freeze()
         gc.disable()
-        while self.running and not self.link.closed:
+        while not (self.stopped_by or self.link.closed):
             if self._serve():
                 continue
             self._attend(time.monotonic())
@@ -157,7 +157,10 @@ class Loop:
                 self._stream.write(stroke[4])
             self._stream.post()
         reply = tracker.correction(stroke[0], stroke[4], answer)
-        if len(self.setpoints) == 1:
+        if tracker.config.control.forecast_strokes:  # without a further correction, a line ends where they do
+            for line, forecast_nm in enumerate(tracker.forecasts_nm):
+                self.setpoints[line] = forecast_nm[-1]
+        elif len(self.setpoints) == 1:
             self.setpoints[0] = answer[1]
         else:
             self.setpoints[:] = tracker.exchange.setpoints_nm.data
@@ -213,6 +216,7 @@ class Loop:
                 self.assembler.settle()
             self._report()
             self.notifier.feed(now_s)
+            discard_subscriptions(self.corrections)
             if self.guide and self.guide.problem:
                 self.guide.subscription.revive()
             if self.metrology:

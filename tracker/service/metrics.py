@@ -19,7 +19,7 @@ _CODES = ", ".join(f"{code} {name}" for code, name in enumerate(NAMES))
 # Metric, status key, scale, help.
 _GAUGES = (
     ("state_code", "state", 1, f"The state as a number: {_CODES}"),
-    ("healthy", "healthy", 1, "1 while the loop runs and strokes arrive"),
+    ("healthy", "healthy", 1, "1 while the loop runs, strokes arrive, and all that should reach the disk does"),
     ("camera_silent", "camera_silent", 1, "1 when no frame has come for half a second"),
     ("loop_stalled", "loop_stalled", 1, "1 when the loop has started, and has not been heard for half a second"),
     ("helper_behind", "helper_behind", 1, "1 when the loop runs, and these metrics are over five seconds old"),

@@ -14,13 +14,17 @@ from tracker.files.disk import read_bytes
 from tracker.optics.measured import is_dark
 
 _SETTABLE = ("kind", "gain", "delay_strokes", "limit_nm", "max_step_nm", "forecast_strokes")
+_LIMITS = ("limit_nm", "max_step_nm")
 _FIXED = ("array", "endpoints", "access", "realtime", "service", "feedforward")
 
 
-def with_control(settings: Settings, control: dict[str, Any]) -> Settings:
+def with_control(settings: Settings, control: dict[str, Any], own: Config) -> Settings:
+    """`own` is the configuration in the daemon's file."""
     if not control or not set(control) <= set(_SETTABLE):
         raise InputError(f"set: the keys of control that can be set are {', '.join(_SETTABLE)}")
-    return replace(settings, config=_changed(settings.config, "control", control, "set"))
+    config = _changed(settings.config, "control", control, "set")
+    _refuse_wider(config, own, "set")
+    return replace(settings, config=config)
 
 
 def with_target(settings: Settings, target: dict[str, Any]) -> Settings:
@@ -35,9 +39,13 @@ def with_calibration(settings: Settings, name: str) -> Settings:
     return settings.with_file(section, key, name, data)
 
 
-def with_config(settings: Settings, name: str) -> Settings:
+def read_config(settings: Settings, name: str) -> Settings:
+    return load(settings.path(name), lambda path, most: _read_permitted(settings, path, most))
+
+
+def with_config(settings: Settings, loaded: Settings, own: Config) -> Settings:
     """Keys that need a restart, or that name where files go, must be left out or unchanged."""
-    loaded = load(settings.path(name), lambda path, most: _read_permitted(settings, path, most))
+    name = loaded.origin
     old, new = settings.config, loaded.config
     fixed = [(section, key) for section in _FIXED for key in type(getattr(old, section)).model_fields]
     updates: dict[str, dict[str, Any]] = {}
@@ -46,11 +54,24 @@ def with_config(settings: Settings, name: str) -> Settings:
         if key in part.model_fields_set and getattr(part, key) != value:
             raise InputError(f"{name}: {section}.{key} differs from the running one, and needs a restart")
         updates.setdefault(section, {})[key] = value
+    for key in set(_LIMITS) - new.control.model_fields_set:
+        updates["control"][key] = min(getattr(new.control, key), getattr(own.control, key))
     kept = {section: getattr(new, section).model_copy(update=values) for section, values in updates.items()}
     # A file that names no star says nothing of where the telescopes point.
     config = new.model_copy(update=kept | ({} if "target" in new.model_fields_set else {"target": old.target}))
     validate(Config, config.model_dump(), name)  # the kept keys must fit the new ones
-    return Settings(config, loaded.files, loaded.origin, settings.folder, pointing=settings.pointing)
+    _refuse_wider(config, own, name)
+    elsewhere = {file: str(loaded.path(file)) for file in loaded.files if loaded.path(file) != settings.path(file)}
+    return Settings(config, loaded.files, name, settings.folder, pointing=settings.pointing, elsewhere=elsewhere)
+
+
+def _refuse_wider(config: Config, own: Config, where: str) -> None:
+    for key in _LIMITS:
+        if getattr(config.control, key) > (most := getattr(own.control, key)):
+            raise InputError(
+                f"{where}: control.{key} may be at most {most:.12g}, as in the daemon's own configuration. "
+                "A command can only narrow a limit: to widen it, edit that file"
+            )
 
 
 def _changed(config: Config, section: str, values: dict[str, Any], where: str) -> Config:

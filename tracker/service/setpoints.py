@@ -62,12 +62,8 @@ def write_answer(outlet: Outlet, machine: Machine, exchange: Exchange, t_ns: int
 
 def blank_outlet(tracker: Tracker) -> Outlet:
     """One that nobody reads."""
-    layout = Layout(_shape(tracker), "<f8", 0, CURRENT, CURRENT.pixels, len(keywords(_names(tracker))), 1, 0)
+    layout = Layout(_shape(tracker), "<f8", 0, CURRENT, CURRENT.pixels, len(keywords(tracker.config.line_names)), 1, 0)
     return Outlet(np.zeros(layout.file_bytes, np.uint8), layout)
-
-
-def _names(tracker: Tracker) -> list[str]:
-    return [tracker.config.telescope_names[t] for t in tracker.config.moving_telescopes]
 
 
 def _shape(tracker: Tracker) -> tuple[int, int]:
@@ -88,7 +84,7 @@ class SetpointStream:
         # A reader that does not wait for the first answer must not be sent to 0.
         held = np.tile([line.servo.setpoint_nm for line in tracker.lines], shape[0]).tobytes()
         path = stream_path(str(tracker.config.endpoints.setpoints))
-        self._writer = Writer(path, shape, "<f8", 0, keywords(_names(tracker)), held)
+        self._writer = Writer(path, shape, "<f8", 0, keywords(tracker.config.line_names), held)
         self.outlet = handle(Outlet(np.frombuffer(self._writer.bytes, np.uint8), self._writer.layout))
 
     def write(self, t_ns: int) -> None:

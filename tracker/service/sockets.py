@@ -3,12 +3,15 @@
 import fcntl
 import logging
 import os
+import re
 import socket
 import stat
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import zmq
+from zmq.backend import zmq_poll
 from zmq.utils import z85
 
 from tracker.config.settings import Settings
@@ -20,6 +23,7 @@ from tracker.protocol.keys import ClientKeys, read_key
 Socket = zmq.Socket[bytes]
 _SHARED = stat.S_ISGID | stat.S_IWGRP
 _DOMAIN = "fringe"
+_MOST_SUBSCRIPTIONS = 100  # that are discarded at once, so that a flood cannot hold up the loop
 _SUBSCRIPTION_BYTES = 4096  # all that a publisher's peers need to send
 
 
@@ -61,8 +65,20 @@ class Sockets:
             self._refusals.log(logging.WARNING, "refused", text)
         return allowed
 
-    def bind(self, kind: int, endpoint: str, queue: int, most_bytes: int = _SUBSCRIPTION_BYTES) -> Socket:
+    def bind_for_all(self, endpoint: str, queue: int) -> Socket:
+        """A publisher that sends to every peer that is connected. Call `discard_subscriptions` on it now and then.
+
+        After a restart, a subscriber subscribes again only when its program next reads, so a plain publisher would drop
+        the first message. This one applies no subscription, and sends each message to the peers that match none.
+        """
+        return self.bind(zmq.XPUB, endpoint, queue, switches=(zmq.XPUB_MANUAL, zmq.INVERT_MATCHING))
+
+    def bind(
+        self, kind: int, endpoint: str, queue: int, most_bytes: int = _SUBSCRIPTION_BYTES, switches: Sequence[int] = ()
+    ) -> Socket:
         bound = self.context.socket(kind)
+        for switch in switches:
+            bound.set(switch, 1)
         bound.sndhwm = bound.rcvhwm = queue
         bound.maxmsgsize, bound.ipv6 = most_bytes, "[" in endpoint
         for option, value in connections.KEEPALIVE.items():
@@ -92,6 +108,19 @@ class Sockets:
         if self._authenticator:
             self._authenticator.stop()
         self.context.destroy()
+
+
+def discard_subscriptions(publisher: Socket) -> None:
+    for _ in range(_MOST_SUBSCRIPTIONS):
+        if not zmq_poll([(publisher, zmq.POLLIN)], 0):
+            return
+        publisher.recv()
+
+
+def peer_user(part: zmq.Frame) -> int | None:
+    """Who sent a message over `ipc://`, as Linux vouches. ZeroMQ gives it as `HOST:USER:GROUP:PROCESS`."""
+    found = re.search(r":(\d+):\d+:\d+$", str(part.get("Peer-Address")))
+    return int(found[1]) if found else None
 
 
 def connect(subscriber: Socket, endpoint: str) -> None:

@@ -4,6 +4,7 @@ import math
 import threading
 import time
 from collections import Counter, deque
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
@@ -32,7 +33,11 @@ _URGENCY = np.array(URGENCY)
 class Status:
     """One thread updates it, and others read it, under `lock`."""
 
-    def __init__(self, config: Config, pulse: "memoryview[float] | None" = None) -> None:
+    def __init__(
+        self, config: Config, pulse: "memoryview[float] | None" = None, losses: Callable[[], list[str]] = list
+    ) -> None:
+        """`losses` gives a sentence for each thing that is not reaching the disk."""
+        self._losses = losses
         self.lock = threading.RLock()
         self.config, self._pulse = config, pulse or shared_pulse()
         self.counters = Counters()
@@ -118,6 +123,10 @@ class Status:
 
     def problem(self) -> str | None:
         """Why the daemon is not healthy, if it is not."""
+        return "; ".join(filter(None, [self._interruption(), *self._losses()])) or None
+
+    def _interruption(self) -> str | None:
+        """Why there are no live figures."""
         if not self.ready:
             return "starting"
         if self.stalled:
@@ -142,14 +151,14 @@ class Status:
         with self.lock:
             now_s, loop, recent = time.monotonic(), dict(self._loop), list(self._recent)
             counters, problem, silent = asdict(self.counters), self.problem(), self._is_overdue(FRAME)
-            warnings = self.warnings()
+            warnings, interrupted = self.warnings(), self._interruption()
         del loop["obstacle"]
         counters["averages_dropped"] += self.averages_dropped
         nothing, steering = (
             np.zeros((0, len(self.config.pairs)), SAMPLE),
             loop.pop("steering", [False] * len(self.config.pairs)),
         )
-        samples = np.concatenate([nothing, *(part for _, part in recent[1:] if not problem)])
+        samples = np.concatenate([nothing, *(part for _, part in recent[1:] if not interrupted)])
         return {
             "name": self.config.service.name,
             "version": __version__,

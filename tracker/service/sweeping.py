@@ -142,7 +142,7 @@ class _Session:
         with contextlib.suppress(Refused, Silence):
             if self._ordered:
                 status, deadline_s = self._insist(_RETURN_S, action="stop"), time.monotonic() + _RETURN_S
-                while status["sweep_homes_nm"] and status["healthy"] and time.monotonic() < deadline_s:
+                while status["sweep_homes_nm"] and status["stroke_rate_hz"] and time.monotonic() < deadline_s:
                     time.sleep(0.02)
                     status = self._daemon.status()
 

@@ -55,7 +55,7 @@ function showStatus(status, notice) {
   element("baseline").parentElement.hidden = !baselines.length;
   element("state").dataset.state = state;
   element("notice").hidden = !notice;
-  document.querySelector("main").classList.toggle("stale", Boolean(notice));
+  document.querySelector("main").classList.toggle("stale", Boolean(notice) && !status.stroke_rate_hz);
 }
 
 function changeText({ t_ms, telescope = "", previous, state, reason }) {
