@@ -12,6 +12,7 @@ import os
 from collections.abc import Iterable, Iterator
 from copy import copy
 from datetime import UTC, datetime
+from itertools import starmap
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +21,9 @@ import numpy as np
 from tracker.arrays import Array
 from tracker.errors import InputError
 from tracker.recording import rows
+from tracker.recording.averages import Reduced, reduce_recordings
+from tracker.recording.hindsight import Hindsight
 from tracker.recording.located import Located, located_strokes
-from tracker.recording.reduction import Reduced, reduce_recordings
 from tracker.recording.series import ALL_TIME, Series
 from tracker.recording.stored import StoredStrokes
 
@@ -32,7 +34,7 @@ _Time = str | datetime | np.datetime64 | None
 
 
 class Recordings:
-    """One or many `.ftr` files, or folders of them, in the order of time.
+    """One or many `.ftr` files or FITS exports, or folders of `.ftr` files, in the order of time.
 
     Every method takes the strokes from `start` up to `end`, and of the star named `target`; by default, all.
     A time with no zone is UTC.
@@ -49,7 +51,7 @@ class Recordings:
 
     def strokes(self, start: _Time = None, end: _Time = None, target: str | None = None) -> Iterator[Array]:
         """A row for each stroke: when it was, on which star, and where the delay lines were."""
-        return rows.in_pieces(map(rows.stroke_row, self._located(start, end, target)))
+        return rows.in_pieces(starmap(rows.stroke_row, self._named(start, end, target)))
 
     def corrections(self, start: _Time = None, end: _Time = None, target: str | None = None) -> Iterator[Array]:
         """A row for each stroke that was answered."""
@@ -60,21 +62,42 @@ class Recordings:
         """A row for each stroke, with what the camera sent."""
         return rows.in_pieces(map(rows.counts_row, self._located(start, end, target)))
 
-    def averages(self, start: _Time = None, end: _Time = None, target: str | None = None) -> Iterator[Array]:
-        """A row for each window and baseline, as `reduce` gives them."""
-        return rows.in_pieces(row for window in self._windows(start, end, target) for row in rows.average_rows(window))
+    def averages(
+        self, start: _Time = None, end: _Time = None, target: str | None = None, strokes: int | None = None
+    ) -> Iterator[Array]:
+        """A row for each window and baseline. The windows are the daemon's, unless `strokes` gives another length."""
+        windows = self._windows(start, end, target, strokes)
+        return rows.in_pieces(row for window in windows for row in rows.average_rows(window))
 
-    def closures(self, start: _Time = None, end: _Time = None, target: str | None = None) -> Iterator[Array]:
-        """A row for each window and triangle."""
-        return rows.in_pieces(row for window in self._windows(start, end, target) for row in rows.closure_rows(window))
+    def closures(
+        self, start: _Time = None, end: _Time = None, target: str | None = None, strokes: int | None = None
+    ) -> Iterator[Array]:
+        """A row for each window and triangle, likewise."""
+        windows = self._windows(start, end, target, strokes)
+        return rows.in_pieces(row for window in windows for row in rows.closure_rows(window))
 
     def _located(self, start: _Time, end: _Time, target: str | None) -> Iterator[Located]:
-        return located_strokes(self._anew(), True, _span_ns(start, end), target)
+        if target is None:
+            return located_strokes(self._anew(), True, _span_ns(start, end))
+        return (located for located, _ in self._named(start, end, target))
 
-    def _windows(self, start: _Time, end: _Time, target: str | None) -> Iterator[Reduced]:
+    def _named(self, start: _Time, end: _Time, target: str | None) -> Iterator[tuple[Located, str | None]]:
+        """Each stroke with its star's name, which is None between two stars."""
+        series, span_ns = self._anew(), _span_ns(start, end)
+        hindsight = Hindsight(series, span_ns)
+        named = (
+            (located, None if hindsight.is_between_stars(located.ordinal) else located.settings.config.target.name)
+            for located in located_strokes(series, True, span_ns, target)
+        )
+        return ((located, name) for located, name in named if target in (None, name))
+
+    def _windows(self, start: _Time, end: _Time, target: str | None, length: int | None) -> Iterator[Reduced]:
+        if length is not None and not (isinstance(length, int | np.integer) and length >= 1):
+            raise InputError(f"strokes must be a whole number, 1 or more, and not {length!r}")
         strokes = StoredStrokes(self._anew(), None)
         strokes.span_ns, strokes.target = _span_ns(start, end), target
-        return reduce_recordings(strokes)
+        windows = reduce_recordings(strokes, length and int(length))
+        return (window for window in windows if target is None or not window.is_between_stars)
 
     def _anew(self) -> Series:
         """So that two readings can go on side by side."""

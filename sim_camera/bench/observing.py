@@ -17,7 +17,8 @@ from tracker.core.tracker import Tracker
 from tracker.errors import InputError
 from tracker.optics.model import build_models
 from tracker.recording.file import RecordingFile
-from tracker.recording.format import Entry, checksum, header
+from tracker.recording.format import checksum, header
+from tracker.recording.journal import Journal
 
 _SLEW_STROKES = 50  # of darkness, so that each star's fringe must be found anew
 _BATCH_STROKES = 128
@@ -35,6 +36,8 @@ def observe(settings: Settings, scene: Scene, folder: Path, last_s: float, progr
     settings = calibrate_on_lamp(settings, scene, folder)
     pair, starts = Lockstep(Tracker(settings.config, build_models(settings)), testbed), sorted({0, *testbed.slews})
     end = starts[-1] + round(last_s * settings.config.modulation.stroke_hz)
+    journal = Journal(pair.tracker)
+    journal.keep(True)
     for start, stop in pairwise([*starts, end]):
         if slew := testbed.slews.get(start):
             config = settings.config.model_copy(update={"target": slew.target or settings.config.target})
@@ -42,28 +45,30 @@ def observe(settings: Settings, scene: Scene, folder: Path, last_s: float, progr
             pair.tracker.configure(config, None, new_target=True)
             for arm in testbed.arms:
                 arm.block(_SLEW_STROKES)
-        checkpoint = {"type": "checkpoint", **pair.tracker.snapshot()}
-        first = [checkpoint | {"crc32": checksum(checkpoint)}, _stroke(pair)]
+        journal.checkpoint()
+        journal.entries[0]["crc32"] = checksum(journal.entries[0])
+        _step(pair, journal)
         created = datetime.fromtimestamp(testbed.unix_s, UTC).isoformat(timespec="milliseconds")
         with closing(RecordingFile(folder, "night", header(settings.pack()) | {"created": created})) as file:
-            file.write(first)
             while testbed.stroke < stop and not file.failure:
-                file.write([_stroke(pair) for _ in range(min(_BATCH_STROKES, stop - testbed.stroke))])
+                for _ in range(min(_BATCH_STROKES, stop - testbed.stroke)):
+                    _step(pair, journal)
+                file.write(journal.take())
                 progress(testbed.stroke / end)
+            pair.tracker.flush()
+            file.write(journal.take())
         if file.failure:
             raise InputError(f"cannot write {file.path}: {file.failure}")
     return len(starts)
 
 
-def _stroke(pair: Lockstep) -> Entry:
+def _step(pair: Lockstep, journal: Journal) -> None:
     exposure, tracker = pair.testbed.expose(), pair.tracker
     if exposure.lost:
-        return {"type": "partial", "frames": []}
+        return
     t_ns = int(1e9 * pair.testbed.unix_s)
     frame = pack_frame(exposure.stroke, 0, exposure.counts, exposure.delay_line_nm, exposure.feedforward_nm, t_ns)
     correction = tracker.correction(exposure.stroke, t_ns, tracker.answer(pair.stroke_of(exposure)))
     pair.obey(exposure.stroke)
-    tracker.absorb()
+    journal.absorb([frame], correction, {})
     tracker.windows.clear()
-    doubts = tracker.line_doubts()
-    return {"type": "stroke", "frames": [frame], "correction": correction} | ({"doubts": doubts} if any(doubts) else {})

@@ -178,7 +178,9 @@ def test_files_rotate_and_replay_alone_or_together():
         rig.commands.stop_recording()
         counts = [replay(Recording(path)).identical for path in rig.recordings()]
         together = invoke("replay", rig.folder / "recordings")
-        assert [average["strokes"] for average in reduce(StoredStrokes(rig.recordings(), None))] == [1000, 1000, 500]
+        averages = list(reduce(StoredStrokes(rig.recordings(), None)))
+    assert [average["first_stroke"] for average in averages] == [0, 1000, 2000]
+    assert [average["strokes"] for average in averages[1:]] == [1000, 500]
     assert (together.stdout, together.stderr) == ("2500 strokes: 2500 setpoints identical, 0 different\n", "")
     assert len(counts) == 3
     assert sum(counts) == 2500

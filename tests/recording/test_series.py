@@ -44,8 +44,9 @@ def test_parts_in_any_order_and_with_repeats_give_what_the_whole_does(tmp_path):
     for name, source in (("parts", tmp_path), ("whole", RELEASED)):
         for suffix in ("csv", "fits"):
             invoke("export", source, tmp_path / f"{name}.{suffix}")
-    for suffix in ("csv", "fits"):
-        assert (tmp_path / f"parts.{suffix}").read_bytes() == (tmp_path / f"whole.{suffix}").read_bytes()
+    assert (tmp_path / "parts.csv").read_bytes() == (tmp_path / "whole.csv").read_bytes()
+    assert fits.FITSDiff(tmp_path / "parts.fits", tmp_path / "whole.fits", ignore_hdus=["JOURNAL"]).identical
+    assert list(reduce(StoredStrokes(tmp_path / "parts.fits", None))) == list(reduce(StoredStrokes(RELEASED, None)))
     with fits.open(tmp_path / "parts.fits", checksum=True) as hdus, open(tmp_path / "parts.csv") as file:
         assert hdus["STROKES"].data["stroke"].tolist() == [int(row["stroke"]) for row in csv.DictReader(file)]
 

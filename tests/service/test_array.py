@@ -45,7 +45,8 @@ def night(tmp_path_factory):
         with pytest.raises(Silence, match="set telescope"):
             single.newest(0.01)
         rig.commands.stop_recording()
-        eventually(lambda: [*read_state(rig.folder / "state.json", []).values()] == seen["answer"]["setpoints_nm"])
+        resting_nm = [forecast_nm[-1] for forecast_nm in seen["answer"]["forecasts_nm"]]
+        eventually(lambda: [*read_state(rig.folder / "state.json", []).values()] == resting_nm)
         with rig.streaming():  # the SNR is nil while the camera is silent
             seen["metrics"] = (
                 rig.metric("fringe_telescope_tracking", telescope="D"),

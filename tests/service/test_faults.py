@@ -219,7 +219,9 @@ def test_a_warning_reaches_the_status_the_log_the_metrics_and_the_recording():
         rig.commands.stop_recording()
         averages = list(reduce(StoredStrokes(*rig.recordings(), None)))
     assert ["metrology_offset" in average["flags"] for average in averages] == [False, False, True, True]
-    assert [average["line_error_nm"] for average in averages] == pytest.approx([0, 0, 0.6 * 316.4, 316.4], abs=1e-6)
+    left_out = 250 - averages[2]["strokes"]  # while the leap was judged
+    expected_nm = [0, 0, 316.4 * (150 - left_out) / (250 - left_out), 316.4]
+    assert [average["line_error_nm"] for average in averages] == pytest.approx(expected_nm, abs=1e-6)
 
 
 def test_frames_that_are_all_rejected_are_not_a_silent_camera():

@@ -23,7 +23,7 @@ from tracker.sensing.sensor import SEEK, TRACK, VERIFY, WATCH
 
 _USEFUL_SHARE = 0.25  # of a telescope's best SNR: a fainter baseline would add under 6% of its weight
 _BUSY_REVIEW, _IDLE_REVIEW = 64, 1000  # strokes between reviews when nothing is reported: out of lock, and in it
-_SLEW_STROKES = 10_000  # from naming a star, within which the telescopes leave the last one
+SLEW_STROKES = 10_000  # from naming a star, within which the telescopes leave the last one
 _LONGEST_HOLDING = EVENT_STROKES  # after which far less light than the last star's is searched too
 
 
@@ -270,7 +270,7 @@ class Acquisition:
 
     def change_star(self) -> None:
         """A lock stays, since a star is often named once it is held."""
-        self.memory.slew_by = self.now + _SLEW_STROKES if any(line.tracking for line in self.lines) else 0
+        self.memory.slew_by = self.now + SLEW_STROKES if any(line.tracking for line in self.lines) else 0
         for each in self.telescopes:
             each.forget_last_star()
         self.review()

@@ -5,17 +5,6 @@ from dataclasses import dataclass, field
 from tracker.acquisition.symptoms import SYMPTOMS
 
 EVENT_STROKES = 10_000  # for which a single event stays a warning
-# Those that only moving the line can show.
-LINE_FAULTS = (
-    "fringe_ignores_line",
-    "wrong_sign",
-    "line_gain",
-    "metrology_useless",
-    "metrology_scale",
-    "metrology_offset",
-    "metrology_jump",
-    "other_packet",
-)
 
 
 @dataclass

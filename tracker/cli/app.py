@@ -94,6 +94,7 @@ def prepare() -> None:
 
     The work on each stroke is done by small functions, called kernels, which are compiled once for your computer.
     """
+    from tracker.core.recall import Recall
     from tracker.core.tracker import Tracker
     from tracker.errors import InputError
     from tracker.jit.cache import cache_folders, unsaved
@@ -105,6 +106,7 @@ def prepare() -> None:
 
     settings = load(None)
     tracker = Tracker(settings.config, build_models(settings))
+    Recall(settings.config, tracker.models)
     tracker.bind_follow_on()
     Assembler(settings.config, Counters())
     compile_sums()

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from tracker import limits
-from tracker.config.schema import Config
+from tracker.config.schema import Config, Detector, Instrument, Source
 from tracker.config.validation import validate
 from tracker.errors import InputError
 from tracker.files.disk import read_bytes
@@ -43,8 +43,21 @@ class Settings:
         return replace(self, config=config, files=files, elsewhere=elsewhere)
 
     def same_optics(self, other: "Settings") -> bool:
-        sections = ("array", "instrument", "source", "modulation", "detector")
-        return self.files == other.files and all(getattr(self.config, s) == getattr(other.config, s) for s in sections)
+        """A file counts by its content, whatever its name."""
+        return self._optics() == other._optics()
+
+    def _optics(self) -> tuple[dict[str, Any], list[tuple[str, bytes | None]]]:
+        nameless: Any = {
+            "array": True,
+            "instrument": set(Instrument.model_fields) - {"calibration", "throughput"},
+            "modulation": True,
+            "source": set(Source.model_fields) - {"spectrum"},
+            "detector": set(Detector.model_fields) - {"dark", "pixel_map"},
+        }
+        curves = [*self.config.instrument.throughput, self.config.source.spectrum]
+        values = self.config.model_dump(include=nameless)
+        values["curves"] = [curve and curve.model_dump(exclude={"file"}) for curve in curves]
+        return values, [(key, self.files.get(name)) for key, name, _ in _named(self.config)]
 
     def same_pointing(self, other: "Settings") -> bool:
         """The same star counts as a new one when it is named again."""

@@ -6,6 +6,7 @@ from tracker.acquisition.reports import Report, Role
 from tracker.arrays import Array, Floats, Integers
 from tracker.averaging.sums import Averager
 from tracker.control.line import Line
+from tracker.core.cues import CUE
 from tracker.core.samples import SAMPLE, SAMPLES_KEPT
 from tracker.estimation.belief import Belief
 from tracker.estimation.likelihood import Likelihood
@@ -48,6 +49,7 @@ class Exchange(Part):
     setpoints_nm: Floats  # [telescope]
     measured: Floats  # [OPD, SIGMA and SNR, baseline]
     residuals: Floats  # [OPD, SIGMA and SNR, telescope]
+    cues: Array  # [baseline], of dtype CUE
     samples: Array  # [stroke, baseline], of dtype SAMPLE
     sampled: int  # strokes that are filled
 
@@ -56,6 +58,7 @@ class Exchange(Part):
         self.flat_counts, self.states = self.counts.reshape(-1), np.zeros(telescopes, np.int64)
         self.readings_nm, self.feeds_nm, self.setpoints_nm = np.full((3, telescopes), np.nan)
         self.measured, self.residuals = np.zeros((3, baselines)), np.zeros((3, telescopes))
+        self.cues = np.zeros(baselines, CUE)
         self.samples = np.zeros((SAMPLES_KEPT, baselines), SAMPLE)
 
 
@@ -70,6 +73,8 @@ class Machine(Part):
     doubted: bool  # that number is far out of sequence, and the next will show whether it is true
     window_start: int  # the first stroke of the averaging window
     window_end: int  # and its last
+    endless: bool  # no window ends until the caller says so
+    judged: bool  # the caller has put a recording's cues in the exchange, for the averages
     next_review: int  # the count of strokes at which acquisition is due, even with no report
 
     def __init__(

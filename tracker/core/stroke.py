@@ -4,20 +4,18 @@ import math
 
 from tracker.acquisition.reports import LOST, report_displacement, report_lock, report_look, report_measurement
 from tracker.acquisition.states import State
-from tracker.averaging.accumulate import add_stroke, add_to_excerpt
-from tracker.averaging.scatter import add_scatter
 from tracker.control import line as control
 from tracker.control import oversight, steering
 from tracker.control.metrology import is_trusted
-from tracker.core import coupling, updating
-from tracker.core.machine import OPD, SIGMA, SNR, Baseline, Exchange, Machine
+from tracker.core import coupling, measuring, updating
+from tracker.core.cues import HELD, LEFT_OUT, UNHELD
+from tracker.core.machine import OPD, SIGMA, SNR, Exchange, Machine
 from tracker.estimation import belief as believing
 from tracker.estimation.disturbance import is_learned
 from tracker.jit.compiler import entry, kernel, long_entry
 from tracker.jit.linear import copy
 from tracker.protocol.strokes import Strokes
 from tracker.sensing import sensor as sensing
-from tracker.sensing.beams import add_baseline, balance, begin_fit, end_fit
 from tracker.sensing.measurement import may_be_astray
 
 _TRACKING = int(State.TRACKING)
@@ -38,13 +36,9 @@ def answer(
             steering.locate(lines[t], exchange.readings_nm[t], exchange.feeds_nm[t], skipped)
     updating.catch_up(machine, skipped)
     for b in range(len(baselines)):
-        sensor = baselines[b].sensor
-        sensing.read_counts(sensor, exchange.counts, b, full_scale, number % 2 == 1)
-        sensing.expect(sensor, coupling.expected_opd_nm(machine, b), coupling.expected_variance(machine, b))
-    if machine.beams.fitted:
-        _balance_beams(machine)
+        _cue_sensor(machine, exchange, b)
+    measuring.measure(baselines, machine.beams, exchange, number, full_scale)
     for b in range(len(baselines)):
-        sensing.measure(baselines[b].sensor)
         report_measurement(baselines[b].report, baselines[b].sensor, skipped)
     updating.update(machine)
     for t in range(len(lines)):
@@ -62,11 +56,9 @@ def absorb(machine: Machine, exchange: Exchange) -> bool:
     baselines, lines = machine.baselines, machine.lines
     _keep_samples(machine, exchange)
     for b in range(len(baselines)):
-        if not machine.doubted:
-            _average(machine, baselines[b])
-        sensing.learn(baselines[b].sensor, machine.pistons.misplaced[b])
-        if baselines[b].sensor.duty == sensing.WATCH and not machine.doubted:
-            add_scatter(baselines[b].averager.scatter, baselines[b].sensor)
+        if not machine.judged:
+            _cue_window(machine, exchange, b)
+        measuring.accumulate(baselines[b], exchange, b)
     for t in range(len(lines)):
         if lines[t].following and is_trusted(lines[t].metrology):
             coupling.tell_metrology(machine, t)
@@ -135,15 +127,17 @@ def shift_path(machine: Machine, t: int, by_nm: float) -> None:
 
 
 @kernel
-def _balance_beams(machine: Machine) -> None:
-    baselines, beams = machine.baselines, machine.beams
-    begin_fit(beams)
-    for b in range(len(baselines)):
-        add_baseline(beams, b, baselines[b].sensor.phasors, not baselines[b].sensor.freshness.stale)
-    end_fit(beams)
-    for b in range(len(baselines)):
-        sensor = baselines[b].sensor
-        balance(beams, b, baselines[b].first, baselines[b].second, sensor.phasors, sensor.light, sensor.pair)
+def _cue_sensor(machine: Machine, exchange: Exchange, b: int) -> None:
+    sensor, cue = machine.baselines[b].sensor, exchange.cues[b]
+    cue["expected_nm"] = coupling.expected_opd_nm(machine, b)
+    cue["expected_variance"] = coupling.expected_variance(machine, b)
+    cue["reference_nm"] = sensor.phasors.reference_nm
+    cue["visibility"] = sensor.phasors.visibility
+    cue["fresh"] = sensor.phasors.age == 0
+    cue["stale"] = sensor.phasors.stale
+    cue["contrast"] = sensor.presence.contrast
+    cue["duty"] = sensor.duty
+    cue["locked"] = sensor.locked
 
 
 @kernel
@@ -185,34 +179,30 @@ def _keep_samples(machine: Machine, exchange: Exchange) -> None:
         row, baseline, measured = exchange.samples[exchange.sampled, b], machine.baselines[b], exchange.measured
         first, second = machine.lines[baseline.first], machine.lines[baseline.second]
         state = exchange.states[baseline.second]
-        row.state = exchange.states[baseline.first] if state == _TRACKING and not first.fixed else state
-        row.stroke, row.flux_e = machine.stroke, baseline.sensor.phasors.flux
-        row.setpoint_nm = second.servo.setpoint_nm - first.servo.setpoint_nm
-        row.position_nm = control.path_nm(second) - control.path_nm(first)
-        row.opd_nm, row.opd_sigma_nm, row.snr = measured[OPD, b], measured[SIGMA, b], measured[SNR, b]
+        row["state"] = exchange.states[baseline.first] if state == _TRACKING and not first.fixed else state
+        row["stroke"], row["flux_e"] = machine.stroke, baseline.sensor.phasors.flux
+        row["setpoint_nm"] = second.servo.setpoint_nm - first.servo.setpoint_nm
+        row["position_nm"] = control.path_nm(second) - control.path_nm(first)
+        row["opd_nm"], row["opd_sigma_nm"], row["snr"] = measured[OPD, b], measured[SIGMA, b], measured[SNR, b]
     exchange.sampled += 1
 
 
 @kernel
-def _average(machine: Machine, baseline: Baseline) -> None:
+def _cue_window(machine: Machine, exchange: Exchange, b: int) -> None:
+    baseline, cue = machine.baselines[b], exchange.cues[b]
     sensor, first, second = baseline.sensor, machine.lines[baseline.first], machine.lines[baseline.second]
-    baseline.saturated += sensor.phasors.saturated
-    baseline.hits += sensor.phasors.hits
     located = not (_is_unlocated(first) or _is_unlocated(second))
     # A baseline with no fringe of its own is held through the others.
     held = _is_held(first) and _is_held(second) and sensor.sees
-    locked = sensor.duty == sensing.WATCH or (
-        held and located and not (sensor.locked and may_be_astray(sensor.measurement))
-    )
-    position_nm = control.path_nm(second) - control.path_nm(first)
-    variance, moving = (
-        control.path_variance(first) + control.path_variance(second),
-        control.is_moving(first) or control.is_moving(second),
-    )
-    error_nm = control.read_error_nm(second) - (0.0 if first.fixed else control.read_error_nm(first))
-    add_stroke(baseline.averager, sensor, locked, position_nm, variance, error_nm, moving)
-    if not baseline.averager.locked.strokes:
-        add_to_excerpt(baseline.averager, sensor, sensor.locked or (first.settled and second.settled))
+    astray = sensor.locked and may_be_astray(sensor.measurement)
+    usable = sensor.duty == sensing.WATCH or (held and located and not astray)
+    cue["use"] = LEFT_OUT if machine.doubted else HELD if usable else UNHELD
+    cue["position_nm"] = control.path_nm(second) - control.path_nm(first)
+    cue["position_variance"] = control.path_variance(first) + control.path_variance(second)
+    cue["error_nm"] = control.read_error_nm(second) - (0.0 if first.fixed else control.read_error_nm(first))
+    cue["moving"] = control.is_moving(first) or control.is_moving(second)
+    cue["still"] = sensor.locked or (first.settled and second.settled)
+    cue["misplaced"] = machine.pistons.misplaced[b]
 
 
 @kernel

@@ -15,7 +15,6 @@ from tracker.acquisition.baseline import Link
 from tracker.acquisition.reports import Role
 from tracker.acquisition.states import NAMES, State, overall
 from tracker.acquisition.sweep import Plan, Sweep
-from tracker.acquisition.warnings import LINE_FAULTS
 from tracker.arrays import Array, Floats
 from tracker.averaging.sums import Window
 from tracker.config.schema import Config
@@ -24,8 +23,10 @@ from tracker.core import outputs
 from tracker.core import stroke as kernels
 from tracker.core.commands import Commands, most_offset_nm
 from tracker.core.machine import Baseline, Exchange, Machine
+from tracker.core.measuring import take_windows
+from tracker.core.notes import Notes
 from tracker.core.stars import Stars
-from tracker.core.windows import begin_window, end_window, window_goes_on
+from tracker.core.windows import Pauses, begin_window, window_goes_on
 from tracker.errors import InputError
 from tracker.estimation.belief import Belief
 from tracker.estimation.learner import Learner
@@ -64,6 +65,8 @@ class Tracker:
         """There is a model for each baseline, and a start for each delay line."""
         self.config, limit_nm = config, config.control.limit_nm
         self.windows: list[Window] = []  # one for each baseline in turn
+        self.notes: Notes | None = None  # for a recording, if the caller sets it
+        self._pauses = Pauses(config)
         self._weak = weakref.proxy(self)  # for callbacks: a cycle would keep each past pointing's tracker in memory
         self._numbering = Numbering()
         self._pack = msgpack.Packer().pack
@@ -117,7 +120,7 @@ class Tracker:
         self.config = config
         coherence_strokes = config.feedforward.coherence_strokes if self._fed else 0
         for baseline in self.baselines:
-            baseline.sensor.configure(config.search.false_alarm, coherence_strokes, config.is_resolved)
+            baseline.sensor.configure(config, self._fed)
         for telescope in self.telescopes:
             telescope.line.configure(config.control)
             telescope.line.scale.sampled = config.is_metrology_sampled
@@ -148,11 +151,14 @@ class Tracker:
 
     def answer(self, stroke: Stroke, publish: bool = True, result: Result | None = None) -> wire.AnswerFields:
         """Only what the correction needs, as the fields of `Answer`. For a routine stroke, the kernel may have run."""
-        number, counts, self._readings_nm[self._moving], full_scale_adu, _, fed_nm, coming_nm = stroke
+        number, counts, self._readings_nm[self._moving], full_scale_adu, t_ns, fed_nm, coming_nm = stroke
         if counts is not self.inbox:
             self.inbox[...] = counts
         if fed_nm == fed_nm or self._fed:
             self._feed(fed_nm, coming_nm)
+        if self._pauses.precede(t_ns) and not self.machine.endless:
+            self.flush()
+            begin_window(self.machine, self.config, number)
         numbering = self._numbering
         skipped = 0 if number - 1 == numbering.last and numbering.before is None else self._jump(number)
         numbering.last = number
@@ -205,6 +211,8 @@ class Tracker:
         self._act()
         self._stars.review()
         self._note_states()
+        if self.notes:
+            self.notes.note_stars(self.baselines)
         if self.machine.stroke >= self.machine.window_end and not self.machine.doubted:
             self.flush()
 
@@ -274,7 +282,12 @@ class Tracker:
 
     def flush(self) -> None:
         """End the averaging window here."""
-        self.windows += end_window(self.machine, self.config, self.acquisition)
+        if not self.baselines[0].averager.empty:
+            flags = self.acquisition.take_flags(self.config.average.tolerance_nm * self.config.average.strokes)
+            windows = take_windows(self.baselines, self.config, self.machine.window_start, flags)
+            self.windows += windows
+            if self.notes:
+                self.notes.note_window(windows)
         begin_window(self.machine, self.config, self._due)
 
     def status(self) -> dict[str, Any]:
@@ -286,10 +299,6 @@ class Tracker:
     def warnings(self) -> dict[str, str]:
         """Each name, with its detail."""
         return outputs.warnings(self.config, self.acquisition)
-
-    def line_doubts(self) -> list[list[str]]:
-        """For each line, the present window's flags that only a closed loop can see, for a recording to keep."""
-        return [[flag for flag in t.memory.warnings.touched if flag in LINE_FAULTS] for t in self.telescopes]
 
     def doubt(self, flag: str, line: int = 0) -> None:
         self.telescopes[line].memory.warnings.doubt(flag)
@@ -351,6 +360,7 @@ class Tracker:
             self.flush()
         if models:
             self._replace_models(models)
+            self._pauses = Pauses(config)
         self._apply(config)
         if new_target:
             self._stamp()

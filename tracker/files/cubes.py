@@ -30,7 +30,9 @@ SUFFIXES = (
     (".h5", ".hdf5", ".hdf", ".nxs"),
     (".spe", ".sif"),
 )
+JOURNAL = "JOURNAL"  # the extension in which an export keeps all of its recording but the counts
 _PIECE_SAMPLES = 2**19
+_NO_FLAGS = "is an export that lacks the daemon's flags, so a window with none may be wrong: export its recording again"
 Shape = tuple[int, ...]
 
 
@@ -75,6 +77,7 @@ class Cube:
         weakref.finalize(self, self._files.close)  # a folder may hold more files than can be open at once
         self._table: Any = None
         self._hdus: Any = None
+        self.journal: Any = None  # that HDU
         self.notes: list[str] = []
         if (kind := format_of_file(self._plain)) == GZIP:  # once, since each seek in it would start from the top
             self._plain = Path(self._unzip().name)
@@ -112,10 +115,13 @@ class Cube:
             stacks = [
                 Stack(number, hdu.name, tuple(hdu.shape), partial(_section, hdu))
                 for number, hdu in enumerate(hdus)
-                if hdu.is_image and hdu.shape and hdu.name != "CONFIG"
+                if hdu.is_image and hdu.shape and hdu.name not in ("CONFIG", JOURNAL)
             ]
+            if stacks and JOURNAL in hdus and "STROKE0" in hdus[stacks[0].number].header:
+                self.journal = hdus[JOURNAL]
             if stacks and "STROKES" in hdus and "STROKE0" in hdus[stacks[0].number].header:
                 self._table = hdus["STROKES"]
+                self.notes += [f"{self.path} {_NO_FLAGS}"] * (self.journal is None)
         except Exception as error:  # astropy raises many kinds
             raise InputError(f"{self.path} is damaged: {error}") from None
         if not stacks:

@@ -1,11 +1,15 @@
 """One recording's entries, with their frames joined into strokes."""
 
+import struct
 from collections.abc import Iterator
 
 import numpy as np
 
 from tracker import limits
+from tracker.arrays import Array
+from tracker.config.schema import Config
 from tracker.config.settings import Settings
+from tracker.core.cues import CUE, StarFit
 from tracker.errors import InputError
 from tracker.optics.pixels import load_pixel_map
 from tracker.protocol import wire
@@ -15,6 +19,10 @@ from tracker.protocol.frames import BadFrame
 from tracker.protocol.strokes import Stroke
 from tracker.recording.format import Entry
 from tracker.recording.reader import Recording
+
+_NUMBERS = struct.Struct(f"<7d{CUE.itemsize - 56}x")  # the first seven of a cue, which NumPy would take longer to check
+_VARIANCES = slice(1, None, 5)  # among them
+_HUGE = 1e30  # beyond any variance, and far from an overflow
 
 
 def entries_with_strokes(recording: Recording, raw: bool = False) -> Iterator[tuple[Entry, Stroke | None, Settings]]:
@@ -51,6 +59,30 @@ def entries_with_strokes(recording: Recording, raw: bool = False) -> Iterator[tu
                 except (BadFrame, KeyError, TypeError, ValueError) as bad:
                     raise recording.damaged(str(bad)) from None
         yield entry, stroke, settings
+
+
+def star_fit(recording: Recording, entry: Entry, config: Config) -> StarFit:
+    channels = config.instrument.channel_count
+    if len(entry["visibility"]) == 16 * channels and 0 <= entry["baseline"] < len(config.pairs):
+        fit = StarFit(
+            np.frombuffer(entry["visibility"], "<c16"), entry["zero_nm"], entry["slide_nm"], entry["left_out"]
+        )
+        known = all(type(channel) is int and 0 <= channel < channels for channel in fit.left_out)
+        if known and (np.abs([*fit.visibility, fit.zero_nm, fit.slide_nm]) < _HUGE).all() and fit.visibility.all():
+            return fit
+    raise recording.damaged("a star entry is not valid")
+
+
+def stroke_cues(recording: Recording, entry: Entry, config: Config) -> Array | None:
+    """[baseline]. None if an earlier release made the recording."""
+    if (cues := entry.get("cues")) is None:
+        return None
+    if not isinstance(cues, bytes) or len(cues) != CUE.itemsize * len(config.pairs):
+        raise recording.damaged("a stroke's cues are not valid")
+    for numbers in _NUMBERS.iter_unpack(cues):
+        if not (sum(map(abs, numbers)) < _HUGE and min(numbers[_VARIANCES]) >= 0):
+            raise recording.damaged("a stroke's cues are not valid")
+    return np.frombuffer(cues, CUE)
 
 
 def swept_strokes(recording: Recording, shape: tuple[int, ...]) -> Iterator[tuple[Stroke, list[float]]]:

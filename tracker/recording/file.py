@@ -7,7 +7,7 @@ from itertools import count
 from pathlib import Path
 
 from tracker.protocol import wire
-from tracker.recording.format import SUFFIX, Entry, count_strokes, shed
+from tracker.recording.format import SUFFIX, Entry, count_strokes, shed, widened
 
 _ROOM = 4096  # bytes kept free after the last entry, so that a gap can be marked on a full disk
 
@@ -24,6 +24,7 @@ class RecordingFile:
                 break
         self.size = 0  # up to the end of the last entry that is there to stay
         self.failure: str | None = None
+        self._stamps_ns: list[int] = []  # the camera's earliest and latest, since its clock may step back
         self._owed: list[Entry] = []  # marks for what could not be written
         try:
             self._append(wire.pack(header))
@@ -45,7 +46,7 @@ class RecordingFile:
         return count_strokes(entries)
 
     def close(self) -> None:
-        self.write([{"type": "end"}])
+        self.write([{"type": "end", "stamps_ns": self._stamps_ns}])
         with contextlib.suppress(OSError):
             os.close(self._file)
 
@@ -53,6 +54,7 @@ class RecordingFile:
         # Nils prove that there is room. A reader skips them, should the process die just then.
         self._put(data + b"\xc0" * _ROOM)
         self.size += len(data)
+        self._stamps_ns = widened(self._stamps_ns, data)
         os.ftruncate(self._file, self.size)
 
     def _mark(self) -> None:

@@ -7,21 +7,38 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tracker.acquisition.warnings import LINE_FAULTS
-from tracker.arrays import Floats
+from tracker.arrays import Array, Floats
 from tracker.config.schema import Config
 from tracker.config.settings import Settings
+from tracker.core.cues import StarFit
 from tracker.errors import InputError
 from tracker.protocol import wire
 from tracker.protocol.strokes import Stroke
+from tracker.recording.entries import stroke_cues
 from tracker.recording.format import Entry
-from tracker.recording.series import ALL_TIME, Series
+from tracker.recording.series import ALL_TIME, Read, Series
+
+# The flags that a stroke's entry may have as `doubts`, in a recording with no cues.
+_LINE_FAULTS = (
+    "fringe_ignores_line",
+    "wrong_sign",
+    "line_gain",
+    "metrology_useless",
+    "metrology_scale",
+    "metrology_offset",
+    "metrology_jump",
+    "other_packet",
+)
 
 
 class Located(NamedTuple):
     stroke: Stroke  # the recorded setpoints stand in for any metrology that it lacked
+    ordinal: int  # its index among the strokes of the series
     settings: Settings
-    doubts: list[tuple[int, str]]  # each a line and a flag
+    recorded: Settings  # the same, unless others were given
+    cues: Array | None  # [baseline]
+    stars: dict[int, StarFit]
+    doubts: list[tuple[int, str]]  # each a line and a flag, for want of cues
     entry: Entry
     correction: Entry | None
     reading_nm: float | Sequence[float]  # the metrology's own
@@ -32,18 +49,19 @@ def located_strokes(
     series: Series, raw: bool = False, span_ns: range = ALL_TIME, target: str | None = None
 ) -> Iterator[Located]:
     """Each stroke once, in the order of time. Raises InputError at the end if the target was never observed."""
-    lines, targets = None, set[str | None]()
-    for recording, entries, continues in series.stretches(raw, span_ns):
-        if not (lines and continues and lines.array == recording.settings.config.array):
-            lines = _Lines(recording.settings.config)
-        for entry, stroke, settings in entries:
-            if entry["type"] == "checkpoint":
-                lines.start_from(entry)
-            if stroke and entry["type"] == "stroke":
-                located = lines.locate(stroke, settings, entry, recording.correction(entry))
-                targets.add(name := settings.config.target.name)
-                if stroke.t_ns in span_ns and target in (None, name):
-                    yield located
+    lines, targets, count = None, set[str | None](), 0
+    for read in series.entries(raw, span_ns):
+        if read.entry["type"] == "break":
+            lines = None
+            continue
+        lines = lines or _Lines(read.settings.config)
+        if read.entry["type"] == "checkpoint":
+            lines.start_from(read.entry)
+        if read.stroke:
+            located, count = lines.locate(read.stroke, count, read), count + 1
+            targets.add(name := read.settings.config.target.name)
+            if read.stroke.t_ns in span_ns and target in (None, name):
+                yield located
     if target is not None and target not in targets and span_ns is ALL_TIME:
         raise InputError(f"{series.name} has no star {target!r}: its stars are {sorted(filter(None, targets))}")
 
@@ -52,7 +70,7 @@ class _Lines:
     """The setpoints that were in force."""
 
     def __init__(self, config: Config) -> None:
-        self.array, self._last, self._unlocked = config.array, -1, list[tuple[int, str]]()
+        self._last, self._unlocked = -1, list[tuple[int, str]]()
         self._pending: deque[tuple[int, Sequence[float]]] = deque()  # when each set of setpoints comes into force
         self._positions_nm: Sequence[float] = [math.nan] * len(config.moving_telescopes)
 
@@ -62,7 +80,8 @@ class _Lines:
         if valid and math.isnan(self._positions_nm[0]):
             self._positions_nm = saved
 
-    def locate(self, stroke: Stroke, settings: Settings, entry: Entry, correction: Entry | None) -> Located:
+    def locate(self, stroke: Stroke, index: int, read: Read) -> Located:
+        settings, entry, correction = read.settings, read.entry, read.recording.correction(read.entry)
         pending, reading_nm = self._pending, stroke.delay_line_nm
         while pending and (pending[0][0] <= stroke.number or stroke.number < self._last):
             self._positions_nm = pending.popleft()[1]
@@ -81,12 +100,13 @@ class _Lines:
         else:
             located_nm = positions_nm[0] if math.isnan(reading_nm) else reading_nm
         doubts, errors_nm = _doubts(entry, len(positions_nm)) + self._unlocked, np.subtract(reading_nm, positions_nm)
+        stroke, cues = stroke._replace(delay_line_nm=located_nm), stroke_cues(read.recording, entry, settings.config)
         return Located(
-            stroke._replace(delay_line_nm=located_nm), settings, doubts, entry, correction, reading_nm, errors_nm
+            stroke, index, settings, settings, cues, read.stars, doubts, entry, correction, reading_nm, errors_nm
         )
 
 
 def _doubts(entry: Entry, lines: int) -> list[tuple[int, str]]:
     doubts = entry.get("doubts")
     rows = enumerate(doubts[:lines]) if isinstance(doubts, list) else ()
-    return [(line, flag) for line, flags in rows if isinstance(flags, list) for flag in flags if flag in LINE_FAULTS]
+    return [(line, flag) for line, flags in rows if isinstance(flags, list) for flag in flags if flag in _LINE_FAULTS]

@@ -12,7 +12,7 @@ from tracker.config.settings import Settings
 from tracker.errors import InputError
 from tracker.logs import Throttled
 from tracker.recording.file import RecordingFile
-from tracker.recording.format import Entry, checksum, count_strokes, header, shed
+from tracker.recording.format import LOCK_LOSS, Entry, checksum, count_strokes, header, shed
 
 QUEUE_BYTES = 64 * 2**20
 _HISTORY_BYTES = 128 * 2**20  # before a loss of lock
@@ -51,6 +51,7 @@ class Recorder(threading.Thread):
         self._missed = 0  # strokes for which there was no file
         self._unopened = "no file could be made"  # and why
         self._history: deque[tuple[dict[str, Any], list[Entry]]] = deque()  # settings and entries, by checkpoint
+        self._started_ns, self._origin_ns = time.time_ns(), time.monotonic_ns()  # these put its files in order
         self._log = Throttled(burst=5)
         if settings.config.recording.on_start or settings.config.recording.lock_loss_s:
             self.check("start", None)
@@ -132,7 +133,8 @@ class Recorder(threading.Thread):
                 self._name, self._missed = _name_after(entry), 0
                 continue
             if kind == "checkpoint":
-                entry["crc32"] = checksum(entry)
+                uptime_ns = time.monotonic_ns() - self._origin_ns
+                entry |= {"crc32": checksum(entry), "started_ns": self._started_ns, "uptime_ns": uptime_ns}
             self._remember(entry)
             if kind == "configure":
                 self._packed = {key: entry[key] for key in self._packed}
@@ -209,7 +211,7 @@ class Recorder(threading.Thread):
             return
         entries = [entry for _, part in self._history for entry in part]
         try:
-            file = RecordingFile(self._folder, "lock-loss", header(self._history[0][0]))
+            file = RecordingFile(self._folder, LOCK_LOSS, header(self._history[0][0]))
             file.write(entries)
             file.close()
             failure = file.failure

@@ -8,6 +8,7 @@ from tracker.jit.cache import library_versions
 from tracker.optics.model import build_models
 from tracker.protocol import wire
 from tracker.recording.entries import entries_with_strokes
+from tracker.recording.exported import Exported
 from tracker.recording.format import checksum
 from tracker.recording.reader import Recording
 from tracker.recording.series import Entries, Series
@@ -88,6 +89,8 @@ def _other_libraries(checkpoint: dict[str, Any]) -> dict[str, str]:
 
 
 def _restore(tracker: Tracker, checkpoint: dict[str, Any], recording: Recording) -> bool:
+    if isinstance(recording, Exported):  # which keeps no state
+        return False
     try:
         if checksum(checkpoint) == checkpoint["crc32"]:
             return tracker.restore(checkpoint)

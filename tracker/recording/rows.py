@@ -10,8 +10,8 @@ import numpy as np
 
 from tracker.arrays import Array
 from tracker.protocol import wire
+from tracker.recording.averages import Reduced
 from tracker.recording.located import Located
-from tracker.recording.reduction import Reduced
 
 # A type and values. The type of an array's rows can change only where the settings do.
 Row = tuple[np.dtype[Any], tuple[Any, ...]]
@@ -40,11 +40,11 @@ def _row(number: str, stroke: int, t_ns: int, fields: dict[Field, Any]) -> Row:
     return _dtype(number, *fields), (t_ns if t_ns < 2**63 else _NOT_A_TIME, stroke, *fields.values())
 
 
-def stroke_row(located: Located) -> Row:
+def stroke_row(located: Located, target: str | None) -> Row:
     stroke, config = located.stroke, located.settings.config
     lines = (len(config.moving_telescopes),)
     fields: dict[Field, Any] = {
-        ("target", _STAR, ()): config.target.name or "",
+        ("target", _STAR, ()): target or "",
         ("delay_line_nm", "f8", lines): located.reading_nm,
         ("position_nm", "f8", lines): stroke.delay_line_nm,
         ("feedforward_nm", "f8", lines): stroke.feedforward_nm,

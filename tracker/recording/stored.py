@@ -18,7 +18,7 @@ from tracker.protocol.images import UNUSABLE_ADU, ImageSummer
 from tracker.protocol.staging import full_scale
 from tracker.protocol.strokes import Stroke, Strokes
 from tracker.recording.format import SUFFIX
-from tracker.recording.located import located_strokes
+from tracker.recording.located import Located, located_strokes
 from tracker.recording.reader import is_recording
 from tracker.recording.series import ALL_TIME, Series
 
@@ -27,7 +27,17 @@ def _open(paths: Path | Sequence[Path], settings: Settings) -> Series | Cube | C
     files = list_files([paths] if isinstance(paths, Path) else paths, [(SUFFIX,), *cubes.SUFFIXES])
     if any(file.suffix.lower() == SUFFIX or is_recording(split_choice(file)[0]) for file in files):
         return Series(files)
-    return Cube(files[0]) if len(files) == 1 else CubeSeries(files, settings.config.modulation.stroke_hz)
+    if len(files) > 1 and not _is_export(files[0]):
+        return CubeSeries(files, settings.config.modulation.stroke_hz)
+    cube = Cube(files[0])
+    return cube if cube.journal is None else Series([split_choice(file)[0] for file in files])
+
+
+def _is_export(path: Path) -> bool:
+    try:
+        return Cube(path).journal is not None
+    except InputError:  # a series of cubes leaves such a file out, and says why
+        return False
 
 
 def _with_star_of(recorded: Settings, given: Settings) -> Settings:
@@ -48,31 +58,36 @@ class StoredStrokes:
         self.target: str | None = None  # likewise
         self.on_progress: Callable[[float], None] = paths.on_progress if isinstance(paths, Series) else lambda _: None
         self._left_out = 0
-        self.doubts = list[tuple[int, str]]()  # the daemon's at the newest stroke, each a line and a flag
-        self.line_errors_nm = np.zeros(0)  # [line], at the newest stroke
 
     def __iter__(self) -> Iterator[Stroke]:
         """`settings` is kept to those in force for each stroke."""
         if isinstance(self._source, Series):
-            before: Settings | None = None
-            self._source.on_progress = self.on_progress
-            for stroke, recorded, doubts, *_, errors_nm in located_strokes(
-                self._source, True, self.span_ns, self.target
-            ):
-                self.doubts, self.line_errors_nm = doubts, errors_nm
-                if recorded is not before:
-                    before, self.settings = recorded, _with_star_of(recorded, self._given) if self._given else recorded
-                    shape, summer = self._layout()
-                if stroke.counts.shape != shape:
-                    raise self._misfit(stroke.counts.shape, shape)
-                if summer:
-                    counts = summer.sum(stroke.counts, stroke.full_scale_adu)
-                    stroke = stroke._replace(counts=counts, full_scale_adu=UNUSABLE_ADU)
-                yield stroke
+            yield from (located.stroke for located in self.located())
             return
         for piece in self.pieces():
             for row in range(len(piece.numbers)):
                 yield piece.at(row)
+
+    def located(self) -> Iterator[Located]:
+        """A recording's strokes, with any given settings in place of their own."""
+        before: Settings | None = None
+        self.series.on_progress = self.on_progress
+        for located in located_strokes(self.series, True, self.span_ns, self.target):
+            stroke, recorded = located.stroke, located.recorded
+            if recorded is not before:
+                before, self.settings = recorded, _with_star_of(recorded, self._given) if self._given else recorded
+                shape, summer = self._layout()
+            if stroke.counts.shape != shape:
+                raise self._misfit(stroke.counts.shape, shape)
+            if summer:
+                counts = summer.sum(stroke.counts, stroke.full_scale_adu)
+                stroke = stroke._replace(counts=counts, full_scale_adu=UNUSABLE_ADU)
+            yield located._replace(stroke=stroke, settings=self.settings) if summer or self._given else located
+
+    @property
+    def series(self) -> Series:
+        assert isinstance(self._source, Series)
+        return self._source
 
     @property
     def is_cube(self) -> bool:

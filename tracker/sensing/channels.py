@@ -34,6 +34,12 @@ class Channels(Part):
     def __init__(self, channels: int) -> None:
         self.chi_square, self.typical, self.steady = np.zeros((2, channels)), np.ones(2), np.zeros(channels, complex)
 
+    def leave_out(self, bad: list[int], phasors: Phasors) -> None:
+        """They are taken back, like any others, once they have recovered."""
+        self.chi_square[NOISE, bad] = _MOST_A_STROKE
+        phasors.trusted[bad], phasors.stale = 0.0, True
+        self.left_out = int(np.count_nonzero(phasors.camera.usable > phasors.trusted))
+
 
 @kernel
 def note_noise(channels: Channels, phasors: Phasors, light: Light, leftover: Floats, freedom: int) -> None:

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from tracker.arrays import Complexes, Floats
+from tracker.config.schema import Config
 from tracker.estimation import presence as judging
 from tracker.estimation.presence import Presence
 from tracker.jit.compiler import kernel
@@ -98,11 +99,12 @@ class Sensor(Part):
         self.freshness, self.channels = Freshness(*model.camera.exposure.shape), Channels(len(model.camera.k))
         self.ripple, self.star, self.pair = Ripple(len(model.camera.k)), Star(model), Pair(len(model.camera.k))
 
-    def configure(self, false_alarm: float, coherence_strokes: int, resolved: bool) -> None:
-        """`coherence_strokes` is 0 unless something else holds the path."""
+    def configure(self, config: Config, fed: bool) -> None:
+        """`fed` says that something else holds the path."""
+        coherence_strokes, resolved = config.feedforward.coherence_strokes * fed, config.is_resolved
         self.look.longest_block = max(coherence_strokes, _COHERENT_STROKES)
         self.light.faintest_snr = _FAINTEST_SNR * (_COHERENT_STROKES / self.look.longest_block) ** _FAINTNESS_POWER
-        self.matched.threshold = math.log(len(self.matched.scores) / false_alarm)
+        self.matched.threshold = math.log(len(self.matched.scores) / config.search.false_alarm)
         if resolved != self.star.resolved:
             self.forget_visibility()
             self.star.resolved = resolved
@@ -153,6 +155,7 @@ class Sensor(Part):
         star, phasors, turns = self.star, self.phasors, visibility / np.abs(visibility)
         contrast, change = star.contrast(phasors), phasors.turns / turns * np.exp(-1j * phasors.camera.k * zero_nm)
         star.take(visibility, change, slide_nm, slide_sigma_nm)
+        star.zero_nm += zero_nm
         self.channels.steady[:] *= change
         phasors.relative_visibility[:] = phasors.camera.visibility * np.abs(visibility)
         ratio = max(star.contrast(phasors) / contrast, _LEAST_SHARE) if contrast > 0 else 1.0

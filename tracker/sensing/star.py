@@ -33,6 +33,7 @@ class Star(Part):
     changed: bool  # a new fit is due
     # The last fit.
     visibility: Complexes  # [channel], over a point source's, with an rms of 1
+    zero_nm: float  # by how much all the fits so far have raised the OPDs
     slide_nm: float
     slide_sigma_nm: float
     tentative: bool  # it is of a fringe that has not been tracked

@@ -20,6 +20,7 @@ from tracker.protocol.counters import Counters
 from tracker.protocol.frames import BadFrame, furthest_metrology_nm
 from tracker.protocol.strokes import Stroke
 from tracker.recording.format import Entry, shed
+from tracker.recording.journal import Journal
 from tracker.service.express import Express
 from tracker.service.guide import Guide
 from tracker.service.link import Batch, Link
@@ -73,10 +74,10 @@ class Loop:
         self.assembler.reader.deliver_to(tracker.inbox)
         self._latencies_s: list[float] = []
         self._complaints: dict[str, str] = {}
-        self._journal: list[Entry] = []
+        self._journal = Journal(tracker)
+        self._journal.keep(tracker.config.recording.lock_loss_s > 0)
         self._added: Entry = {}  # to the last stroke, by the metrology and the guide
         self._recording = False
-        self._journaling = tracker.config.recording.lock_loss_s > 0
         self._since_checkpoint = _CHECKPOINT_STROKES
         self._unreported = 0
         self._stroke_s = self._frame_s = -math.inf  # when the last of each arrived
@@ -191,13 +192,9 @@ class Loop:
         return stroke
 
     def _absorb(self, frames: list[bytes], reply: bytes | None) -> None:
-        self.tracker.absorb()
+        self._journal.absorb(frames, reply, self._added)
         self._unreported += 1
-        if self._journaling:
-            self._journal.append({"type": "stroke", "frames": frames, "correction": reply, **self._added})
-            if any(doubts := self.tracker.line_doubts()):
-                self._journal[-1]["doubts"] = doubts
-            self._since_checkpoint += 1
+        self._since_checkpoint += 1
 
     def _attend(self, now_s: float) -> None:
         """Between two strokes: report to the helper, and carry out its requests."""
@@ -249,10 +246,11 @@ class Loop:
             if self._stream:
                 self._stream.attend()
         else:
+            self.tracker.flush()  # so that a recording holds whole windows
             self._recording = kind == "start"
-        was_journaling = self._journaling
-        self._journaling = self._recording or self.tracker.config.recording.lock_loss_s > 0
-        self._journal.append(entry)
+        was_journaling = self._journal.is_kept
+        self._journal.keep(self._recording or self.tracker.config.recording.lock_loss_s > 0)
+        self._journal.add(entry)
         if kind == "start" or not was_journaling:
             self._since_checkpoint = _CHECKPOINT_STROKES
 
@@ -260,10 +258,10 @@ class Loop:
         tracker, counters = self.tracker, self.counters
         self._pulse[FRAME], self._pulse[STROKE], self._pulse[REPORT] = self._frame_s, self._stroke_s, time.monotonic()
         samples, group_delays = tracker.take_samples(), tracker.take_group_delays()
-        if self._journaling:
-            self._journal += [{"type": "partial", "frames": frames} for frames in self.assembler.abandoned]
+        if self._journal.is_kept:
+            self._journal.entries += [{"type": "partial", "frames": frames} for frames in self.assembler.abandoned]
             if self._since_checkpoint >= _CHECKPOINT_STROKES:
-                self._journal.append({"type": "checkpoint", **tracker.snapshot()})
+                self._journal.checkpoint()
                 self._since_checkpoint = 0
         self.assembler.abandoned.clear()
         status = tracker.status()
@@ -281,7 +279,7 @@ class Loop:
             status["warnings"]["metrology_lost"] = problem
         if self.link.backlog_bytes > _MOST_BACKLOG_BYTES:  # the helper is stuck: keep only what is small
             counters.averages_dropped += len(tracker.windows)
-            self._journal = shed(self._journal, "the helper process fell behind")
+            self._journal.entries = shed(self._journal.take(), "the helper process fell behind")
             del tracker.acquisition.changes[:-1000]
         else:
             self.link.send(
@@ -294,8 +292,8 @@ class Loop:
                     tracker.windows,
                     [change[:] for change in tracker.take_changes()],
                     self._complaints,
-                    self._journal,
+                    self._journal.take(),
                 )
             )
-            self._complaints, self._journal = {}, []
+            self._complaints = {}
         self._latencies_s, tracker.windows, self._unreported = [], [], 0

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tracker.arrays import Flags, Floats
-from tracker.recording.reduction import Reduced
+from tracker.recording.averages import Reduced
 
 _FIT_ROUNDS = 3
 _MOST_WINDOWS = 5000  # in one mean, which holds them all in memory

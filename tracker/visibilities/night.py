@@ -11,10 +11,11 @@ import numpy as np
 from tracker.arrays import Floats
 from tracker.config.schema import Config, Target
 from tracker.config.settings import Settings
+from tracker.core.windows import DATES_NS
 from tracker.errors import InputError
 from tracker.files.folders import few
-from tracker.recording.reduction import Reduced, reduce_recordings
-from tracker.recording.series import DATES_NS, Series
+from tracker.recording.averages import Reduced, reduce_recordings
+from tracker.recording.series import Series
 from tracker.recording.stored import StoredStrokes
 from tracker.visibilities.epochs import Epoch, epoch_of
 from tracker.visibilities.sky import Sky, View, lacks, missing_keys, moment
@@ -41,9 +42,13 @@ class Night:
         self.setups, self._optics, self._targets = list[Setup](), list[Any](), list[Target]()
         self._windows, clocks = Counter[int](), _check_clocks(series)
         settings, setup, target, pointed = None, 0, 0, False
+        between = 0
         for window in reduce_recordings(StoredStrokes(series, None)):
             if window.t_ns not in DATES_NS:
                 raise _undated(series.path, window.messages[0]["first_stroke"], window.t_ns)
+            if window.is_between_stars:
+                between += 1
+                continue
             if window.settings is not settings:
                 settings, setup = window.settings, self._setup_of(window, str(series.path))
                 target, pointed = _index(self._targets, settings.config.target), pointed or settings.pointing > 0
@@ -59,6 +64,10 @@ class Night:
         if nameless := sum(count for target, count in self._windows.items() if self._star_of[target] is None):
             notes.append(
                 f"left out {nameless} windows whose star has no name or place: give it as [target] in --config"
+            )
+        if between:
+            notes.append(
+                f"left out {between} windows between a star's naming and its slew, which may be of either star"
             )
         self.notes = series.notes() + clocks + notes
 
