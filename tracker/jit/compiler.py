@@ -4,11 +4,13 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 from tracker.jit import internals
 from tracker.jit.cache import KernelCache
 from tracker.jit.handles import handle
 from tracker.jit.parts import Part
+from tracker.jit.plain import as_plain_python
 from tracker.jit.worker import compile_here, compiling_elsewhere
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -21,16 +23,19 @@ _BOUND: dict[Any, Any] = {}  # by entry and the arguments' Python types
 
 def kernel(function: Function) -> Function:
     """A kernel that only kernels call."""
+    if numba.config.DISABLE_JIT:
+        return cast(Function, as_plain_python(function))
     options = _OPTIONS | internals.CALLED_BY_KERNELS
     return cast(Function, numba.njit(function, pipeline_class=internals.KernelCompiler, **options))
 
 
 def entry(function: Function, nogil: bool = False) -> Function:
     """A kernel that Python calls. It is cached on disk, with all that it calls."""
+    if numba.config.DISABLE_JIT:
+        return cast(Function, np.errstate(all="ignore")(as_plain_python(function)))
     options = _OPTIONS | internals.CALLED_BY_PYTHON
     compiled = numba.njit(function, nogil=nogil, pipeline_class=internals.EntryCompiler, **options)
-    if not numba.config.DISABLE_JIT:
-        internals.use_cache(compiled, KernelCache(function))
+    internals.use_cache(compiled, KernelCache(function))
     return cast(Function, compiled)
 
 
