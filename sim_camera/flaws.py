@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sim_camera.seeds import seeded
+from sim_camera.seeds import as_built
 from tracker.arrays import Floats
 from tracker.config.schema import Config, Section, key
 from tracker.config.settings import Settings
@@ -30,7 +30,7 @@ class Flaws(Section):
 
     def first_shares(self, baselines: int, bins: int) -> Floats:
         """[baseline, bin, 1]. The second beam has the rest."""
-        scatter = seeded(1).normal(0, self.share_scatter, (baselines, bins, 1))
+        scatter = as_built(1).normal(0, self.share_scatter, (baselines, bins, 1))
         return np.asarray(0.5 + scatter.clip(-_MOST_SHARE_ERROR, _MOST_SHARE_ERROR))
 
     def as_built(self, settings: Settings) -> Settings:

@@ -4,7 +4,7 @@ import numpy as np
 
 from sim_camera.ccd import Ccd
 from sim_camera.scene import Image, Scene
-from sim_camera.seeds import seeded
+from sim_camera.seeds import as_built
 from tracker.arrays import Array, Floats, Integers
 from tracker.config.settings import Settings
 from tracker.errors import InputError
@@ -17,7 +17,7 @@ class Imager:
     def __init__(self, settings: Settings, scene: Scene, rng: np.random.Generator) -> None:
         config, image = settings.config, scene.image
         self._rows, samples, channels = config.image_rows, config.sample_count, config.shape[-1]
-        flaws = seeded(0)  # the same camera in each run
+        flaws = as_built(0)  # the same camera in each run
         if image:
             index, profile = _spectra(image, samples // channels, channels, settings.origin)
         else:

@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from sim_camera.flaws import Flaws
-from sim_camera.seeds import seeded
+from sim_camera.seeds import as_built
 from tracker.arrays import Complexes, Floats
 from tracker.config.settings import Settings
 from tracker.errors import InputError
@@ -66,7 +66,7 @@ class Light:
         factorials = np.array([float(math.factorial(order)) for order in range(_TERMS)])
         self._derivatives = (1j * self._k[:, None, :] * self._spacing_nm) ** self._orders[:, None] / factorials[:, None]
         self._throughput = self.exposure[:, None] * np.exp(
-            seeded(0).normal(0, flaws.throughput_scatter, (bins, len(self.share)))
+            as_built(0).normal(0, flaws.throughput_scatter, (bins, len(self.share)))
         )
         self._level = self._throughput * self.share
         self._series = lru_cache(128)(self._expand)

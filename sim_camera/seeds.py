@@ -19,3 +19,8 @@ def shifted(seed: int) -> int:
 def seeded(seed: int, *more: int) -> np.random.Generator:
     """Further numbers give further streams for the same seed."""
     return np.random.default_rng([shifted(seed), *more])  # noqa: TID251
+
+
+def as_built(seed: int) -> np.random.Generator:
+    """For an instrument's own flaws, which no shift may change: a stored calibration describes them."""
+    return np.random.default_rng(seed)  # noqa: TID251

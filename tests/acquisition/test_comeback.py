@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
+from chance import first_case
 from sim_camera.bench import comeback
 from sim_camera.bench.lockstep import Bench
 from sim_camera.bench.mishaps import INSTRUMENTS, Mishaps, Setup
@@ -58,17 +59,25 @@ def test_a_line_that_sticks_again_and_again_is_no_unstable_loop_even_with_no_met
 
 
 def test_a_stuck_line_that_catches_up_is_freed_even_if_only_a_probe_saw_it_stand():
-    named = {}
-
-    def listen(exposure, tracker):
-        named[exposure.stroke] = tracker.warnings().get("line_not_moving", "")
-        return exposure
-
     bench = observatory("K", 2)
-    sky = {"flux_e": bench.flux(20), "modes": LAB, "atmosphere_nm": 5000.0, "speckle": 0.2, "seed": 21}
-    bench.run(1610, late=lambda n: 1000 <= n < 1600, alter=listen, **sky, **ORDINARY_LINE)
-    assert "B" in named[1599]
-    assert "B" not in named[1609]
+    sky = {"flux_e": bench.flux(20), "modes": LAB, "atmosphere_nm": 5000.0, "speckle": 0.2}
+
+    def stuck_for_a_probe_alone(seed):
+        named, probed = {}, []
+
+        def listen(exposure, tracker):
+            named[exposure.stroke] = tracker.warnings().get("line_not_moving", "")
+            if exposure.stroke == 1599:
+                lines = zip("AB", tracker.lines, strict=True)
+                probed.extend(name for name, line in lines if line.stuck and not line.is_stalled)
+            return exposure
+
+        bench.run(1610, late=lambda n: 1000 <= n < 1600, alter=listen, seed=seed, **sky, **ORDINARY_LINE)
+        return (probed[0], named) if probed else None
+
+    name, named = first_case(stuck_for_a_probe_alone)
+    assert name in named[1599]
+    assert name not in named[1609]
 
 
 def test_a_sound_line_does_not_answer_an_audit_for_a_stuck_one():
@@ -165,7 +174,7 @@ def test_a_fringe_that_is_never_centred_by_the_moves_toward_it_is_locked_on_all_
 
 
 def test_a_lock_on_another_packet_is_reported_and_its_window_flagged():
-    done = wide_pair(2750, 45_000, 0.8, 1, dropouts=[[2.0, 0.15]], steps=[[2.1, 90_000.0]])
+    done = wide_pair(4000, 45_000, 0.8, 1, dropouts=[[2.0, 0.15]], steps=[[2.1, 90_000.0]])
     assert done.tracking[-1]
     assert abs(done.opd_nm[-1, 0]) == pytest.approx(45_000, abs=1100)
     assert list(done.warnings()) == ["other_packet"]

@@ -30,12 +30,16 @@ def laser_in_channel_2(scan):
         ({"true_step_nm": 150.0}, "over a quarter of the shortest wavelength"),
         ({"alter": lambda scan: scan[:, ::-1]}, "run against the configured order"),
         ({"told_step_nm": -50.0}, "wrong sign"),
-        ({"told_step_nm": 52.5}, "--step-nm should be 50"),
         ({"alter": laser_in_channel_2}, "channels [2] show no packet"),
     ],
 )
 def test_a_bad_scan_is_named(bench, scan, words):
     assert words in scan_doubts(bench(4), **scan)
+
+
+def test_a_wrong_step_is_put_right(bench):
+    advised_nm = scan_doubts(bench(4), told_step_nm=52.5).partition("--step-nm should be ")[2]
+    assert float(advised_nm) == pytest.approx(50, abs=0.05)
 
 
 @pytest.mark.parametrize("step_nm", [50.0, -100.0])

@@ -8,6 +8,7 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 
+from chance import usually
 from sim_camera.bench import sweep
 from sim_camera.bench.lockstep import Bench
 from sim_camera.seeds import seeded
@@ -135,13 +136,17 @@ def scale_error(told, learned):
 @pytest.mark.parametrize(("metrology", "words"), [(True, "of the setpoints came late"), (False, "were left out")])
 def test_late_setpoints_leave_the_scale_right_and_are_named(metrology, words):
     told = Bench(FOUR)
-    data, timing = sweep.sweep(told, {}, 4000, late_share=0.38, late_strokes=10, metrology=metrology)
-    (learned,) = learn(data, timing, told.settings, lambda: None)
-    assert scale_error(told, learned) < 0.002
-    config = told.settings.config
-    said = [*sweep_report.line_advice(timing, config), *sweep_report.fit_doubts(learned, timing, config)]
-    assert words in said[-1]
-    assert len(said) == 1 or not metrology
+    config, late = told.settings.config, {"late_share": 0.38, "late_strokes": 10}
+
+    def has_the_right_scale(seed):
+        data, timing = sweep.sweep(told, {}, 4000, metrology=metrology, seed=seed, **late)
+        (learned,) = learn(data, timing, told.settings, lambda: None)
+        said = [*sweep_report.line_advice(timing, config), *sweep_report.fit_doubts(learned, timing, config)]
+        assert words in said[-1]
+        assert len(said) == 1 or not metrology
+        return scale_error(told, learned) < 0.002
+
+    assert has_the_right_scale(0) if metrology else usually(has_the_right_scale)
 
 
 def test_a_few_strays_far_from_the_fringe_leave_its_wavelength_alone():

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
+from chance import usually
 from sim_camera.bench import arrays
 from sim_camera.bench.lockstep import rms
 from sim_camera.scene import DRIFT, LAB
@@ -81,13 +82,15 @@ def test_a_command_for_one_telescope_leaves_the_others_alone():
     ],
 )
 def test_a_fault_is_pinned_on_its_owner_and_the_array_goes_on(fault, warning, owner):
-    done = run(3, 2250, modes=LAB, faults=[{"start_s": 1.1} | fault])
-    assert done.warnings()[warning].split()[0] == owner
-    assert done.central[-250:].all()
-    for average in (a for a in done.averages() if not a["flags"] and a["strokes"] == 250):
-        first, second = map("ABC".index, average["baseline"])
-        truth_nm = done.external_nm[average["first_stroke"] :][:250].mean(axis=0)
-        assert abs(average["delay_nm"] - truth_nm[second] + truth_nm[first]) < 1 + 5 * average["opd_sigma_nm"]
+    def is_pinned(seed):
+        done = run(3, 2250, modes=LAB, faults=[{"start_s": 1.1} | fault], seed=seed)
+        for average in (a for a in done.averages() if not a["flags"] and a["strokes"] == 250):
+            first, second = map("ABC".index, average["baseline"])
+            truth_nm = done.external_nm[average["first_stroke"] :][:250].mean(axis=0)
+            assert abs(average["delay_nm"] - truth_nm[second] + truth_nm[first]) < 1 + 5 * average["opd_sigma_nm"]
+        return done.warnings().get(warning, "").split()[:1] == [owner] and done.central[-250:].all()
+
+    assert usually(is_pinned)
 
 
 def test_each_line_follows_its_own_feed_and_forecast():

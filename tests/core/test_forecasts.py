@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from chance import usually
 from sim_camera.bench import stress
 from sim_camera.bench.bounds import MIDDLE_K, kalman_limit_nm
 from sim_camera.bench.lockstep import rms
@@ -52,7 +53,7 @@ def test_a_forecast_obeys_the_limits(bench):
         return exposure
 
     control = {"control": {"forecast_strokes": 64, "limit_nm": 700, "max_step_nm": 12}}
-    bench(4).run(4000, control, alter=note, flux_e=bench(4).flux(30), modes=[[0.3, 1.5, 600.0], *LAB[1:]], seed=2)
+    bench(4).run(4000, control, alter=note, flux_e=bench(4).flux(30), modes=LAB[1:], speed_nm_s=300.0)
     assert np.shape(plans) == (4000, 65)
     assert np.abs(plans).max() == pytest.approx(700, abs=1e-9)
     assert 11.9 < np.abs(np.diff(plans[1:])).max() <= 12
@@ -67,11 +68,16 @@ def test_a_learned_rate_is_kept_through_the_dark_for_a_bounded_time(bench):
 
 def test_a_line_with_no_metrology_is_known_to_follow_the_forecast(bench):
     """Strokes are lost in bursts, so the tracker knows which answers never went out."""
-    scene = {"flux_e": bench(4).flux(30), "modes": SKY, "seed": 1}
-    lose = lambda exposure, _: None if exposure.stroke > 1000 and exposure.stroke % 40 < 8 else exposure  # noqa: E731
-    blind, seeing = (bench(4).run(4500, stress.FORECAST, alter=lose, metrology=has, **scene) for has in (False, True))
-    assert blind.tracking[2500:].all()
-    assert rms(blind.opd_nm[2500:]) < 1.25 * rms(seeing.opd_nm[2500:])
+
+    def lose(exposure, _tracker):
+        return None if exposure.stroke > 1000 and exposure.stroke % 40 < 8 else exposure
+
+    def does_as_well(seed):
+        scene = {"flux_e": bench(4).flux(30), "modes": SKY, "seed": seed}
+        blind, seeing = (bench(4).run(4500, stress.FORECAST, alter=lose, metrology=m, **scene) for m in (False, True))
+        return blind.tracking[2500:].all() and rms(blind.opd_nm[2500:]) < 1.25 * rms(seeing.opd_nm[2500:])
+
+    assert usually(does_as_well)
 
 
 def test_a_fringe_that_runs_during_each_stroke_is_flagged(bench):

@@ -21,7 +21,8 @@ def test_a_corrupt_number_costs_neither_the_lock_nor_the_window(bench, at, bit):
 
 
 def test_after_a_true_gap_the_first_stroke_is_not_taken_for_tracking_or_averaged(bench):
-    done = run(bench, faults=[{"kind": "lost_frames", "start_s": 0.6, "seconds": 0.2}], steps=[[0.7, 900.0]])
+    lost = {"kind": "lost_frames", "start_s": 0.6, "seconds": 0.2}
+    done = run(bench, faults=[lost], steps=[[0.7, 900.0]], modes=LAB[1:])  # a drift could make it a whole fringe
     cut, after = done.averages()[2], done.tracker.status()
     assert not done.tracking[800]
     assert (cut["first_stroke"], cut["strokes"]) == (500, 100)

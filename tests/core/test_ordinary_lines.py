@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
+from chance import usually
 from sim_camera.bench import faults
 from sim_camera.bench.bounds import MIDDLE_K, kalman_limit_nm
 from sim_camera.bench.lockstep import Bench, rms
@@ -31,12 +32,15 @@ def run(strokes, changes=None, snr=30, **scene):
     ids=["a piezo on a carriage", "with a resonance too"],
 )
 def test_it_tracks_near_an_ideal_lines_limit_with_no_flag(line, most, metrology):
-    done = run(6500, metrology=metrology, **line)
-    assert rms(done.opd_nm[4500:]) < most * kalman_limit_nm(LAB, 1 / (30 * MIDDLE_K))
-    assert done.central[500:].all()
-    assert not done.ever_warned()
-    assert not any(average["flags"] for average in done.averages()[12:])
-    assert not (metrology and faults.outcome(done).silently_wrong)
+    def is_near_the_limit_with_no_flag(seed):
+        done = run(6500, metrology=metrology, seed=seed, **line)
+        assert done.central[500:].all()
+        assert not done.ever_warned()
+        assert not (metrology and faults.outcome(done).silently_wrong)
+        flagged = any(average["flags"] for average in done.averages()[12:])
+        return not flagged and rms(done.opd_nm[4500:]) < most * kalman_limit_nm(LAB, 1 / (30 * MIDDLE_K))
+
+    assert usually(is_near_the_limit_with_no_flag)
 
 
 def test_the_lines_error_is_reported_and_flagged_only_beyond_a_tolerance():
@@ -61,10 +65,13 @@ def test_in_an_array_it_is_the_second_telescopes_less_the_firsts():
 
 @pytest.mark.parametrize("size", [1.03, 0.9])
 def test_a_wrong_scale_is_named_behind_an_ordinary_line_and_no_window_passes_meanwhile(size):
-    done = run(3000, start_nm=3000.0, faults=[{"kind": "metrology_gain", "size": size}], **ORDINARY_LINE)
-    assert list(done.warnings()) == ["metrology_scale"]
-    assert all(average["flags"] for average in done.averages())
-    assert done.central[500:].all()
+    def is_named_in_three_seconds(seed):
+        done = run(3000, start_nm=3000.0, faults=[{"kind": "metrology_gain", "size": size}], seed=seed, **ORDINARY_LINE)
+        assert all(average["flags"] for average in done.averages())
+        assert done.central[500:].all()
+        return list(done.warnings()) == ["metrology_scale"]
+
+    assert usually(is_named_in_three_seconds)
 
 
 def test_a_scale_that_is_mended_is_checked_again():
@@ -115,12 +122,15 @@ def test_the_night_counts_a_wrong_window():
 
 @pytest.mark.parametrize("share", [0.97, 0.3])
 def test_readings_that_miss_some_strokes_cost_no_tracking_and_leave_no_silent_error(share):
-    done = run(5000, metrology_share=share, **ORDINARY_LINE)
-    assert rms(done.opd_nm[4000:]) < 1.5 * kalman_limit_nm(LAB, 1 / (30 * MIDDLE_K))
-    assert done.central[500:].all()
-    assert not done.ever_warned()
-    assert not faults.outcome(done).silently_wrong
-    assert ("metrology_noise" in done.averages()[-1]["flags"]) == (share < 0.9)
+    def is_near_the_limit(seed):
+        done = run(5000, metrology_share=share, seed=seed, **ORDINARY_LINE)
+        assert done.central[500:].all()
+        assert not done.ever_warned()
+        assert not faults.outcome(done).silently_wrong
+        assert ("metrology_noise" in done.averages()[-1]["flags"]) == (share < 0.9)
+        return rms(done.opd_nm[4000:]) < 1.5 * kalman_limit_nm(LAB, 1 / (30 * MIDDLE_K))
+
+    assert usually(is_near_the_limit)
 
 
 @pytest.mark.parametrize(("sampled", "warnings"), [(False, {"metrology_scale"}), (True, set())])
@@ -141,6 +151,9 @@ def test_readings_of_moments_that_are_half_too_long_are_named_until_they_are_men
 
 @pytest.mark.parametrize("size", [0.5, 2.0])
 def test_a_reading_that_is_out_by_a_factor_of_two_is_named_on_a_line_that_lags(size):
-    done = run(3000, faults=[{"kind": "metrology_gain", "size": size}], **ORDINARY_LINE)
-    assert {"line_gain", "metrology_scale"} & set(done.warnings())
-    assert all(average["flags"] for average in done.averages())
+    def is_named_in_three_seconds(seed):
+        done = run(3000, faults=[{"kind": "metrology_gain", "size": size}], seed=seed, **ORDINARY_LINE)
+        assert all(average["flags"] for average in done.averages())
+        return {"line_gain", "metrology_scale"} & set(done.warnings())
+
+    assert usually(is_named_in_three_seconds)

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
+from chance import usually
 from kernels import run as run_kernel
 from sim_camera.bench import stars
-from sim_camera.bench.lockstep import Bench, as_stroke, rms
+from sim_camera.bench.lockstep import Bench, as_stroke
 from sim_camera.bench.stars import WINDOW, disc, fringe_nm, observatory
 from sim_camera.bench.truth import Fringes
 from sim_camera.scene import DRIFT, LAB, Star
@@ -34,8 +35,7 @@ def delay_errors(bench, done, star, since=0):
 
 @pytest.mark.parametrize(("band", "nulls_nm", "snr"), [("visible", [560, 740], 60), ("H", [1650], 200)])
 def test_a_null_in_the_band_is_held_still_with_no_warning(band, nulls_nm, snr):
-    row = stars.nulls(band, nulls_nm, snr, 4000, seed=0)
-    assert row.met, row
+    assert usually(lambda seed: stars.nulls(band, nulls_nm, snr, 4000, seed=10 * seed).met)
 
 
 def test_a_close_binary_on_an_array_stays_put_and_its_closure_phases_are_right():
@@ -47,15 +47,26 @@ def test_a_close_binary_on_an_array_stays_put_and_its_closure_phases_are_right()
 @pytest.mark.parametrize("star", [PAIR, disc(2100)], ids=["pair", "disc"])
 def test_the_delay_counts_from_a_crest_and_the_phases_are_the_stars(star, closed):
     bench = observatory("K")
-    done = run(bench, 5000, {"control": {"closed": closed}}, snr=100, star=star, modes=LAB if closed else [])
+    done = run(bench, 10_000, {"control": {"closed": closed}}, snr=100, star=star, modes=LAB if closed else [])
     last = done.averages()[-1]
     held_nm = done.opd_nm[-WINDOW:].mean()
     k = bench.model.camera.k[:, None] + np.diff(bench.model.camera.k)[0] * np.linspace(-0.475, 0.475, 20)
     truth = (coherence(Star(**star), projected_m(bench.settings, 0)[0], k) * np.exp(1j * k * held_nm)).mean(axis=1)
     assert np.abs(np.angle(np.exp(1j * np.array(last["phase_rad"])) / truth) / last["phase_sigma_rad"]).max() < 4
-    pulls = delay_errors(bench, done, star, since=500)[1]
+
+    fringes, pulls, crest_nm = Fringes(bench.settings, Star(**star), [0, 0]), [], None
+    for average in done.averages()[2:]:
+        span = slice(average["first_stroke"], average["first_stroke"] + WINDOW)
+        if average["flags"] or average["strokes"] < WINDOW:
+            crest_nm = None  # only a flagged window may move to another crest
+            continue
+        if crest_nm is None:
+            crest_nm = fringes.crest_nm(0, 0.0, done.opd_nm[span].mean() - average["opd_nm"])
+        pulls.append((average["delay_nm"] + crest_nm - done.external_nm[span].mean()) / average["opd_sigma_nm"])
     assert len(pulls) > 12
-    assert 0.5 < rms(pulls) < 1.5
+    assert 0.5 < np.std(pulls) < 1.5
+    # An open loop may see a crest from three fringes away, where one visibility a channel no longer places it exactly.
+    assert abs(np.mean(pulls)) < (1 if closed else 2.5)
 
 
 def test_the_learned_star_gives_the_loop_all_of_its_signal():

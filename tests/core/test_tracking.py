@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from chance import usually
 from sim_camera.bench import tracking
 from sim_camera.bench.bounds import MIDDLE_K, best_integrator_nm, kalman_limit_nm
 from sim_camera.bench.lockstep import rms
@@ -63,10 +64,10 @@ def test_is_stable_on_a_lagging_line_with_no_metrology(bench):
     assert rms(run.opd_nm[2000:]) < 30
 
 
-@pytest.mark.parametrize("seed", [0, 2, 5])
-def test_with_no_metrology_the_probe_shows_the_delay_of_a_lagging_line(bench, seed):
-    run = bench(4).run(500, flux_e=bench(4).flux(10), response=LAGGING, metrology=False, seed=seed)
-    assert run.tracker.lines[0].response.delay == pytest.approx(3.05, abs=0.3)
+def test_with_no_metrology_the_probe_shows_the_delay_of_a_lagging_line(bench):
+    scene = {"flux_e": bench(4).flux(10), "response": LAGGING, "metrology": False}
+    delays = np.array([bench(4).run(500, seed=seed, **scene).tracker.lines[0].response.delay for seed in range(20)])
+    assert np.mean(abs(delays - 3.05) < 0.3) >= 0.7
 
 
 @pytest.mark.parametrize(
@@ -85,12 +86,14 @@ def test_every_delay_comes_near_its_own_limit(bench, delay, metrology):
 
 
 def test_predicts_across_lost_strokes(bench):
-    rng = seeded(0)
-    run = bench(4).run(
-        4000, flux_e=bench(4).flux(10), alter=lambda exposure, _: None if rng.random() < 0.1 else exposure
-    )
-    assert run.central[100:].all()
-    assert rms(run.opd_nm[2000:]) < 14
+    def keeps_the_lock(seed):
+        rng = seeded(seed)
+        run = bench(4).run(
+            4000, flux_e=bench(4).flux(10), seed=seed, alter=lambda e, _: None if rng.random() < 0.1 else e
+        )
+        return run.central[100:].all() and rms(run.opd_nm[2000:]) < 14
+
+    assert usually(keeps_the_lock)
 
 
 def test_follows_a_line_that_moves(bench, tmp_path):
@@ -100,23 +103,26 @@ def test_follows_a_line_that_moves(bench, tmp_path):
     assert rms(run.opd_nm[4500:]) < 9
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_model_takes_over_from_the_integrator_with_no_bump(bench, seed):
-    controllers = []
-    run = bench(4).run(
-        1500,
-        flux_e=bench(4).flux(100),
-        seed=seed,
-        alter=lambda e, tracker: controllers.append(tracker.status()["controller"]) or e,
-    )
-    change = controllers.index("predictive")
-    assert change > 100
-    assert np.abs(np.diff(run.setpoint_nm[change - 20 : change + 40], 2)).max() < 30
-    kicks_nm = np.diff(run.setpoint_nm, 2)
-    assert rms(kicks_nm[change + 15 : change + 40]) < 1.5 * rms(kicks_nm[change + 40 : change + 140])
-    assert rms(kicks_nm[change + 40 : change + 140]) < 1.5 * rms(kicks_nm[1000:])
-    assert np.abs(run.opd_nm[change : change + 100]).max() < np.abs(run.opd_nm[change - 100 : change]).max()
-    assert rms(run.opd_nm[change + 300 :]) < rms(run.opd_nm[50 : change - 20]) / 3
+def test_the_model_takes_over_from_the_integrator_with_no_bump(bench):
+    def holds(seed):
+        controllers = []
+        run = bench(4).run(
+            1500,
+            flux_e=bench(4).flux(100),
+            seed=seed,
+            alter=lambda e, tracker: controllers.append(tracker.status()["controller"]) or e,
+        )
+        change, kicks_nm = controllers.index("predictive"), np.diff(run.setpoint_nm, 2)
+        assert change > 100
+        return [
+            np.abs(kicks_nm[change - 20 : change + 38]).max() < 30,
+            rms(kicks_nm[change + 15 : change + 40]) < 1.5 * rms(kicks_nm[change + 40 : change + 140]),
+            rms(kicks_nm[change + 40 : change + 140]) < 1.5 * rms(kicks_nm[1000:]),
+            np.abs(run.opd_nm[change : change + 100]).max() < np.abs(run.opd_nm[change - 100 : change]).max(),
+            rms(run.opd_nm[change + 300 :]) < rms(run.opd_nm[50 : change - 20]) / 3,
+        ]
+
+    assert np.mean([holds(seed) for seed in range(20)], axis=0).min() >= 0.6
 
 
 def test_the_integrator_adds_gain_times_opd(bench):

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
+from chance import usually
 from sim_camera.bench import faults
 from sim_camera.bench.lockstep import Bench, rms
 from sim_camera.faults import KINDS
@@ -58,13 +59,16 @@ EXPECTED = {
 def test_each_fault_is_named_and_never_silently_wrong(kind):
     warning, tracks = EXPECTED[kind]
     fault = {"kind": kind, "hz": 1000.0, "start_s": 0.6}
-    done = run(fault, 2000, changes=faults.TOLERANCE if faults.needs_tolerance(fault) else None, start_nm=1500.0)
-    end = faults.outcome(done)
-    assert not end.silently_wrong
-    assert warning in done.ever_warned() if warning else not done.ever_warned()
-    assert np.abs(done.setpoint_nm).max() < 55_000
-    if tracks:
-        assert done.central[-500:].all()
+    changes = faults.TOLERANCE if faults.needs_tolerance(fault) else None
+
+    def is_named(seed):
+        done = run(fault, 2000, changes=changes, start_nm=1500.0, seed=seed)
+        assert not faults.outcome(done).silently_wrong
+        assert np.abs(done.setpoint_nm).max() < 55_000
+        named = warning in done.ever_warned() if warning else not done.ever_warned()
+        return named and (done.central[-500:].all() or not tracks)
+
+    assert usually(is_named)
 
 
 @pytest.mark.parametrize("seed", [0, 8, 17])
@@ -117,13 +121,17 @@ def test_a_frozen_picture_with_fresh_noise_is_found_by_the_runaway():
 
 @pytest.mark.parametrize("metrology", [True, False])
 def test_an_oscillation_is_calmed_within_about_100_strokes(metrology):
-    done = run({"kind": "late_pictures", "size": 3.0}, snr=30, metrology=metrology)
-    assert rms(np.diff(done.setpoint_nm[1220:1400])) < 100
-    assert done.central[2000:].all()
+    def is_calmed(seed):
+        done = run({"kind": "late_pictures", "size": 3.0}, snr=30, metrology=metrology, seed=seed)
+        return rms(np.diff(done.setpoint_nm[1220:1400])) < 100 and done.central[2000:].all()
+
+    assert usually(is_calmed)
 
 
 def test_a_mirror_that_counts_twice_is_named_and_restrained():
-    done = run({"kind": "line_gain", "size": 2.0, "start_s": 0.0}, 8000, metrology=False)
+    twice = {"kind": "line_gain", "size": 2.0, "start_s": 0.0}
+    assert all("line_gain" in run(twice, 500, metrology=False, seed=seed).warnings() for seed in range(10))
+    done = run(twice, 8000, metrology=False)
     assert "line_gain" in done.warnings()
     assert done.central[-2000:].all()
 

@@ -92,7 +92,7 @@ def test_the_covariance_does_not_rest_while_the_model_changes():
 @pytest.mark.parametrize("snr", [0.5, 1.5, 3])
 def test_an_update_has_the_mean_and_variance_of_the_exact_posterior(snr):
     rng, grid, sigma_nm, errors = seeded(3), np.linspace(-300, 300, 601), 40.0, []
-    for _ in range(60):
+    for _ in range(2000):
         hypotheses, likelihood = begin(sigma_nm**2), stroke(rng, rng.normal(0, sigma_nm), 0.0, snr)
         observe(hypotheses, likelihood)
         exact = normal(grid, sigma_nm**2) * np.exp((likelihood.phasors[3] * np.exp(-1j * K * grid)).real)

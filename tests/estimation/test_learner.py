@@ -50,7 +50,7 @@ def test_noise_alone_is_not_taken_for_motion():
 def test_noise_seldom_passes_for_a_vibration_line():
     """With nothing found, the steps have only the power that is assumed to be hidden, which is under the prior's."""
     learner, powers = Learner(), []
-    for step_nm in np.diff(seeded(2).normal(0, 500, 30_000)).tolist():
+    for step_nm in np.diff(seeded(2).normal(0, 500, 400_000)).tolist():
         run(record, learner, step_nm, 500.0**2, 5.0)
         powers.append(learner.autocovariance[0])
     assert np.mean(np.array(powers) > 5) < 0.1

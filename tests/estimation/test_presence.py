@@ -56,7 +56,7 @@ def test_light_that_fades_is_given_longer():
 
 @pytest.mark.parametrize(("contrast", "kept"), [(0.8, 0), (0.0, 1)])
 def test_a_slip_drops_the_evidence_for_a_candidate_and_keeps_that_against_it(contrast, kept):
-    presence, nats = watch([contrast] * 30, 1.5, floor=0.3)
+    presence, nats = watch([contrast] * 100, 1.5, floor=0.3)
     run(note_slip, presence)
     assert abs(nats[-1]) > 2
     assert presence.nats == kept * nats[-1]
@@ -67,8 +67,8 @@ def test_a_fade_is_seen_within_a_few_strokes_and_so_is_its_end(usual_snr):
     presence, faded = Presence(), []
     run(begin, presence, 1.0, 0.0)
     presence.fades = True
-    for snr in seeded(0).normal(np.repeat([usual_snr, 0.0, usual_snr], 300)).tolist():
+    for snr in seeded(0).normal(np.repeat([usual_snr, 0.0, usual_snr], [300, 3000, 300])).tolist():
         run(weigh_fade, presence, snr / usual_snr, usual_snr)
         faded.append(run(is_faded, presence))
-    assert not any(faded[:300] + faded[604:])
-    assert np.mean(faded[306:600]) > 0.98
+    assert not any(faded[:300] + faded[3304:])
+    assert np.mean(faded[306:3300]) > 0.98

@@ -101,12 +101,12 @@ def test_strokes_with_no_light_are_not_measured_while_darkness_is_still_in_doubt
 
 def test_noise_is_not_taken_for_a_fringe_somewhere_else(bench):
     watcher, found_nm = Watcher(bench(16), 5, strokes=1000), []
-    for _ in range(100):
+    for _ in range(1500):
         if (seen := watcher.show(0.0, visibility=0.0)).valid:
             found_nm.append(seen.opd_nm)
         for _ in range(10):
             watcher.show(0.0)
-    assert np.sum(np.abs(found_nm) > FRINGE_NM / 4) <= 2
+    assert np.sum(np.abs(found_nm) > FRINGE_NM / 4) <= 0.02 * 1500
 
 
 def test_a_lasers_fringes_are_no_rivals(bench):

@@ -104,7 +104,7 @@ def test_systemd_is_told_of_readiness_and_fed_by_the_loop_itself(tmp_path, abstr
 
 def test_a_real_time_setting_that_is_not_permitted_only_warns():
     with Rig({"realtime": {"cpus": [4095], "busy_poll": True, "lock_memory": True}}) as rig:
-        assert rig.run(50)[-1]["state"] == "tracking"
+        assert rig.run(300)[-1]["state"] == "tracking"
         assert "realtime.cpus was not applied" in rig.log
 
 

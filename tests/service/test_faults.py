@@ -164,7 +164,7 @@ def test_a_second_daemon_refuses_to_start_and_leaves_the_first_alone(transport):
         rig.corrections.close()
         rig.corrections = rig.subscribe("corrections")
         assert invoke("ctl", "status", "--config", rig.config).stdout
-        assert rig.run(50)[-1]["state"] == "tracking"
+        assert rig.run(300)[-1]["state"] == "tracking"
 
 
 def test_a_file_at_an_ipc_path_is_not_deleted(tmp_path):

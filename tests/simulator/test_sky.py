@@ -37,7 +37,7 @@ def test_dry_air_slides_the_fringes_as_published(band_nm, mathar_nm):
 
 def test_the_slide_is_in_the_light_and_has_its_size():
     band_nm = [2000, 2400]
-    humid = observatory(band_nm, vapour_nm=100.0, vapour_s=0.005, slide_nm_s=100.0)
+    humid = observatory(band_nm, vapour_nm=100.0, vapour_s=0.002, slide_nm_s=100.0)
     exposures = [humid.expose() for _ in range(4000)]
     slides_nm = np.array([exposure.slides_nm[1] for exposure in exposures])
     assert [slide_nm(exposure, band_nm) for exposure in exposures[::200]] == pytest.approx(slides_nm[::200], abs=0.1)

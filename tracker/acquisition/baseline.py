@@ -52,6 +52,8 @@ class Link:
         if events & reports.HEALTH:
             self.note_health()
         if sensor.duty == WATCH:
+            if events & reports.SLIPPED and sensor.star.resolved:  # its delay may now count from another crest
+                memory.warnings.doubt("recentred")
             events &= reports.LOST
         reason = next((reason for bit, reason in _BREAKS.items() if events & bit and sensor.lit), None)
         if reason and memory.central and self.role.dependent < 0 and self.snr > _STEADY_SNR:

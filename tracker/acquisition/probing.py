@@ -84,7 +84,9 @@ def read_line(line: Line, memory: TelescopeMemory, alone: bool) -> Verdict | Non
         return Verdict.IGNORES
     if audited:
         line.stability.audits = min(line.stability.audits + 1, _MOST_AUDITS)
-    probes.answered, probes.at = finding.verdict == Verdict.ANSWERS, line.strokes
+    probes.answered = finding.verdict == Verdict.ANSWERS
+    if finding.gain is not None or "line_gain" not in memory.warnings.held:  # or else the gain's recheck stays due
+        probes.at = line.strokes
     probes.failures = 0 if probes.answered else probes.failures + 1
     probes.reversals = 0 if probes.answered else probes.reversals + (finding.verdict == Verdict.BACKWARD)
     probes.first_delay = probes.first_delay or finding.delay_strokes

@@ -204,7 +204,9 @@ def _timing(line: Line, opd: Echo, reading: Echo | None, first_delay: int) -> Fi
         abs(gain - 1) > 2 * _WRONG_GAIN and not wrong_gain,
         opd.lag != assumed and not opd.prefers_to(assumed),
     )
-    if (odd_gain or odd_lag) and opd.rows < _PATIENT_ROWS:
+    # With no metrology, no later check would find a mirror whose move counts twice.
+    may_be_double = not (reading or wrong_gain or is_faint(line)) and gain + _CLEAR_SIGMAS * gain_sigma > 2
+    if (odd_gain or odd_lag or may_be_double) and opd.rows < _PATIENT_ROWS:
         return None
     right_gain = abs(gain - 1) < _WRONG_GAIN and opd.rows >= _PATIENT_ROWS
     skew = 0 if useless else skew

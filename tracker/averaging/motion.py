@@ -36,16 +36,15 @@ def runs_fast(totals: dict[str, float], k: float) -> bool:
 
 
 def only_the_lock_moved(model: Model, totals: dict[str, float], fit: Fit) -> bool:
-    """A faint lock can wander or slip by itself. True motion would have blurred the co-added fringe as well."""
+    """A faint lock can wander, and any can hop between like crests. True motion would blur the co-added fringe."""
     k, (motion, noise) = model.camera.middle_k, _spread(totals)
     blurred = math.exp(-(k**2) * max(motion, 0.0) / 2)
     if scintillation(totals) > _TWINKLING and k**2 * motion < STILL_RAD**2:  # too little blur to show through fades
         return False
-    co_added, followed = (
-        fit.amplitude.sum() / max(fit.flux.sum(), 1e-30),
-        totals["visibility"] / max(totals["measured"], 1),
-    )
-    return bool(k**2 * noise > _FAINT_SNR**-2 and co_added > (1 + blurred) / 2 * followed)
+    co_added = fit.amplitude.sum() / max(fit.flux @ model.camera.visibility, 1e-30)
+    followed = totals["visibility"] / max(totals["measured"], 1)
+    may_be_the_lock = k**2 * noise > _FAINT_SNR**-2 or k**2 * motion > STILL_RAD**2
+    return bool(may_be_the_lock and co_added > (1 + blurred) / 2 * followed)
 
 
 def motion_nm(totals: dict[str, float]) -> float:

@@ -119,7 +119,7 @@ def _note_slip(machine: Machine, b: int) -> None:
     if not sensor.locked or abs(jump_nm) * sensor.phasors.k < math.pi:
         return
     baseline.report.events |= SLIPPED
-    change_fringe(sensor)
+    change_fringe(sensor, jump_nm)
     if sensor.duty == VERIFY and not sensor.presence.proven:
         presence.note_slip(sensor.presence)
         believing.doubt(coupling.deciding_belief(machine, b))

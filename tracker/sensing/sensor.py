@@ -47,7 +47,7 @@ from tracker.sensing.phasors import (
     refit,
 )
 from tracker.sensing.ripple import Ripple, add_spectrum, compare_spectra
-from tracker.sensing.star import Star, add_phasors
+from tracker.sensing.star import Star, add_phasors, turn_phasors
 
 # What a sensor is asked to do.
 WATCH, SEEK, VERIFY, TRACK = range(4)  # WATCH: the loop is open, so the fringe may be anywhere in any stroke
@@ -263,11 +263,26 @@ def begin_lock(sensor: Sensor, contrast: float, floor: float) -> None:
     judging.begin(sensor.presence, contrast, floor)
     sensor.locked, sensor.phasors.visibility = True, min(sensor.presence.contrast, 1.0)
     sensor.look.active, sensor.look.done, sensor.look.block = False, False, 0
-    change_fringe(sensor)
+    _forget_phasors(sensor)
 
 
 @kernel
-def change_fringe(sensor: Sensor) -> None:
+def change_fringe(sensor: Sensor, jump_nm: float) -> None:
+    """The lock has jumped to another fringe.
+
+    A point source's model can hop for ever between two humps of a resolved star. Such a hop changes only the belief, so
+    until the star has been fitted its phasors go along, or it could never be learned.
+    """
+    star = sensor.star
+    if star.resolved and sensor.duty == VERIFY and not (star.tentative or sensor.presence.proven):
+        turn_phasors(star, sensor.phasors.camera.k, jump_nm)
+        sensor.channels.phases = 0
+    else:
+        _forget_phasors(sensor)
+
+
+@kernel
+def _forget_phasors(sensor: Sensor) -> None:
     """Each channel has another phase there, so its running phasors begin again. What was fitted to them stays."""
     sensor.star.sums.fill(0.0)
     sensor.channels.phases, sensor.star.strokes, sensor.star.changed, sensor.star.sure = 0, 0, False, False

@@ -101,6 +101,15 @@ def add_phasors(star: Star, phasors: Phasors, light: Light, opd_nm: float, snr: 
 
 
 @kernel
+def turn_phasors(star: Star, k: Floats, by_nm: float) -> None:
+    """Count their phases from an OPD that is this much further on."""
+    along, across = star.sums[ALONG], star.sums[ACROSS]
+    for c in range(len(k)):
+        cos, sin = math.cos(k[c] * by_nm), math.sin(k[c] * by_nm)
+        along[c], across[c] = along[c] * cos + across[c] * sin, across[c] * cos - along[c] * sin
+
+
+@kernel
 def _fade(star: Star, snr: float) -> None:
     star.span = clamp(star.needed / (snr**2 + TINY), _MEMORY_STROKES[0], _MEMORY_STROKES[1])
     kept = 1 - _CHECK_EVERY / star.span
