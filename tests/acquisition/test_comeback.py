@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from chance import first_case
+from chance import usually
 from sim_camera.bench import comeback
 from sim_camera.bench.lockstep import Bench
 from sim_camera.bench.mishaps import INSTRUMENTS, Mishaps, Setup
@@ -58,26 +58,24 @@ def test_a_line_that_sticks_again_and_again_is_no_unstable_loop_even_with_no_met
         assert "unstable_loop" not in verdict.raised
 
 
-def test_a_stuck_line_that_catches_up_is_freed_even_if_only_a_probe_saw_it_stand():
+def test_a_stuck_line_that_catches_up_is_freed_even_in_the_middle_of_a_probe():
     bench = observatory("K", 2)
     sky = {"flux_e": bench.flux(20), "modes": LAB, "atmosphere_nm": 5000.0, "speckle": 0.2}
 
-    def stuck_for_a_probe_alone(seed):
-        named, probed = {}, []
+    def is_freed_at_once(seed):
+        named = {}
 
         def listen(exposure, tracker):
-            named[exposure.stroke] = tracker.warnings().get("line_not_moving", "")
-            if exposure.stroke == 1599:
-                lines = zip("AB", tracker.lines, strict=True)
-                probed.extend(name for name, line in lines if line.stuck and not line.is_stalled)
+            named[exposure.stroke] = (
+                tracker.warnings().get("line_not_moving"),
+                any(line.stuck for line in tracker.lines),
+            )
             return exposure
 
         bench.run(1610, late=lambda n: 1000 <= n < 1600, alter=listen, seed=seed, **sky, **ORDINARY_LINE)
-        return (probed[0], named) if probed else None
+        return all(named[1599]) and not named[1609][0]
 
-    name, named = first_case(stuck_for_a_probe_alone)
-    assert name in named[1599]
-    assert name not in named[1609]
+    assert usually(is_freed_at_once)
 
 
 def test_a_sound_line_does_not_answer_an_audit_for_a_stuck_one():

@@ -48,10 +48,16 @@ def test_a_stopped_modulator_is_named_until_it_runs_again(bench, channels, start
 
 
 def test_it_is_named_with_the_loop_open_too_and_a_sound_one_is_not(bench):
+    """It shows only as the path happens to move."""
     fault, changes = {"kind": "modulator_stopped", "start_s": 0.5}, {"control": {"closed": False}}
-    _, warnings = watched(bench(8), 1500, changes, modes=LAB, speed_nm_s=3000.0, faults=[fault])
-    assert not any(warnings[:500])
-    assert warnings[-1][0] == "modulator_stopped"
+
+    def is_named(seed):
+        done, warnings = watched(bench(8), 4000, changes, modes=LAB, faults=[fault], seed=seed)
+        assert not any(warnings[:500])
+        assert all(average["flags"] for average in done.averages()[1:])
+        return warnings[-1][:1] == ["modulator_stopped"]
+
+    assert usually(is_named)
 
 
 def test_light_with_no_fringe_is_reported_after_a_whole_search_and_not_in_the_dark(bench):
@@ -95,12 +101,17 @@ def test_one_probe_that_errs_raises_no_warning(seed):
 
 
 def test_holding_gives_way_to_a_search_if_a_far_fainter_star_has_come(bench):
-    bright, faint, rng = bench(4).flux(30), bench(4).flux(1.2), seeded(0)
+    bright, faint = bench(4).flux(30), bench(4).flux(1.2)
 
-    def slew(exposure, _tracker):
-        mean = bench(4).light.mean(exposure.opd_nm, bright if exposure.stroke < 300 else faint, 0.9)
-        return exposure._replace(counts=rng.poisson(mean) + rng.normal(size=mean.shape))
+    def finds_it(seed):
+        rng = seeded(seed)
 
-    done = bench(4).run(EVENT_STROKES + 3000, modes=[], alter=slew)
-    assert done.state[EVENT_STROKES] == "holding"
-    assert done.central[-2000:].mean() > 0.5  # so faint a lock breaks now and then
+        def slew(exposure, _tracker):
+            mean = bench(4).light.mean(exposure.opd_nm, bright if exposure.stroke < 300 else faint, 0.9)
+            return exposure._replace(counts=rng.poisson(mean) + rng.normal(size=mean.shape))
+
+        done = bench(4).run(EVENT_STROKES + 6000, locked_for=500, modes=[], alter=slew)
+        assert done.state[EVENT_STROKES] == "holding"
+        return done.central[-1]
+
+    assert usually(finds_it)

@@ -37,10 +37,11 @@ def faults(found):
 
 
 def test_a_sound_camera_is_measured():
-    found, step = findings(modes=[])
+    found, step = findings(modes=[], strokes=1500)
     assert (list(found), faults(found)) == (TOPICS, [])
     assert found["rate"].values == pytest.approx({"stroke_hz": 1000, "lost_share": 0})
-    assert found["noise"].values == pytest.approx({"noise_e": np.sqrt(509), "ratio": 1}, rel=0.05)
+    noise_e = np.sqrt(found["light"].values["flux_e"] + 9)  # of the median channel's photons, and of its reading
+    assert found["noise"].values == pytest.approx({"noise_e": noise_e, "ratio": 1}, rel=0.05)
     assert found["light"].values["flux_e"] == pytest.approx(500, rel=0.15)
     assert found["fringe"].values == pytest.approx({"opd_nm": 200, "visibility": 0.9}, rel=0.02)
     assert "calibrate dark" in step

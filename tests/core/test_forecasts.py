@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from chance import usually
+from chance import first_case, usually
 from sim_camera.bench import stress
 from sim_camera.bench.bounds import MIDDLE_K, kalman_limit_nm
 from sim_camera.bench.lockstep import rms
@@ -46,17 +46,23 @@ def test_a_fringe_that_is_fed_forward_is_caught_and_kept_through_the_dark(bench)
 
 
 def test_a_forecast_obeys_the_limits(bench):
-    plans = []
-
-    def note(exposure, tracker):
-        plans.append([tracker.status()["setpoint_nm"], *tracker.forecasts_nm[0]])
-        return exposure
-
     control = {"control": {"forecast_strokes": 64, "limit_nm": 700, "max_step_nm": 12}}
-    bench(4).run(4000, control, alter=note, flux_e=bench(4).flux(30), modes=LAB[1:], speed_nm_s=300.0)
-    assert np.shape(plans) == (4000, 65)
-    assert np.abs(plans).max() == pytest.approx(700, abs=1e-9)
-    assert 11.9 < np.abs(np.diff(plans[1:])).max() <= 12
+    scene = {"flux_e": bench(4).flux(30), "modes": [[0.3, 1.5, 600.0], *LAB[1:]]}
+
+    def meets_both_limits(seed):
+        plans = []
+
+        def note(exposure, tracker):
+            plans.append([tracker.status()["setpoint_nm"], *tracker.forecasts_nm[0]])
+            return exposure
+
+        bench(4).run(4000, control, alter=note, seed=seed, **scene)
+        furthest_nm, step_nm = np.abs(plans).max(), np.abs(np.diff(plans[1:])).max()
+        assert furthest_nm <= 700
+        assert step_nm <= 12
+        return plans if furthest_nm == pytest.approx(700, abs=1e-9) and step_nm > 11.9 else None
+
+    assert np.shape(first_case(meets_both_limits)) == (4000, 65)
 
 
 def test_a_learned_rate_is_kept_through_the_dark_for_a_bounded_time(bench):

@@ -6,8 +6,8 @@ import pytest
 from sim_camera.scene import LAB
 
 
-def run(bench, **more):
-    return bench(4).run(1000, {"average": {"strokes": 250}}, flux_e=bench(4).flux(20), modes=LAB, **more)
+def run(bench, modes=LAB, **more):
+    return bench(4).run(1000, {"average": {"strokes": 250}}, flux_e=bench(4).flux(20), modes=modes, **more)
 
 
 @pytest.mark.parametrize("at", [600, 749, 750])

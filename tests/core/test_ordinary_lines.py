@@ -127,8 +127,8 @@ def test_readings_that_miss_some_strokes_cost_no_tracking_and_leave_no_silent_er
         assert done.central[500:].all()
         assert not done.ever_warned()
         assert not faults.outcome(done).silently_wrong
-        assert ("metrology_noise" in done.averages()[-1]["flags"]) == (share < 0.9)
-        return rms(done.opd_nm[4000:]) < 1.5 * kalman_limit_nm(LAB, 1 / (30 * MIDDLE_K))
+        flagged = "metrology_noise" in done.averages()[-1]["flags"]
+        return flagged == (share < 0.9) and rms(done.opd_nm[4000:]) < 1.5 * kalman_limit_nm(LAB, 1 / (30 * MIDDLE_K))
 
     assert usually(is_near_the_limit)
 

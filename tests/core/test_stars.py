@@ -48,13 +48,9 @@ def test_a_close_binary_on_an_array_stays_put_and_its_closure_phases_are_right()
 def test_the_delay_counts_from_a_crest_and_the_phases_are_the_stars(star, closed):
     bench = observatory("K")
     done = run(bench, 10_000, {"control": {"closed": closed}}, snr=100, star=star, modes=LAB if closed else [])
-    last = done.averages()[-1]
-    held_nm = done.opd_nm[-WINDOW:].mean()
     k = bench.model.camera.k[:, None] + np.diff(bench.model.camera.k)[0] * np.linspace(-0.475, 0.475, 20)
-    truth = (coherence(Star(**star), projected_m(bench.settings, 0)[0], k) * np.exp(1j * k * held_nm)).mean(axis=1)
-    assert np.abs(np.angle(np.exp(1j * np.array(last["phase_rad"])) / truth) / last["phase_sigma_rad"]).max() < 4
-
-    fringes, pulls, crest_nm = Fringes(bench.settings, Star(**star), [0, 0]), [], None
+    visibility = coherence(Star(**star), projected_m(bench.settings, 0)[0], k)
+    fringes, pulls, phase_pulls, crest_nm = Fringes(bench.settings, Star(**star), [0, 0]), [], [], None
     for average in done.averages()[2:]:
         span = slice(average["first_stroke"], average["first_stroke"] + WINDOW)
         if average["flags"] or average["strokes"] < WINDOW:
@@ -63,6 +59,9 @@ def test_the_delay_counts_from_a_crest_and_the_phases_are_the_stars(star, closed
         if crest_nm is None:
             crest_nm = fringes.crest_nm(0, 0.0, done.opd_nm[span].mean() - average["opd_nm"])
         pulls.append((average["delay_nm"] + crest_nm - done.external_nm[span].mean()) / average["opd_sigma_nm"])
+        truth = (visibility * np.exp(1j * k * done.opd_nm[span].mean())).mean(axis=1)
+        phase_pulls.append(np.angle(np.exp(1j * np.array(average["phase_rad"])) / truth) / average["phase_sigma_rad"])
+    assert rms(np.array(phase_pulls)) < 1.5
     assert len(pulls) > 12
     assert 0.5 < np.std(pulls) < 1.5
     # An open loop may see a crest from three fringes away, where one visibility a channel no longer places it exactly.

@@ -49,11 +49,15 @@ def test_noise_alone_is_not_taken_for_motion():
 
 def test_noise_seldom_passes_for_a_vibration_line():
     """With nothing found, the steps have only the power that is assumed to be hidden, which is under the prior's."""
-    learner, powers = Learner(), []
-    for step_nm in np.diff(seeded(2).normal(0, 500, 400_000)).tolist():
-        run(record, learner, step_nm, 500.0**2, 5.0)
-        powers.append(learner.autocovariance[0])
-    assert np.mean(np.array(powers) > 5) < 0.1
+
+    def share_of_the_time(seed):
+        learner, powers = Learner(), []
+        for step_nm in np.diff(seeded(seed).normal(0, 500, 30_000)).tolist():
+            run(record, learner, step_nm, 500.0**2, 5.0)
+            powers.append(learner.autocovariance[0])
+        return np.mean(np.array(powers) > 5)
+
+    assert np.median([share_of_the_time(seed) for seed in range(51)]) < 0.1
 
 
 def test_a_steady_rate_is_learned_and_noise_alone_leaves_only_what_it_could_hide():
