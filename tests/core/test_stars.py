@@ -6,7 +6,7 @@ import pytest
 from chance import usually
 from kernels import run as run_kernel
 from sim_camera.bench import stars
-from sim_camera.bench.lockstep import Bench, as_stroke
+from sim_camera.bench.lockstep import Bench, as_stroke, rms
 from sim_camera.bench.stars import WINDOW, disc, fringe_nm, observatory
 from sim_camera.bench.truth import Fringes
 from sim_camera.scene import DRIFT, LAB, Star

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from support import Rig, cli, next_of
-from tracker.jit.plain import as_plain_python
+from tracker.jit.plain import as_plain_entry, as_plain_python
 
 ARRAY = {"array": {"telescopes": ["A", "B", "C"]}}
 
@@ -24,6 +24,7 @@ def test_arithmetic_gives_what_compiled_code_does_and_lines_keep_their_numbers()
     plain = as_plain_python(awkward)
     with np.errstate(all="ignore"):
         np.testing.assert_array_equal(plain(0.0), [np.inf, np.nan, np.nan, -np.inf, np.inf, np.inf])
+    assert set(map(type, as_plain_entry(awkward)(0.0))) == {float}
     with pytest.raises(TypeError) as error:
         plain(None)
     assert tuple(traceback.extract_tb(error.tb)[-1])[:2] == (__file__, awkward.__code__.co_firstlineno + 2)

@@ -46,7 +46,7 @@ def night(tmp_path_factory):
             single.newest(0.01)
         rig.commands.stop_recording()
         resting_nm = [forecast_nm[-1] for forecast_nm in seen["answer"]["forecasts_nm"]]
-        eventually(lambda: [*read_state(rig.folder / "state.json", []).values()] == resting_nm)
+        eventually(lambda: [*read_state(rig.folder / "state.json", []).setpoints_nm.values()] == resting_nm)
         with rig.streaming():  # the SNR is nil while the camera is silent
             seen["metrics"] = (
                 rig.metric("fringe_telescope_tracking", telescope="D"),
@@ -81,7 +81,7 @@ def test_the_search_is_flagged_in_the_export(night, tmp_path):
 
 
 def test_the_samples_of_the_array_formats_open(tmp_path):
-    assert read_state(SAMPLES / "state-v2.json", []) == {"A": 1500.5, "B": 0.0, "C": -250.0}
+    assert read_state(SAMPLES / "state-v2.json", []).setpoints_nm == {"A": 1500.5, "B": 0.0, "C": -250.0}
     three = {
         "array": {"telescopes": ["A", "B", "C"]},
         "instrument": {"channels": 4},

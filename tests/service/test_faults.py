@@ -121,7 +121,7 @@ def test_after_kill_9_it_resumes_with_no_jump(metrology):
         rig.relaunch()
         after = rig.run(100)
         assert before["setpoint_nm"] > 7000
-        assert after[0]["setpoint_nm"] == pytest.approx(before["setpoint_nm"], abs=100 if metrology else 0)
+        assert after[0]["setpoint_nm"] == pytest.approx(before["setpoint_nm"], abs=0)
         assert after[-1]["state"] == "tracking"
         assert replay(Recording(rig.recordings()[0])).identical == 400
 
@@ -130,7 +130,7 @@ def test_a_damaged_state_file_stops_the_start_and_a_released_one_loads(tmp_path)
     (tmp_path / "state.json").write_text('{"version": 1, "setpoint_nm": NaN}')
     (tmp_path / "a.toml").write_text("[control]\nstate_file = 'state.json'")
     assert "is not a state file" in cli("run", "--config", tmp_path / "a.toml", status=2).stderr
-    assert read_state(SAMPLES / "state-v1.json", [""]) == {"": 12345.678}
+    assert read_state(SAMPLES / "state-v1.json", [""]).setpoints_nm == {"": 12345.678}
 
 
 def test_stalled_subscribers_and_a_flood_of_bad_commands():

@@ -132,7 +132,7 @@ def test_the_watchdogs_signal_to_every_process_leaves_the_setpoint_and_recording
         assert rig.daemon.wait(PATIENCE_S) == -signal.SIGABRT
         recording = Recording(*rig.recordings())
         eventually(lambda: list(recording) and recording.complete)
-        assert read_state(rig.folder / "state.json", [""]) == {"": last["setpoint_nm"]}
+        assert read_state(rig.folder / "state.json", [""]).setpoints_nm == {"": last["setpoint_nm"]}
         assert export(whole := Series(recording.path), tmp_path / "a.fits") == 100
         assert whole.notes() == []
         (tmp_path / "cut.ftr").write_bytes(recording.path.read_bytes()[:-3])

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from sim_camera.processes import merged, to_toml
-from support import PATIENCE_S, SAMPLES, Rig, eventually
+from support import PATIENCE_S, SAMPLES, Rig, eventually, frame
 from tracker.client import Refused
 from tracker.config.settings import load, read_toml
 from tracker.errors import InputError
@@ -93,6 +93,22 @@ def test_when_both_processes_are_killed_it_starts_from_where_the_line_was_last_s
         rig.relaunch()
         assert rig.run(1)[0]["setpoint_nm"] == last.get("forecast_nm", [last["setpoint_nm"]])[-1] > 5000
         assert rig.run(200)[-1]["state"] == "tracking"
+
+
+def test_a_line_that_falls_short_keeps_its_setpoint_and_one_that_was_moved_is_taken_where_it_is():
+    short = {"start_nm": 30_000, "faults": [{"kind": "line_gain", "size": 0.9}], "modes": []}
+    with Rig({"simulator": short}) as rig:
+        last = rig.run(1500)[-1]
+        assert rig.status()["line_error_nm"] < -3000
+        rig.daemon.kill()
+        rig.relaunch()
+        answers = rig.run(500)
+        assert (answers[0]["setpoint_nm"], answers[-1]["state"]) == (last["setpoint_nm"], "tracking")
+        assert rig.status()["warnings"] == []
+        rig.daemon.kill()
+        rig.relaunch()
+        rig.camera.send(frame(delay_line_nm=-5000.0))
+        assert rig.receive()["setpoint_nm"] == -5000
 
 
 def test_an_array_resumes_each_telescope_and_a_loaded_configuration_with_its_files(tmp_path):

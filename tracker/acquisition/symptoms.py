@@ -34,7 +34,8 @@ SYMPTOMS = {
     ),
     "line_at_limit": Symptom(
         "The fringe lies further out than control.limit_nm lets the delay line go",
-        "Move a coarser delay line to bring the fringe back, or raise the limit if this line has the travel",
+        "Move a coarser delay line to bring the fringe back, or raise the limit in the configuration "
+        "if this line has the travel",
         doubts_delay=False,
     ),
     "line_not_moving": Symptom(

@@ -52,6 +52,7 @@ class Line(Part):
     radian_nm: float  # of that fringe
     witness: int  # the baseline on which a probe must show
     home_nm: float  # where it was at the first stroke
+    left_reading_nm: float  # what its metrology should read then, if an earlier daemon left it there; or NaN
     # This stroke.
     expected_nm: float  # where the setpoints put the line
     error_nm: float  # its own, as far as it is known
@@ -86,7 +87,7 @@ class Line(Part):
         self.suspicion, self.scale, self.tolerance = Suspicion(), Scale(seed + limits.TELESCOPES), Tolerance()
         self.servo.setpoint_nm = self.servo.steady_nm = self.servo.target_nm = self.response.setpoints[:] = start_nm
         self.fixed = self.settled = fixed
-        self.home_nm = start_nm
+        self.home_nm, self.left_reading_nm = start_nm, math.nan
         self.still, self.read_error_nm = TAPS, 0.0 if fixed else math.nan
 
     def configure(self, control: Control) -> None:
@@ -100,6 +101,10 @@ class Line(Part):
         servo.forecast_strokes = control.forecast_strokes
         most_nm = control.metrology_tolerance_nm
         self.tolerance.most_nm = math.inf if most_nm is None else most_nm
+
+    def resume(self, error_nm: float) -> None:
+        """Its start is the setpoint that it was last sent, at which it read this much more."""
+        self.left_reading_nm = self.servo.setpoint_nm + error_nm
 
     def reachable(self, position_nm: float) -> float:
         fed_nm = self.fed_nm

@@ -22,7 +22,10 @@ _CAREFUL_RAD, _CAREFUL_STROKES = 0.25, 48  # a stroke, at first: a loop of the w
 def locate(line: Line, reading_nm: float, fed_nm: float, skipped: int) -> None:
     """Begin a stroke that follows `skipped` lost ones. The metrology's reading and the feed may be NaN."""
     servo, response, metrology = line.servo, line.response, line.metrology
-    if line.strokes == 0 and not math.isnan(reading_nm):
+    # A line that is where it was left keeps its setpoint. Its reading, as a setpoint, would move it by its own error.
+    if line.strokes == 0 and not (
+        math.isnan(reading_nm) or abs(reading_nm - line.left_reading_nm) <= servo.max_step_nm
+    ):
         servo.setpoint_nm = servo.steady_nm = servo.target_nm = clamp(reading_nm, -servo.limit_nm, servo.limit_nm)
         response.setpoints.fill(servo.setpoint_nm)
         line.home_nm = servo.setpoint_nm

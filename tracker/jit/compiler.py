@@ -4,13 +4,12 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, cast
 
 import numba
-import numpy as np
 
 from tracker.jit import internals
 from tracker.jit.cache import KernelCache
 from tracker.jit.handles import handle
 from tracker.jit.parts import Part
-from tracker.jit.plain import as_plain_python
+from tracker.jit.plain import as_plain_entry, as_plain_python
 from tracker.jit.worker import compile_here, compiling_elsewhere
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -32,7 +31,7 @@ def kernel(function: Function) -> Function:
 def entry(function: Function, nogil: bool = False) -> Function:
     """A kernel that Python calls. It is cached on disk, with all that it calls."""
     if numba.config.DISABLE_JIT:
-        return cast(Function, np.errstate(all="ignore")(as_plain_python(function)))
+        return cast(Function, as_plain_entry(function))
     options = _OPTIONS | internals.CALLED_BY_PYTHON
     compiled = numba.njit(function, nogil=nogil, pipeline_class=internals.EntryCompiler, **options)
     internals.use_cache(compiled, KernelCache(function))

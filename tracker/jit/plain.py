@@ -7,6 +7,7 @@ such function is sent to NumPy. The lines keep their numbers, and breakpoints wo
 import ast
 import inspect
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import numpy as np
@@ -48,3 +49,21 @@ def as_plain_python(function: Callable[..., Any]) -> Any:
     defined: dict[str, Any] = {}
     exec(compile(tree, function.__code__.co_filename, "exec"), function.__globals__, defined)
     return defined[function.__name__]
+
+
+def as_plain_entry(function: Callable[..., Any]) -> Any:
+    """Like a compiled one, it warns of nothing, and returns Python's own numbers."""
+    plain = as_plain_python(function)
+
+    @wraps(plain)
+    def called(*arguments: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return _unboxed(plain(*arguments))
+
+    return called
+
+
+def _unboxed(result: Any) -> Any:
+    if isinstance(result, tuple):
+        return tuple(map(_unboxed, result))
+    return result.item() if isinstance(result, np.generic) else result

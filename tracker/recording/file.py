@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import time
 from datetime import UTC, datetime
 from itertools import count
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 from tracker.protocol import wire
 from tracker.recording.format import SUFFIX, Entry, count_strokes, shed, widened
 
+_SYNC_S = 1.0  # about the most that a power cut can cost
 _ROOM = 4096  # bytes kept free after the last entry, so that a gap can be marked on a full disk
 
 
@@ -25,6 +27,7 @@ class RecordingFile:
         self.size = 0  # up to the end of the last entry that is there to stay
         self.failure: str | None = None
         self._stamps_ns: list[int] = []  # the camera's earliest and latest, since its clock may step back
+        self._synced_s = time.monotonic()
         self._owed: list[Entry] = []  # marks for what could not be written
         try:
             self._append(wire.pack(header))
@@ -43,12 +46,20 @@ class RecordingFile:
             self._mark()
             return 0
         self._owed, self.failure = [], None
+        if time.monotonic() > self._synced_s + _SYNC_S:
+            self._sync()
         return count_strokes(entries)
 
     def close(self) -> None:
         self.write([{"type": "end", "stamps_ns": self._stamps_ns}])
+        self._sync()
         with contextlib.suppress(OSError):
             os.close(self._file)
+
+    def _sync(self) -> None:
+        with contextlib.suppress(OSError):
+            os.fdatasync(self._file)
+        self._synced_s = time.monotonic()
 
     def _append(self, data: bytes) -> None:
         # Nils prove that there is room. A reader skips them, should the process die just then.

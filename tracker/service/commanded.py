@@ -45,11 +45,16 @@ def read_commanded(path: Path) -> Commanded:
         raise InputError(f"{path} does not say what was commanded ({error}). Remove it to go by the file") from None
 
 
+def by_line(loop: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Each line's part of the status."""
+    return loop.get("telescopes", {"": loop})  # type: ignore[no-any-return]
+
+
 def commanded_now(own: Config, running: Settings, loop: dict[str, Any], recording: str | None) -> Commanded:
     """`own` is the file's configuration, `loop` the status, and `recording` the name of the one that is running."""
     filed = _flat(own.model_dump())
     keys = {key: value for key, value in _flat(running.config.model_dump()).items() if value != filed[key]}
-    lines = loop.get("telescopes") or {"": loop}
+    lines = by_line(loop)
     # A sweep leaves the loop open, and ends with the daemon.
     closed = {name: line["state"] != "open" and not loop["sweep_homes_nm"] for name, line in lines.items()}
     written = _flat(own.model_dump(exclude_unset=True))

@@ -87,8 +87,11 @@ def _track(memory: Memory, link: Link, pulse: "memoryview[float]") -> int:
         frames = frame_source(sockets, settings, REPORT_S, config.realtime.busy_poll)
         _await_helper(link)
         compile_sums(every_type=bool(config.detector.pixel_map))  # a command may yet load a map
+        tracker = Tracker(config, models, memory.starts_nm)
+        for line, error_nm in zip(tracker.lines, memory.left_errors_nm, strict=True):
+            line.resume(error_nm)
         loop = Loop(
-            Tracker(config, models, memory.starts_nm),
+            tracker,
             frames,
             corrections,
             link,

@@ -134,6 +134,7 @@ class Helper:
         config = self.status.config
         samples = np.frombuffer(batch.samples, SAMPLE).reshape(-1, len(config.pairs))
         self.status.update(batch, samples)
+        self.memory.note_errors(batch.status)
         self.recorder.add(batch.journal, any(is_lock_loss(before, reason) for _, before, _, reason, _ in batch.changes))
         for stroke, before, state, reason, telescope in batch.changes:
             name = config.telescope_names[telescope]

@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import math
 import os
 import threading
 from contextlib import suppress
@@ -16,7 +17,7 @@ from tracker.optics.model import Model, build_models
 from tracker.service import commanded as commands
 from tracker.service.commanded import Commanded
 from tracker.service.held import Held
-from tracker.service.state_file import read_state, state_text
+from tracker.service.state_file import State, read_state, state_text
 
 _PERIOD_S = 0.05
 _SETTLING_S = 1.0  # for which a command's reply waits for a slow disk
@@ -79,7 +80,8 @@ class Memory:
         return settings, models
 
     def _resume_lines(self, fresh: bool) -> list[float]:
-        filed = {} if fresh else read_state(self._state_path, self._names)
+        filed, self._errors_nm = State({}, {}) if fresh else read_state(self._state_path, self._names)
+        self.left_errors_nm = [self._errors_nm.get(name, 0.0) if name in filed else math.nan for name in self._names]
         if not filed:
             self.held.forget()
         control, new = self.settings.config.control, set(self._names) - set(filed)
@@ -88,7 +90,7 @@ class Memory:
                 f"{self._state_path} has other telescopes, so a line could jump: "
                 "give them their new names there, or use --fresh to start from 0"
             )
-        starts_nm = self.held.newest([filed.get(name, 0.0) for name in self._names])
+        starts_nm = self.held.newest([float(filed.get(name, 0.0)) for name in self._names])
         places = ", ".join(f"{name} {nm:.0f} nm".strip() for name, nm in zip(self._names, starts_nm, strict=True))
         if max(map(abs, starts_nm)) > control.limit_nm:
             raise InputError(
@@ -109,6 +111,11 @@ class Memory:
             text = self.commanded.model_dump_json()
             self._changed.notify_all()
             self._changed.wait_for(lambda: self._saved.get(self._commands_path) == text or self.failure, _SETTLING_S)
+
+    def note_errors(self, loop: dict[str, Any]) -> None:
+        """From the status. A line that has no reading just now keeps its last error."""
+        errors_nm = {name: line["line_error_nm"] for name, line in commands.by_line(loop).items()}
+        self._errors_nm = self._errors_nm | {name: nm for name, nm in errors_nm.items() if nm is not None}
 
     def stop(self) -> None:
         with self._changed:
@@ -131,7 +138,7 @@ class Memory:
     def _save(self) -> None:
         setpoints_nm = self.held.sent_nm() or self.starts_nm
         commands_failure = self._write(self._commands_path, self.commanded.model_dump_json(), sync=True)
-        state = state_text(dict(zip(self._names, setpoints_nm, strict=True)))
+        state = state_text(State(dict(zip(self._names, setpoints_nm, strict=True)), self._errors_nm))
         if not (state_failure := self._write(self._state_path, state, sync=False)):
             self.held.note_filed(setpoints_nm)
         self.failure = commands_failure or state_failure

@@ -3,7 +3,7 @@
 import json
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from tracker.errors import InputError
 from tracker.files.disk import read_bytes
@@ -12,23 +12,31 @@ from tracker.files.text import decode
 _ONE_LINE, _ARRAY = 1, 2  # versions: each is written in the oldest that can hold it
 
 
-def state_text(setpoints_nm: dict[str, Any]) -> str:
+class State(NamedTuple):
     """By telescope. The line of a lone baseline has no name."""
-    if "" in setpoints_nm:
-        return json.dumps({"version": _ONE_LINE, "setpoint_nm": setpoints_nm[""]})
-    return json.dumps({"version": _ARRAY, "setpoints_nm": setpoints_nm})
+
+    setpoints_nm: dict[str, Any]
+    errors_nm: dict[str, float]  # the reading less the setpoint, for each line that has one
 
 
-def read_state(path: Path, names: list[str]) -> dict[str, float]:
-    """The saved setpoints by telescope, or none if there is no file. Damage is an error, since 0 would be a jump."""
+def state_text(state: State) -> str:
+    errors = {"errors_nm": state.errors_nm} if state.errors_nm else {}
+    if "" in state.setpoints_nm:
+        return json.dumps({"version": _ONE_LINE, "setpoint_nm": state.setpoints_nm[""], **errors})
+    return json.dumps({"version": _ARRAY, "setpoints_nm": state.setpoints_nm, **errors})
+
+
+def read_state(path: Path, names: list[str]) -> State:
+    """It is empty if there is no file. Damage is an error, since 0 would be a jump."""
     if not path.exists():
-        return {}
+        return State({}, {})
     try:
-        state = json.loads(decode(read_bytes(path, 2**20), str(path)))
-        saved = {"": state["setpoint_nm"]} if state["version"] == _ONE_LINE else state["setpoints_nm"]
-        if state["version"] in (_ONE_LINE, _ARRAY) and all(map(math.isfinite, saved.values())):
-            return {name: float(setpoint_nm) for name, setpoint_nm in saved.items()}
+        saved = json.loads(decode(read_bytes(path, 2**20), str(path)))
+        setpoints_nm = {"": saved["setpoint_nm"]} if saved["version"] == _ONE_LINE else saved["setpoints_nm"]
+        state = State(setpoints_nm, saved.get("errors_nm", {}))
+        if saved["version"] in (_ONE_LINE, _ARRAY) and all(math.isfinite(nm) for part in state for nm in part.values()):
+            return state
     except (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError):
         pass
-    example = state_text(dict.fromkeys(names, "?")).replace('"?"', "WHERE_THE_LINE_IS")
+    example = state_text(State(dict.fromkeys(names, "?"), {})).replace('"?"', "WHERE_THE_LINE_IS")
     raise InputError(f"{path} is not a state file. Remove it to start from 0, or write {example}")
