@@ -29,6 +29,7 @@ nav:
       - how-to/record.md
       - how-to/watch.md
       - how-to/troubleshoot.md
+      - how-to/restart.md
       - how-to/deploy.md
       - how-to/several-computers.md
       - how-to/develop.md

@@ -1,3 +1,3 @@
 """A real-time white-light fringe tracker. The public Python API is `tracker.client`."""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0.dev0"

@@ -18,6 +18,7 @@ from tracker.errors import InputError
 from tracker.recording.reader import Recording
 from tracker.service.commanded import read_commanded, resumed_settings
 from tracker.service.memory import Memory
+from tracker.service.state_file import read_state
 
 FAR = {"simulator": {"start_nm": 9000, "metrology": False}}
 FIRST_STAR = {"target": {"name": "first", "ra_deg": 10, "dec_deg": -20, "diameter_mas": 0.5}}
@@ -218,6 +219,35 @@ def test_a_command_may_narrow_the_limits_and_only_an_edit_widens_them():
         edit(rig, control={"limit_nm": 2e5})
         assert rig.commands.load_config("tracker.toml")["control"]["limit_nm"] == 2e5
         assert rig.commands.set_control(limit_nm=1.5e5)["control"]["limit_nm"] == 1.5e5
+
+
+def test_a_key_that_is_taken_out_of_the_file_does_not_come_back_as_a_command():
+    with Rig({"service": {"name": "north"}, "access": {"folders": ["."]}}) as rig:
+        rig.config.write_text(rig.config.read_text().replace('name = "north"', ""))
+        assert rig.commands.load_config("tracker.toml")["name"] == "north"
+        rig.daemon.kill()
+        rig.relaunch()
+        assert rig.commands.status()["name"] == "default"
+
+
+def test_setpoints_that_never_reached_the_disk_are_resumed_and_a_removed_state_file_is_obeyed(tmp_path):
+    (path := tmp_path / "a.toml").write_text("[instrument]\nchannels = 4\n[control]\nstate_file = 'state.json'")
+
+    def killed(saved):
+        if (child := os.fork()) == 0:
+            memory = Memory(path)
+            if saved:
+                memory.start()
+                memory.stop()
+            memory.held.setpoints_nm[0] = 5000
+            os._exit(0)
+        os.waitpid(child, 0)
+
+    killed(saved=False)
+    killed(saved=True)
+    assert read_state(tmp_path / "state.json", [""]).setpoints_nm == {"": 5000}
+    (tmp_path / "state.json").unlink()
+    assert remembered_nm(path) == [0]
 
 
 def remembered_nm(path):

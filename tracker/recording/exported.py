@@ -48,7 +48,7 @@ class Exported(Recording):
     def __init__(self, path: Path) -> None:
         self._cube = Cube(path)
         if self._cube.journal is None:
-            raise InputError(f"{path} is not a recording: it has no {JOURNAL}, which exports have since release 0.3")
+            raise InputError(f"{path} is not a recording: it has no {JOURNAL}, which only newer exports have")
         if self._cube.shape[0] != self._cube.journal.header.get("STROKES"):
             raise InputError(f"{path} has other strokes than its {JOURNAL}: remove that extension to read it as a cube")
         super().__init__(path)

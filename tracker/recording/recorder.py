@@ -198,7 +198,7 @@ class Recorder(threading.Thread):
         elif entry["type"] == "checkpoint":
             self._history.append((self._packed, [entry]))
             while len(self._history) > 2 and (
-                sum(len(part) for _, part in list(self._history)[1:]) > strokes
+                sum(count_strokes(part) for _, part in list(self._history)[1:]) > strokes
                 or len(self._history) * _size(self._history[0][1]) > _HISTORY_BYTES
             ):
                 self._history.popleft()

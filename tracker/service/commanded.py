@@ -14,8 +14,10 @@ from tracker.errors import InputError
 from tracker.files.disk import read_bytes
 from tracker.files.text import decode
 from tracker.recording.format import Entry
+from tracker.service.reload import FIXED_KEYS
 
 _CLOSED, _ON_START = "control.closed", "recording.on_start"  # which say only how the daemon starts
+_NOT_COMMANDED = {_CLOSED, _ON_START, *map(".".join, FIXED_KEYS)}
 _WHOLE = "target"  # its keys describe one star, so they count as one
 _OPTICS = ("instrument", "source", "modulation", "detector")
 _MOST_BYTES = 2**24
@@ -59,7 +61,7 @@ def commanded_now(own: Config, running: Settings, loop: dict[str, Any], recordin
     closed = {name: line["state"] != "open" and not loop["sweep_homes_nm"] for name, line in lines.items()}
     written = _flat(own.model_dump(exclude_unset=True))
     return Commanded(
-        keys={key: value for key, value in keys.items() if key not in (_CLOSED, _ON_START)},
+        keys={key: value for key, value in keys.items() if key not in _NOT_COMMANDED},
         elsewhere=running.elsewhere,
         pointing=running.pointing,
         closed={name: value for name, value in closed.items() if value != own.control.closed},
@@ -92,7 +94,9 @@ def without_optics(commanded: Commanded) -> Commanded:
 
 def resumed_settings(own: Settings, commanded: Commanded) -> Settings:
     """The files that it names are read again."""
-    sections = own.config.model_dump()
+    if not (commanded.keys or commanded.elsewhere):
+        return replace(own, pointing=commanded.pointing)
+    sections = own.config.model_dump(exclude_unset=True)
     for name, value in commanded.keys.items():
         section, _, key = name.partition(".")
         sections[section] = sections.get(section, {}) | {key: value} if key else value

@@ -23,32 +23,34 @@ class Held:
     def __init__(self, name: str, lines: int) -> None:
         """Waits for any daemon that had the same name to end."""
         self._path, size = _FOLDER / f"fringe-tracker-{os.geteuid()}-{name}", 2 * 8 * lines
+        self._file: int | None = None
         try:
-            self._file = _claim(self._path)
-            is_new = os.fstat(self._file).st_size != size
-            os.ftruncate(self._file, size)
-            os.posix_fallocate(self._file, 0, size)  # a write to a page with no room would end the loop
+            file = _claim(self._path)
+            is_new = os.fstat(file).st_size != size
+            os.ftruncate(file, size)
+            os.posix_fallocate(file, 0, size)  # a write to a page with no room would end the loop
+            self._file, memory = file, mmap.mmap(file, size)
         except OSError as error:
             log.warning("cannot use %s, so the state file alone keeps the setpoints: %s", self._path, error.strerror)
-            self._file, is_new = os.memfd_create("setpoints"), True
-            os.ftruncate(self._file, size)
-        cells = memoryview(mmap.mmap(self._file, size)).cast("d")
-        self.setpoints_nm = cells[:lines]  # NaN until one is sent
-        self._filed_nm = cells[lines:]  # what the state file said when they were last saved
+            is_new, memory = True, mmap.mmap(-1, size)
+        self._cells = memoryview(memory).cast("d")
+        self.setpoints_nm = self._cells[:lines]  # NaN until one is sent
+        self._filed_nm = self._cells[lines:]  # what the state file said when they were last saved; NaN before that
         if is_new:
             self.forget()
 
     def forget(self) -> None:
-        _fill(self.setpoints_nm, [math.nan] * len(self.setpoints_nm))
+        _fill(self._cells, [math.nan] * len(self._cells))
 
     def sent_nm(self) -> list[float] | None:
-        setpoints_nm = list(self.setpoints_nm)
-        return None if math.isnan(sum(setpoints_nm)) else setpoints_nm
+        return _known(self.setpoints_nm)
 
-    def newest(self, filed_nm: list[float]) -> list[float]:
-        """These, unless someone has changed the state file since they were saved in it."""
-        if list(self._filed_nm) != filed_nm:
+    def newest(self, filed_nm: list[float] | None) -> list[float] | None:
+        """These, unless someone has changed or removed the state file since they were saved in it."""
+        if _known(self._filed_nm) != filed_nm:
             self.forget()
+        if filed_nm:
+            self.note_filed(filed_nm)
         return self.sent_nm() or filed_nm
 
     def note_filed(self, filed_nm: list[float]) -> None:
@@ -56,8 +58,14 @@ class Held:
 
     def release(self) -> None:
         """Remove this copy, unless it knows more than the state file."""
-        if self.sent_nm() in (None, list(self._filed_nm)) and os.fstat(self._file).st_nlink:
+        is_ours = self._file is not None and os.fstat(self._file).st_nlink
+        if is_ours and self.sent_nm() in (None, _known(self._filed_nm)):
             self._path.unlink(missing_ok=True)
+
+
+def _known(cells: "memoryview[float]") -> list[float] | None:
+    values = list(cells)
+    return None if math.isnan(sum(values)) else values
 
 
 def _fill(cells: "memoryview[float]", values: list[float]) -> None:

@@ -81,8 +81,8 @@ class Memory:
 
     def _resume_lines(self, fresh: bool) -> list[float]:
         filed, self._errors_nm = State({}, {}) if fresh else read_state(self._state_path, self._names)
-        self.left_errors_nm = [self._errors_nm.get(name, 0.0) if name in filed else math.nan for name in self._names]
-        if not filed:
+        self.left_errors_nm = [self._errors_nm.get(name, math.nan) for name in self._names]
+        if fresh:
             self.held.forget()
         control, new = self.settings.config.control, set(self._names) - set(filed)
         if new and any(abs(nm) > control.max_step_nm for name, nm in filed.items() if name not in self._names):
@@ -90,15 +90,16 @@ class Memory:
                 f"{self._state_path} has other telescopes, so a line could jump: "
                 "give them their new names there, or use --fresh to start from 0"
             )
-        starts_nm = self.held.newest([float(filed.get(name, 0.0)) for name in self._names])
+        filed_nm = [float(filed.get(name, 0.0)) for name in self._names] if filed else None
+        if (starts_nm := self.held.newest(filed_nm)) is None:
+            return [0.0] * len(self._names)
         places = ", ".join(f"{name} {nm:.0f} nm".strip() for name, nm in zip(self._names, starts_nm, strict=True))
         if max(map(abs, starts_nm)) > control.limit_nm:
             raise InputError(
                 f"the last setpoint was {places}, and control.limit_nm does not cover it, so the line would jump. "
                 "Widen the limit until the line is back, or use --fresh if it has already returned to 0"
             )
-        if filed:
-            log.info("resumed from %s: the last setpoint was %s", self._state_path, places)
+        log.info("resumed from %s: the last setpoint was %s", self._state_path, places)
         return starts_nm
 
     def start(self) -> None:

@@ -15,7 +15,10 @@ from tracker.optics.measured import is_dark
 
 _SETTABLE = ("kind", "gain", "delay_strokes", "limit_nm", "max_step_nm", "forecast_strokes")
 _LIMITS = ("limit_nm", "max_step_nm")
-_FIXED = ("array", "endpoints", "access", "realtime", "service", "feedforward")
+_FIXED_SECTIONS = ("array", "endpoints", "access", "realtime", "service", "feedforward")
+# They need a restart, or name where files go, so no command changes them.
+FIXED_KEYS = [(section, key) for section in _FIXED_SECTIONS for key, _ in getattr(Config(), section)]
+FIXED_KEYS += [("recording", "folder"), ("control", "state_file")]
 
 
 def with_control(settings: Settings, control: dict[str, Any], own: Config) -> Settings:
@@ -44,12 +47,11 @@ def read_config(settings: Settings, name: str) -> Settings:
 
 
 def with_config(settings: Settings, loaded: Settings, own: Config) -> Settings:
-    """Keys that need a restart, or that name where files go, must be left out or unchanged."""
+    """The fixed keys must be left out or unchanged. `own` is the configuration in the daemon's file."""
     name = loaded.origin
     old, new = settings.config, loaded.config
-    fixed = [(section, key) for section in _FIXED for key in type(getattr(old, section)).model_fields]
     updates: dict[str, dict[str, Any]] = {}
-    for section, key in [*fixed, ("recording", "folder"), ("control", "state_file")]:
+    for section, key in FIXED_KEYS:
         value, part = getattr(getattr(old, section), key), getattr(new, section)
         if key in part.model_fields_set and getattr(part, key) != value:
             raise InputError(f"{name}: {section}.{key} differs from the running one, and needs a restart")
