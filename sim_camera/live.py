@@ -33,6 +33,7 @@ class _Camera:
     def __init__(self, settings: Settings, scene: Scene) -> None:
         config, self.testbed, self._sockets = settings.config, Testbed(settings, scene), open_sockets(settings, scene)
         self.publisher = Publisher(self._sockets, config, config.modulation.stroke_hz, scene.frames == "bin")
+        self._stroke_hz = config.modulation.stroke_hz
         self.example = lambda: Testbed(settings, scene).expose().counts
         key = settings.path(scene.tracker_key) if scene.tracker_key else None
         self._subscription = Subscription(self._sockets, reachable(config.endpoints.corrections), key, 1000)
@@ -52,6 +53,9 @@ class _Camera:
         return self.testbed.expose(shared_nm)
 
     def send(self, exposure: Exposure) -> None:
+        if steps := self.testbed.scene.clock_steps:
+            now_s = self.testbed.stroke / self._stroke_hz
+            self.publisher.clock_error_ns = round(1e9 * sum(by_s for at_s, by_s in steps if at_s < now_s))
         if exposure.lost:
             self.publisher.skip()
         else:

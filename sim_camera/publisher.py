@@ -53,6 +53,7 @@ class Publisher:
     """A stream carries only counts. With `endpoints.metrology`, the readings go there and not in the frames."""
 
     def __init__(self, sockets: Sockets, config: Config, stroke_hz: float, by_bin: bool) -> None:
+        self.clock_error_ns = 0
         frames, metrology, lines = config.endpoints.frames, config.endpoints.metrology, len(config.moving_telescopes)
         self._ring = Ring(frames) if is_stream(frames) else None
         self._socket = None if self._ring else sockets.bind(zmq.XPUB, frames, _QUEUE)
@@ -83,7 +84,7 @@ class Publisher:
             early_s = start_s + self._period_s * (first + rows) / len(counts) - time.monotonic()
             if early_s > 0:
                 time.sleep(early_s)
-            part, parts, t_ns = counts[first : first + rows], len(counts) // rows, time.time_ns()
+            part, parts, t_ns = counts[first : first + rows], len(counts) // rows, time.time_ns() + self.clock_error_ns
             if self._readings and delay_line_nm is not None and first + rows == len(counts):
                 self._readings.send(t_ns - round(5e8 * self._period_s), np.ravel(delay_line_nm).tolist())
             if self._ring:

@@ -109,6 +109,7 @@ class Scene(Section):
     speckle: float = key(0.0, "The share of each arm's light that is speckle, so that it fades by itself", ge=0, le=1)
     speckle_s: Positive = key(0.01, "How long a speckle lives")
     dropouts: list[Pair] = key([], "Darkness, as [start, duration] in seconds")
+    clock_steps: list[Pair] = key([], "In `run`: steps of the camera's clock, as [when, by how much] in seconds")
     cosmic_ray_hz: float = key(0.0, "Hits a second", ge=0, le=1e6)
     cosmic_ray_e: Positive = key(2000.0, "Electrons in a hit")
 

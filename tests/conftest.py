@@ -14,7 +14,8 @@ from hypothesis import HealthCheck, settings
 from sim_camera.seeds import SHIFT
 
 gc.set_threshold(200_000)  # as the commands do: imports and compiling make many objects, and little garbage
-# A background job ignores Ctrl-C, and would pass that on to the processes that tests interrupt.
+# A background job ignores Ctrl-C, and nohup a hang-up. They would pass that on to the processes that tests signal.
+signal.signal(signal.SIGHUP, signal.SIG_DFL)
 signal.signal(signal.SIGINT, signal.default_int_handler)
 settings.register_profile(
     "seeded", derandomize=False, deadline=None, database=None, suppress_health_check=list(HealthCheck)
