@@ -89,9 +89,10 @@ def test_a_stuck_line_is_named_first_and_catches_up_with_no_jump_of_the_metrolog
     [({"kind": "late_pictures"}, "picture_skew"), ({"kind": "line_gain", "size": 2.0}, "line_gain")],
 )
 def test_a_fault_that_only_a_probe_can_see_is_checked_again(bench, fault, warning):
-    metrology = warning == "picture_skew"
-    _, warnings = watched(bench(4), 7000, snr=30, modes=DRIFT, metrology=metrology, faults=[fault | {"seconds": 1.0}])
-    assert (warnings[999], warnings[-1]) == ([warning], [])
+    scene = {"snr": 30, "modes": DRIFT, "metrology": warning == "picture_skew", "faults": [fault | {"seconds": 1.0}]}
+    for seed in range(4):
+        _, warnings = watched(bench(4), 7000, seed=seed, **scene)
+        assert (warnings[999], warnings[-1]) == ([warning], [])
 
 
 @pytest.mark.parametrize("seed", [12, 85, 87, 105])

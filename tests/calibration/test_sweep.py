@@ -164,11 +164,12 @@ def test_a_few_strays_far_from_the_fringe_leave_its_wavelength_alone():
 def test_lines_that_are_late_as_often_as_not_are_all_timed_alike(seed):
     rng, times = seeded(seed), np.arange(LEAST_STROKES)
     setpoints_nm = np.cumsum(rng.uniform(-900, 900, (100, 4)), axis=0)[times // LONG_DWELL]
-    positions = setpoints_nm[np.maximum(times - rng.integers(2, 4, 100)[times // LONG_DWELL], 0)]
+    delays = rng.integers(2, 4, 100)[times // LONG_DWELL]
+    positions = setpoints_nm[np.maximum(times - delays, 0)]
     pictures = np.sin(np.diff(positions)[:, None] / 100 + np.arange(4)[:, None]) + rng.normal(0, 0.01, (1000, 4, 3))
     data = SweepData(times, pictures[..., None], setpoints_nm, positions)
     timing = find_timing(data)
-    assert timing.late_share == pytest.approx(0.5, abs=0.2)
+    assert timing.late_share == pytest.approx(np.mean(delays == 3), abs=0.2)
     assert positions_nm(data, timing)[0].tolist() == positions.tolist()
 
 

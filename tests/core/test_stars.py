@@ -1,5 +1,7 @@
 """Resolved stars and unequal air, judged by the simulator's truth."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 
@@ -36,6 +38,20 @@ def delay_errors(bench, done, star, since=0):
 @pytest.mark.parametrize(("band", "nulls_nm", "snr"), [("visible", [560, 740], 60), ("H", [1650], 200)])
 def test_a_null_in_the_band_is_held_still_with_no_warning(band, nulls_nm, snr):
     assert usually(lambda seed: stars.nulls(band, nulls_nm, snr, 4000, seed=10 * seed).met)
+
+
+def test_a_star_whose_two_humps_fit_a_point_equally_well_is_learned_all_the_same():
+    scene = {"snr": 60, "star": disc(560), "start_nm": 4000.0, "locked_for": 300}
+    runs = [run(observatory("visible"), 1500, seed=seed, **scene) for seed in range(20)]
+    assert sum(done.tracking[-300:].all() for done in runs) >= 16
+
+
+def test_a_window_in_which_an_open_loop_hops_between_crests_is_flagged():
+    for seed in range(8):
+        done = run(observatory("K"), 4000, {"control": {"closed": False}}, 100, star=disc(2100), modes=[], seed=seed)
+        for before, after in pairwise(done.averages()[1:]):
+            if not (before["flags"] or after["flags"]):
+                assert abs(after["delay_nm"] - before["delay_nm"]) < 8 * after["opd_sigma_nm"]
 
 
 def test_a_close_binary_on_an_array_stays_put_and_its_closure_phases_are_right():
@@ -156,10 +172,13 @@ def test_a_sidelobe_that_takes_the_place_of_a_fringe_in_verifying_is_not_learned
 
 def test_a_candidate_is_confirmed_on_the_baseline_that_saw_it():
     """The three that lead to D have visibilities of 0.07, 0.12 and 0.09."""
-    scene = {"star": {"diameter_mas": 36}, "telescopes": {"D": {"start_nm": 5000.0}}, "speckle": 0.2, "seed": 3}
-    done = run(observatory("K", 4), 500, snr=150, **scene)
-    assert done.tracking[-1]
-    assert "fringe_rejected" not in [change.reason for change in done.tracker.take_changes()]
+    scene = {"star": {"diameter_mas": 36}, "telescopes": {"D": {"start_nm": 5000.0}}, "speckle": 0.2}
+
+    def is_confirmed(seed):
+        done = run(observatory("K", 4), 500, snr=150, seed=seed, **scene)
+        return done.tracking[-1] and "fringe_rejected" not in [change.reason for change in done.tracker.take_changes()]
+
+    assert usually(is_confirmed)
 
 
 def test_a_weak_lock_in_speckle_follows_no_noise_while_a_beam_is_blocked():

@@ -9,15 +9,15 @@ from tracker.jit.fourier import LENGTH
 
 def learn(steps, noise_nm, learner=None):
     learner = learner or Learner()
-    noisy = np.diff(steps.cumsum() + seeded(1).normal(0, noise_nm, len(steps)))
+    noisy = np.diff(steps.cumsum() + seeded(1, seed).normal(0, noise_nm, len(steps)))
     for step_nm in noisy.tolist():
         run(record, learner, step_nm, noise_nm**2, 900.0)
     return learner
 
 
-def smooth_steps(strokes, memory=0.9):
+def smooth_steps(strokes, memory=0.9, seed=0):
     """Their autocovariance is 100 × memory ** lag."""
-    kicks = seeded(0).normal(0, 10 * (1 - memory**2) ** 0.5, strokes)
+    kicks = seeded(0, seed).normal(0, 10 * (1 - memory**2) ** 0.5, strokes)
     return np.convolve(kicks, memory ** np.arange(300))[:strokes]
 
 
@@ -33,8 +33,9 @@ def test_levinson_solves_the_yule_walker_equations():
 @pytest.mark.parametrize("noise_nm", [0.1, 30.0])
 def test_it_learns_the_path_and_not_the_noise(noise_nm):
     """At 30 nm, the noise has 18 times the steps' power, and adds half as much again to a move of six strokes."""
-    learned, lags = learn(smooth_steps(12_000), noise_nm).autocovariance, np.abs(np.arange(6)[:, None] - np.arange(6))
-    assert learned[lags].sum() == pytest.approx((100 * 0.9**lags).sum(), rel=0.2)
+    lags = np.abs(np.arange(6)[:, None] - np.arange(6))
+    learned = [learn(smooth_steps(12_000, seed=seed), noise_nm, seed).autocovariance[lags].sum() for seed in range(7)]
+    assert np.mean(learned) == pytest.approx((100 * 0.9**lags).sum(), rel=0.2)
 
 
 def test_weak_broad_motion_is_found_where_no_single_frequency_shows_it():
@@ -63,7 +64,8 @@ def test_noise_seldom_passes_for_a_vibration_line():
 def test_a_steady_rate_is_learned_and_noise_alone_leaves_only_what_it_could_hide():
     """A line fitted to n values with noise σ has a slope of variance 12 σ² / n³."""
     assert learn(np.full(8000, 0.2), 30.0).rate_variance == pytest.approx(0.2**2, rel=0.1)
-    assert 0.3 < learn(np.zeros(8000), 30.0).rate_variance / (12 * 30**2 / LENGTH**3) < 3
+    hidden = np.median([learn(np.zeros(8000), 30.0, seed).rate_variance for seed in range(9)])
+    assert 0.3 < hidden / (12 * 30**2 / LENGTH**3) < 3
 
 
 def test_a_star_that_brightens_is_not_hidden_by_the_noise_that_came_before():

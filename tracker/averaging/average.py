@@ -9,7 +9,14 @@ from tracker.arrays import Complexes, Floats
 from tracker.averaging.colour import recoloured
 from tracker.averaging.fit import Fit, Means, converge, fit_at, fit_fringe, mean_flux, window_means
 from tracker.averaging.misfit import measure_misfit
-from tracker.averaging.motion import followed_nm, motion_nm, moving_mean, only_the_lock_moved, runs_fast
+from tracker.averaging.motion import (
+    followed_nm,
+    may_have_hopped,
+    motion_nm,
+    moving_mean,
+    only_the_lock_moved,
+    runs_fast,
+)
 from tracker.averaging.noise import strokes_show_noise
 from tracker.averaging.order import Explanation, explain_misfit
 from tracker.averaging.star import own_crest, shows_another_star
@@ -62,6 +69,7 @@ def finish(model: Model, window: Window) -> tuple[dict[str, Any], float]:
         group_delay, group_sigma = _group_delay(model, fit, data.noise_scale)
         misfit_nm = sigma * math.sqrt(misfit.excess)
     flags = [*window.flags, *["not_tracking"] * (not window.locked)]
+    flags += ["recentred"] * (found and may_have_hopped(model, window._replace(totals=totals), fit))
     co_added_sigma = sigma
     if not totals["moving"] and (moving := moving_mean(totals, camera.middle_k, opd, window.tolerance_nm)):
         (opd, sigma), misfit_nm = moving, misfit_nm or 0.0

@@ -36,15 +36,28 @@ def runs_fast(totals: dict[str, float], k: float) -> bool:
 
 
 def only_the_lock_moved(model: Model, totals: dict[str, float], fit: Fit) -> bool:
-    """A faint lock can wander, and any can hop between like crests. True motion would blur the co-added fringe."""
+    """A faint lock can wander or slip by itself. True motion would have blurred the co-added fringe as well."""
     k, (motion, noise) = model.camera.middle_k, _spread(totals)
-    blurred = math.exp(-(k**2) * max(motion, 0.0) / 2)
     if scintillation(totals) > _TWINKLING and k**2 * motion < STILL_RAD**2:  # too little blur to show through fades
         return False
+    return k**2 * noise > _FAINT_SNR**-2 and _is_too_sharp(model, totals, fit)
+
+
+def may_have_hopped(model: Model, window: Window, fit: Fit) -> bool:
+    """With the loop open, even a bright stroke can take a resolved star's next crest for its own.
+
+    A brief true leap would look the same, so the window can only be doubted.
+    """
+    moves = model.camera.middle_k**2 * _spread(window.totals)[0] > STILL_RAD**2
+    return bool(window.resolved and window.scatter["strokes"] and moves and _is_too_sharp(model, window.totals, fit))
+
+
+def _is_too_sharp(model: Model, totals: dict[str, float], fit: Fit) -> bool:
+    """Whether the co-added fringe has under half the blur that the motion of the strokes' own OPDs would give it."""
+    blurred = math.exp(-(model.camera.middle_k**2) * max(_spread(totals)[0], 0.0) / 2)
     co_added = fit.amplitude.sum() / max(fit.flux @ model.camera.visibility, 1e-30)
     followed = totals["visibility"] / max(totals["measured"], 1)
-    may_be_the_lock = k**2 * noise > _FAINT_SNR**-2 or k**2 * motion > STILL_RAD**2
-    return bool(may_be_the_lock and co_added > (1 + blurred) / 2 * followed)
+    return bool(co_added > (1 + blurred) / 2 * followed)
 
 
 def motion_nm(totals: dict[str, float]) -> float:
