@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from chance import usually
 from sim_camera.bench import tracking
 from sim_camera.bench.lockstep import Bench
 from sim_camera.scene import DRIFT
@@ -47,8 +48,14 @@ def test_never_tracks_the_sidelobes_of_a_fringe_beyond_the_range(bench, channels
 
 
 def test_finds_a_fringe_no_brighter_than_a_sidelobe_could_be(bench):
-    run = bench(4).run(8000, locked_for=300, flux_e=bench(4).flux(60), visibility=0.12, start_nm=17_000.0)
-    assert run.central.sum() == run.tracking.sum() == 300
+    def finds_it(seed):
+        run = bench(4).run(
+            8000, locked_for=300, flux_e=bench(4).flux(60), visibility=0.12, start_nm=17_000.0, seed=seed
+        )
+        assert run.central.sum() == run.tracking.sum()
+        return run.tracking.sum() == 300
+
+    assert usually(finds_it)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -289,9 +289,9 @@ def test_in_speckle_a_motion_that_the_noise_hides_does_not_bias_the_average(benc
     """The fringe is a little higher whenever it is brighter."""
     rng, swing = seeded(0), np.sin(np.arange(2000) / 8)
     flux_e = bench(4).flux(15)
-    means = [bench(4).light.mean(5 * s, flux_e * (1 + 0.7 * s), 0.9) for s in swing]
-    (average,) = bench(4).reduce(rng.poisson(means) + rng.normal(size=np.shape(means)), 2000)
-    assert average["opd_nm"] == pytest.approx(5 * swing.mean(), abs=3 * average["opd_sigma_nm"])
+    means = np.tile([bench(4).light.mean(5 * s, flux_e * (1 + 0.7 * s), 0.9) for s in swing], (9, 1, 1))
+    averages = bench(4).reduce(rng.poisson(means) + rng.normal(size=means.shape), 2000)
+    assert column(averages, "opd_nm").mean() == pytest.approx(5 * swing.mean(), abs=1.5 * averages[0]["opd_sigma_nm"])
 
 
 def test_sigma_covers_the_strokes_that_a_fade_hid():

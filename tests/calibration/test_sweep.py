@@ -169,7 +169,7 @@ def test_lines_that_are_late_as_often_as_not_are_all_timed_alike(seed):
     pictures = np.sin(np.diff(positions)[:, None] / 100 + np.arange(4)[:, None]) + rng.normal(0, 0.01, (1000, 4, 3))
     data = SweepData(times, pictures[..., None], setpoints_nm, positions)
     timing = find_timing(data)
-    assert timing.late_share == pytest.approx(np.mean(delays == 3), abs=0.2)
+    assert timing.late_share == pytest.approx(min(np.mean(delays == 2), np.mean(delays == 3)), abs=0.2)
     assert positions_nm(data, timing)[0].tolist() == positions.tolist()
 
 

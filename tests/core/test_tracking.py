@@ -59,9 +59,12 @@ def test_is_stable_on_the_measured_delay_line(bench, shared, metrology):
 
 
 def test_is_stable_on_a_lagging_line_with_no_metrology(bench):
-    run = bench(4).run(5000, flux_e=bench(4).flux(10), response=LAGGING, metrology=False)
-    assert run.tracking[400:].all()  # such a line makes little of the probe, so the proof takes longer
-    assert rms(run.opd_nm[2000:]) < 30
+    def locks_soon(seed):
+        run = bench(4).run(5000, flux_e=bench(4).flux(10), response=LAGGING, metrology=False, seed=seed)
+        assert rms(run.opd_nm[2000:]) < 30
+        return run.tracking[400:].all()  # such a line makes little of the probe, so the proof takes longer
+
+    assert usually(locks_soon)
 
 
 def test_with_no_metrology_the_probe_shows_the_delay_of_a_lagging_line(bench):

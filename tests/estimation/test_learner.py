@@ -7,7 +7,7 @@ from tracker.estimation.learner import Learner, levinson, record
 from tracker.jit.fourier import LENGTH
 
 
-def learn(steps, noise_nm, learner=None):
+def learn(steps, noise_nm, learner=None, seed=0):
     learner = learner or Learner()
     noisy = np.diff(steps.cumsum() + seeded(1, seed).normal(0, noise_nm, len(steps)))
     for step_nm in noisy.tolist():
@@ -34,7 +34,9 @@ def test_levinson_solves_the_yule_walker_equations():
 def test_it_learns_the_path_and_not_the_noise(noise_nm):
     """At 30 nm, the noise has 18 times the steps' power, and adds half as much again to a move of six strokes."""
     lags = np.abs(np.arange(6)[:, None] - np.arange(6))
-    learned = [learn(smooth_steps(12_000, seed=seed), noise_nm, seed).autocovariance[lags].sum() for seed in range(7)]
+    learned = [
+        learn(smooth_steps(12_000, seed=seed), noise_nm, seed=seed).autocovariance[lags].sum() for seed in range(7)
+    ]
     assert np.mean(learned) == pytest.approx((100 * 0.9**lags).sum(), rel=0.2)
 
 
@@ -64,7 +66,7 @@ def test_noise_seldom_passes_for_a_vibration_line():
 def test_a_steady_rate_is_learned_and_noise_alone_leaves_only_what_it_could_hide():
     """A line fitted to n values with noise σ has a slope of variance 12 σ² / n³."""
     assert learn(np.full(8000, 0.2), 30.0).rate_variance == pytest.approx(0.2**2, rel=0.1)
-    hidden = np.median([learn(np.zeros(8000), 30.0, seed).rate_variance for seed in range(9)])
+    hidden = np.median([learn(np.zeros(8000), 30.0, seed=seed).rate_variance for seed in range(9)])
     assert 0.3 < hidden / (12 * 30**2 / LENGTH**3) < 3
 
 

@@ -78,8 +78,8 @@ def test_disturbances_have_their_size_and_spectrum(tmp_path):
     power = np.abs(np.fft.rfft(band - band.mean())) ** 2
     assert band.std() == pytest.approx(150, rel=0.05)
     assert power[np.abs(np.fft.rfftfreq(2**16, 1e-3) - 110) < 11].sum() > 0.99 * power.sum()
-    piston = path(2**18, atmosphere_nm=5000.0)
-    power, hz = np.abs(np.fft.rfft(piston * np.hanning(2**18))) ** 2, np.fft.rfftfreq(2**18, 1e-3)
+    piston = path(2**20, atmosphere_nm=5000.0)
+    power, hz = np.abs(np.fft.rfft(piston * np.hanning(2**20))) ** 2, np.fft.rfftfreq(2**20, 1e-3)
     assert piston.std() == pytest.approx(5000, rel=0.15)
     assert np.log2(power[(hz > 2) & (hz < 3)].mean() / power[(hz > 1) & (hz < 1.5)].mean()) == pytest.approx(
         -8 / 3, abs=0.4
