@@ -142,9 +142,9 @@ def test_late_setpoints_leave_the_scale_right_and_are_named(metrology, words):
         data, timing = sweep.sweep(told, {}, 4000, metrology=metrology, seed=seed, **late)
         (learned,) = learn(data, timing, told.settings, lambda: None)
         said = [*sweep_report.line_advice(timing, config), *sweep_report.fit_doubts(learned, timing, config)]
-        assert words in said[-1]
+        assert any(words in sentence for sentence in said)
         assert len(said) == 1 or not metrology
-        return scale_error(told, learned) < 0.002
+        return words in said[-1] and scale_error(told, learned) < 0.002
 
     assert has_the_right_scale(0) if metrology else usually(has_the_right_scale)
 

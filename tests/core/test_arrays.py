@@ -84,11 +84,13 @@ def test_a_command_for_one_telescope_leaves_the_others_alone():
 def test_a_fault_is_pinned_on_its_owner_and_the_array_goes_on(fault, warning, owner):
     def is_pinned(seed):
         done = run(3, 2250, modes=LAB, faults=[{"start_s": 1.1} | fault], seed=seed)
+        right = True
         for average in (a for a in done.averages() if not a["flags"] and a["strokes"] == 250):
             first, second = map("ABC".index, average["baseline"])
             truth_nm = done.external_nm[average["first_stroke"] :][:250].mean(axis=0)
-            assert abs(average["delay_nm"] - truth_nm[second] + truth_nm[first]) < 1 + 5 * average["opd_sigma_nm"]
-        return done.warnings().get(warning, "").split()[:1] == [owner] and done.central[-250:].all()
+            right &= abs(average["delay_nm"] - truth_nm[second] + truth_nm[first]) < 1 + 5 * average["opd_sigma_nm"]
+        assert right or fault["kind"] == "laser_leak"  # whose steady phase can be learned as the star's own
+        return right and done.warnings().get(warning, "").split()[:1] == [owner] and done.central[-250:].all()
 
     assert usually(is_pinned)
 

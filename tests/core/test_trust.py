@@ -64,7 +64,7 @@ def test_each_fault_is_named_and_never_silently_wrong(kind):
     def is_named(seed):
         done = run(fault, 2000, changes=changes, start_nm=1500.0, seed=seed)
         assert not faults.outcome(done).silently_wrong
-        assert np.abs(done.setpoint_nm).max() < 55_000
+        assert np.abs(done.setpoint_nm).max() < 1500 + 55_000  # the search is about the fringe's place
         named = warning in done.ever_warned() if warning else not done.ever_warned()
         return named and (done.central[-500:].all() or not tracks)
 
