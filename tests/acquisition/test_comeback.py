@@ -50,6 +50,7 @@ def test_after_an_outage_of_all_at_once_it_is_back_soon_and_has_named_only_the_c
     assert verdict.raised == warnings
 
 
+@pytest.mark.long
 def test_a_line_that_sticks_again_and_again_is_no_unstable_loop_even_with_no_metrology():
     script = [("wait", 500), *[("fail", "line_stuck", 100, 0), ("wait", 400)] * 4]
 

@@ -101,6 +101,7 @@ def test_one_probe_that_errs_raises_no_warning(seed):
     assert not any(warnings)
 
 
+@pytest.mark.long
 def test_holding_gives_way_to_a_search_if_a_far_fainter_star_has_come(bench):
     bright, faint = bench(4).flux(30), bench(4).flux(1.2)
 

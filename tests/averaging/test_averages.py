@@ -178,6 +178,7 @@ def test_saturated_samples_get_no_weight():
 
 
 @pytest.mark.parametrize("cosmic_ray_hz", [0, 50])
+@pytest.mark.long
 def test_on_a_bright_star_in_speckle_only_true_hits_are_masked_and_they_leave_no_misfit(cosmic_ray_hz):
     bench = observatory("K")
     rays = {"cosmic_ray_hz": cosmic_ray_hz, "cosmic_ray_e": 1e6}
@@ -231,7 +232,9 @@ def test_it_agrees_with_measured_laser_phases(shared):
     assert (row := measured.two_lasers(shared, 150)).met, row
 
 
-@pytest.mark.parametrize(("channels", "flux_e", "windows"), [(80, 0.01, 64), (16, 0.3, 1)])
+@pytest.mark.parametrize(
+    ("channels", "flux_e", "windows"), [pytest.param(80, 0.01, 64, marks=pytest.mark.long), (16, 0.3, 1)]
+)
 def test_a_photon_counters_v2_is_right_from_the_first_window(channels, flux_e, windows):
     bench, rng = (
         Bench({"instrument": {"channels": channels}, "detector": {"read_noise_e": 0}}),
@@ -300,6 +303,7 @@ def test_sigma_covers_the_strokes_that_a_fade_hid():
     assert moving_mean(totals, 0.01, None, 1.0) == pytest.approx((0, np.hypot(3 / np.sqrt(90), 30)))
 
 
+@pytest.mark.long
 def test_sigma_allows_for_the_motion_that_deep_fades_hide():
     k_band = Bench({"instrument": {"band_nm": [2000, 2400], "channels": 5}, "average": {"strokes": 250}})
     pulls = []

@@ -134,6 +134,7 @@ def scale_error(told, learned):
 
 
 @pytest.mark.parametrize(("metrology", "words"), [(True, "of the setpoints came late"), (False, "were left out")])
+@pytest.mark.long
 def test_late_setpoints_leave_the_scale_right_and_are_named(metrology, words):
     told = Bench(FOUR)
     config, late = told.settings.config, {"late_share": 0.38, "late_strokes": 10}

@@ -45,6 +45,7 @@ def test_one_short_dither_says_which_of_them_errs(line, reading, wrong):
     assert all(0 < len(dithered) == np.ptp(dithered) + 1 < 1500 for _, dithered in runs)
 
 
+@pytest.mark.long
 def test_a_hint_of_an_error_is_followed_up_for_as_long_as_that_takes():
     def proven_late(seed):
         scale, dithered = checked(1, 1.03, noise_nm=26.0, strokes=12_000, seed=seed)

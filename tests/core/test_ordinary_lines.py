@@ -31,6 +31,7 @@ def run(strokes, changes=None, snr=30, **scene):
     [({"hysteresis": 0.15, "following_error": [[2.0, 0.7, 20.0]]}, 1.2), (ORDINARY_LINE, 1.35)],
     ids=["a piezo on a carriage", "with a resonance too"],
 )
+@pytest.mark.long
 def test_it_tracks_near_an_ideal_lines_limit_with_no_flag(line, most, metrology):
     def is_near_the_limit_with_no_flag(seed):
         done = run(6500, metrology=metrology, seed=seed, **line)
@@ -123,6 +124,7 @@ def test_the_night_counts_a_wrong_window():
 
 
 @pytest.mark.parametrize("share", [0.97, 0.3])
+@pytest.mark.long
 def test_readings_that_miss_some_strokes_cost_no_tracking_and_leave_no_silent_error(share):
     def is_near_the_limit(seed):
         done = run(5000, metrology_share=share, seed=seed, **ORDINARY_LINE)

@@ -40,12 +40,14 @@ def test_a_null_in_the_band_is_held_still_with_no_warning(band, nulls_nm, snr):
     assert usually(lambda seed: stars.nulls(band, nulls_nm, snr, 4000, seed=10 * seed).met)
 
 
+@pytest.mark.long
 def test_a_star_whose_two_humps_fit_a_point_equally_well_is_learned_all_the_same():
     scene = {"snr": 60, "star": disc(560), "start_nm": 4000.0, "locked_for": 300}
     runs = [run(observatory("visible"), 1500, seed=seed, **scene) for seed in range(20)]
     assert sum(done.tracking[-300:].all() for done in runs) >= 16
 
 
+@pytest.mark.long
 def test_a_window_in_which_an_open_loop_hops_between_crests_is_flagged():
     for seed in range(8):
         done = run(observatory("K"), 4000, {"control": {"closed": False}}, 100, star=disc(2100), modes=[], seed=seed)

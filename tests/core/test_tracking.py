@@ -106,6 +106,7 @@ def test_follows_a_line_that_moves(bench, tmp_path):
     assert rms(run.opd_nm[4500:]) < 9
 
 
+@pytest.mark.long
 def test_the_model_takes_over_from_the_integrator_with_no_bump(bench):
     def holds(seed):
         controllers = []

@@ -50,6 +50,7 @@ def test_noise_alone_is_not_taken_for_motion():
     assert learn(np.zeros(8000), 100.0).autocovariance[0] < 0.05 * 2 * 100**2
 
 
+@pytest.mark.long
 def test_noise_seldom_passes_for_a_vibration_line():
     """With nothing found, the steps have only the power that is assumed to be hidden, which is under the prior's."""
 

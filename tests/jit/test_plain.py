@@ -30,7 +30,7 @@ def test_arithmetic_gives_what_compiled_code_does_and_lines_keep_their_numbers()
     assert tuple(traceback.extract_tb(error.tb)[-1])[:2] == (__file__, awkward.__code__.co_firstlineno + 2)
 
 
-@pytest.mark.parametrize("array", [{}, ARRAY])
+@pytest.mark.parametrize("array", [{}, pytest.param(ARRAY, marks=pytest.mark.long)])
 def test_a_daemon_in_plain_python_locks_and_its_recording_reduces_as_with_kernels(array, monkeypatch):
     sections = {"average": {"strokes": 100}, "recording": {"on_start": True}, "simulator": {"start_nm": 900}}
     with Rig(array, sections, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}) as rig:
