@@ -208,10 +208,10 @@ def test_a_full_disk_costs_only_the_recording_and_is_marked_in_it():
         assert "the recording is losing strokes (File too large)" in status["problem"]
         assert (status["healthy"], rig.health()[0]) == (False, 503)
         resource.prlimit(rig.helper_pid, resource.RLIMIT_FSIZE, unlimited)
-        rig.run(1500)
+        rig.run(2500)  # the file goes on at a checkpoint, and these come once a second
         rig.commands.stop_recording()
         verdict = replay(recording)
-        assert verdict.strokes + recording.missing == 3000
+        assert verdict.strokes + recording.missing == 4000
         assert verdict.identical > status["strokes_recorded"] + 300
         assert (verdict.different, recording.complete) == (0, True)
 

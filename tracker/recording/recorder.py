@@ -119,6 +119,8 @@ class Recorder(threading.Thread):
             self._take(entries)
             if lock_lost:
                 self._save_history()
+            if any(entry["type"] == "checkpoint" for entry in entries):
+                self._forget()
         self._close()
 
     def _take(self, entries: list[Entry]) -> None:
@@ -191,19 +193,22 @@ class Recorder(threading.Thread):
         self._file = self._report["recording"] = None
 
     def _remember(self, entry: Entry) -> None:
-        config = self._packed["config"]
-        strokes = config["recording"]["lock_loss_s"] * config["modulation"]["stroke_hz"]
-        if not strokes:
+        if not self._packed["config"]["recording"]["lock_loss_s"]:
             self._history.clear()
         elif entry["type"] == "checkpoint":
             self._history.append((self._packed, [entry]))
-            while len(self._history) > 2 and (
-                sum(count_strokes(part) for _, part in list(self._history)[1:]) > strokes
-                or len(self._history) * _size(self._history[0][1]) > _HISTORY_BYTES
-            ):
-                self._history.popleft()
         elif self._history:
             self._history[-1][1].append(entry)
+
+    def _forget(self) -> None:
+        """Drop the oldest history. A batch may go on past a loss of lock, so this comes after that is saved."""
+        config = self._packed["config"]
+        strokes = config["recording"]["lock_loss_s"] * config["modulation"]["stroke_hz"]
+        while len(self._history) > 2 and (
+            sum(count_strokes(part) for _, part in list(self._history)[1:]) > strokes
+            or len(self._history) * _size(self._history[0][1]) > _HISTORY_BYTES
+        ):
+            self._history.popleft()
 
     def _save_history(self) -> None:
         """Each stroke is saved once, so a flickering lock cannot write faster than a recording."""
