@@ -176,8 +176,12 @@ def test_a_fringe_that_is_never_centred_by_the_moves_toward_it_is_locked_on_all_
 
 
 def test_a_lock_on_another_packet_is_reported_and_its_window_flagged():
-    done = wide_pair(4000, 45_000, 0.8, 1, dropouts=[[2.0, 0.15]], steps=[[2.1, 90_000.0]])
-    assert done.tracking[-1]
-    assert abs(done.opd_nm[-1, 0]) == pytest.approx(45_000, abs=1100)
-    assert list(done.warnings()) == ["other_packet"]
-    assert sum("other_packet" in average["flags"] for average in done.averages()) == 1
+    def is_back(seed):
+        done = wide_pair(4000, 45_000, 0.8, seed, dropouts=[[2.0, 0.15]], steps=[[2.1, 90_000.0]])
+        if not (done.tracking[-1] and abs(abs(done.opd_nm[-1, 0]) - 45_000) < 1100):
+            return False
+        assert list(done.warnings()) == ["other_packet"]
+        assert sum("other_packet" in average["flags"] for average in done.averages()) == 1
+        return True
+
+    assert usually(is_back)

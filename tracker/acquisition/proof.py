@@ -18,6 +18,7 @@ _LEAST_ROWS = 20  # for the variance to be known
 _LEAST_UNEXPLAINED = 0.15  # of the power: few rows cannot show less
 _HASTY_ROWS, _HASTY_GAIN = 64, 0.6  # an early verdict must also find the gain of an ordinary line
 _PATIENT_ROWS = 200  # for which anything unexpected is looked into
+_DOUBLE_ROWS = 600  # and a gain that looks like 2, since such a mirror spoils every result
 _LEAKING_GAIN = 0.35  # of the metrology's: more than pickup can show through the lock, and under a mirror's half
 _LEAKING_SHARE = 1 / (2 - _LEAKING_GAIN)  # of a response, in its peak: a line that slow has more in the next stroke
 _BACKWARD_GAIN = 0.7  # a lock on pickup leaks up to the loop's gain, 0.5, with that sign
@@ -206,7 +207,8 @@ def _timing(line: Line, opd: Echo, reading: Echo | None, first_delay: int) -> Fi
     )
     # With no metrology, no later check would find a mirror whose move counts twice.
     may_be_double = not (reading or wrong_gain or is_faint(line)) and gain + _CLEAR_SIGMAS * gain_sigma > 2
-    if (odd_gain or odd_lag or may_be_double) and opd.rows < _PATIENT_ROWS:
+    patience = _DOUBLE_ROWS if odd_gain and may_be_double else _PATIENT_ROWS
+    if (odd_gain or odd_lag or may_be_double) and opd.rows < patience:
         return None
     right_gain = abs(gain - 1) < _WRONG_GAIN and opd.rows >= _PATIENT_ROWS
     skew = 0 if useless else skew
