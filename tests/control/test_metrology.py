@@ -7,12 +7,13 @@ import pytest
 
 from kernels import run
 from sim_camera.seeds import seeded
-from tracker.control.leap import LASTING_STROKES, Leap, begin, judge, weigh
+from tracker.control.leap import LASTING_STROKES, Leap, begin, foresee, judge, weigh
 from tracker.control.line_error import setpoint_for_nm
 from tracker.control.metrology import Metrology, expect, take_reading
 
 STROKES = np.arange(200)
 SETPOINTS_NM = 30.0 * STROKES
+FRINGE_NM = 700.0
 LEAP_NM = 316.0 * (STROKES >= 100)
 
 
@@ -23,7 +24,9 @@ def read(readings_nm, setpoints_nm=SETPOINTS_NM, false_nm=None):
         run(expect, metrology, setpoint_nm, 0.0, 2)
         run(take_reading, metrology, reading_nm, 0.0)
         if metrology.leap.age and false_nm is not None:
-            run(weigh, metrology.leap, 0.0, 50.0, 0.0, 100.0, false_nm[stroke], 50.0)
+            if metrology.leap.age == 1:
+                run(foresee, metrology.leap, 0.0, 50.0, 0.0, 100.0)
+            run(weigh, metrology.leap, false_nm[stroke], 50.0, FRINGE_NM)
         rows.append((setpoint_nm + metrology.error.level_nm + metrology.stray_nm, metrology.stall.stalled))
     return metrology, *map(np.array, zip(*rows, strict=True))
 
@@ -63,13 +66,33 @@ def test_a_leap_that_the_fringe_bears_out_is_the_lines_own_error():
     np.testing.assert_allclose(positions_nm[110:], (SETPOINTS_NM + LEAP_NM)[110:])
 
 
+def false_part_nm(size_nm, paths_nm, sigma_nm=6.0, from_calm=True):
+    """Of a leap during which the fringe shows those paths, when it was foreseen to stay at 0."""
+    leap = Leap()
+    run(begin, leap, size_nm, from_calm)
+    run(foresee, leap, 0.0, sigma_nm**2, 0.0, 400.0)
+    for path_nm in np.broadcast_to(paths_nm, LASTING_STROKES):
+        run(weigh, leap, path_nm, 9.0, FRINGE_NM)
+    return run(judge, leap)
+
+
 @pytest.mark.parametrize(("sigma_nm", "path_nm", "zero_nm"), [(800.0, 900.0, 0), (3.0, 30.0, 30)])
 def test_after_a_gap_the_fringe_blames_a_reading_only_if_the_path_was_well_foreseen(sigma_nm, path_nm, zero_nm):
-    leap = Leap()
-    run(begin, leap, 30.0, False)
-    for leap.age in range(1, LASTING_STROKES + 1):
-        run(weigh, leap, 0.0, sigma_nm**2 if leap.age == 1 else 9.0, 0.0, 1.0, path_nm, 9.0)
-    assert run(judge, leap) == zero_nm
+    assert false_part_nm(30.0, path_nm, sigma_nm, from_calm=False) == zero_nm
+
+
+@pytest.mark.parametrize("size_nm", [100.0, 316.0, FRINGE_NM, 3000.0])
+def test_a_path_that_moves_on_by_as_much_as_the_leap_does_not_change_the_verdict(size_nm):
+    moved_nm = 60.0 * np.arange(LASTING_STROKES)
+    assert false_part_nm(size_nm, size_nm - moved_nm) == size_nm
+    assert false_part_nm(size_nm, moved_nm) == 0
+
+
+@pytest.mark.parametrize(
+    ("size_nm", "first_nm"), [(FRINGE_NM, [FRINGE_NM] * 3), (400.0, [FRINGE_NM] * 6), (316.0, [316.0])]
+)
+def test_first_strokes_on_the_wrong_fringe_or_an_outlier_are_outvoted(size_nm, first_nm):
+    assert false_part_nm(size_nm, np.pad(first_nm, (0, LASTING_STROKES - len(first_nm)))) == 0
 
 
 def test_a_false_leap_ends_with_the_leap_back():

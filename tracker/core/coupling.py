@@ -130,19 +130,43 @@ def tell_probe(machine: Machine, t: int) -> None:
 def tell_metrology(machine: Machine, t: int) -> None:
     """What the witness's fringe says of a line's reading."""
     line, metrology = machine.lines[t], machine.lines[t].metrology
-    witness = machine.baselines[line.witness]
-    seen, sign, other = witness.sensor.measurement.likelihood, sign_of(witness, t), witness.first + witness.second - t
-    expected_nm = sign * expected_opd_nm(machine, line.witness)
-    surprise_nm = sign * seen.opd_nm - expected_nm if witness.sensor.locked and seen.valid else math.nan
-    variance, noise = expected_variance(machine, line.witness), seen.sigma_nm**2
     if metrology.leap.age:
-        predicted_nm = expected_nm + line.position_nm - machine.lines[other].position_nm
-        path_nm = predicted_nm + surprise_nm + metrology.left_nm - metrology.stray_nm
-        steps = machine.beliefs[t].model.step_variance + machine.beliefs[other].model.step_variance
-        step_nm = machine.pistons.steps_nm[t] - machine.pistons.steps_nm[other]
-        leap.weigh(metrology.leap, predicted_nm, variance, step_nm, steps, path_nm, noise)
+        _tell_leap(machine, t)
+    surprise_nm = _surprise_nm(machine, t, line.witness)
     if line.tracking and not (math.isnan(surprise_nm) or metrology.glitch):
         suspicion.hear(line.suspicion, metrology, surprise_nm)
         if line.scale.in_doubt:
             moved_nm = metrology.moved_nm - metrology.error.pace_nm
-            scale.hear(line.scale, line.response, moved_nm, surprise_nm, variance + noise)
+            sigma_nm = machine.baselines[line.witness].sensor.measurement.likelihood.sigma_nm
+            variance = expected_variance(machine, line.witness) + sigma_nm**2
+            scale.hear(line.scale, line.response, moved_nm, surprise_nm, variance)
+
+
+@kernel
+def _tell_leap(machine: Machine, t: int) -> None:
+    """One baseline is asked throughout, since each has a path of its own."""
+    line, metrology = machine.lines[t], machine.lines[t].metrology
+    if metrology.leap.age == 1:
+        metrology.leap.witness = line.witness
+    b = metrology.leap.witness
+    baseline = machine.baselines[b]
+    sensor, other = baseline.sensor, baseline.first + baseline.second - t
+    apart_nm = line.position_nm - machine.lines[other].position_nm
+    predicted_nm = sign_of(baseline, t) * expected_opd_nm(machine, b) + apart_nm
+    if metrology.leap.age == 1:
+        steps = machine.beliefs[t].model.step_variance + machine.beliefs[other].model.step_variance
+        step_nm = machine.pistons.steps_nm[t] - machine.pistons.steps_nm[other]
+        leap.foresee(metrology.leap, predicted_nm, expected_variance(machine, b), step_nm, steps)
+    path_nm = predicted_nm + _surprise_nm(machine, t, b) + metrology.left_nm - metrology.stray_nm
+    fringe_nm = 2 * math.pi / sensor.phasors.camera.middle_k
+    leap.weigh(metrology.leap, path_nm, sensor.measurement.likelihood.sigma_nm**2, fringe_nm)
+
+
+@kernel
+def _surprise_nm(machine: Machine, t: int, b: int) -> float:
+    """A baseline's OPD less the expected one, signed as that telescope's residual. NaN if it has no fringe."""
+    baseline = machine.baselines[b]
+    seen = baseline.sensor.measurement.likelihood
+    if not (baseline.sensor.locked and seen.valid):
+        return math.nan
+    return sign_of(baseline, t) * (seen.opd_nm - expected_opd_nm(machine, b))
