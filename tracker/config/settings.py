@@ -16,6 +16,14 @@ from tracker.files.text import decode
 from tracker.logs import log
 
 Reader = Callable[[Path, int], bytes]
+# The sections that describe the optics, each with its keys but those that name a file.
+OPTICS: dict[str, Any] = {
+    "array": True,
+    "instrument": set(Instrument.model_fields) - {"calibration", "throughput"},
+    "modulation": True,
+    "source": set(Source.model_fields) - {"spectrum"},
+    "detector": set(Detector.model_fields) - {"dark", "pixel_map"},
+}
 
 
 @dataclass(frozen=True)
@@ -47,15 +55,8 @@ class Settings:
         return self._optics() == other._optics()
 
     def _optics(self) -> tuple[dict[str, Any], list[tuple[str, bytes | None]]]:
-        nameless: Any = {
-            "array": True,
-            "instrument": set(Instrument.model_fields) - {"calibration", "throughput"},
-            "modulation": True,
-            "source": set(Source.model_fields) - {"spectrum"},
-            "detector": set(Detector.model_fields) - {"dark", "pixel_map"},
-        }
         curves = [*self.config.instrument.throughput, self.config.source.spectrum]
-        values = self.config.model_dump(include=nameless)
+        values = self.config.model_dump(include=OPTICS)
         values["curves"] = [curve and curve.model_dump(exclude={"file"}) for curve in curves]
         return values, [(key, self.files.get(name)) for key, name, _ in _named(self.config)]
 

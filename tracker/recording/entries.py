@@ -2,6 +2,8 @@
 
 import struct
 from collections.abc import Iterator
+from itertools import takewhile
+from operator import itemgetter
 
 import numpy as np
 
@@ -20,8 +22,10 @@ from tracker.protocol.strokes import Stroke
 from tracker.recording.format import Entry
 from tracker.recording.reader import Recording
 
-_NUMBERS = struct.Struct(f"<7d{CUE.itemsize - 56}x")  # the first seven of a cue, which NumPy would take longer to check
-_VARIANCES = slice(1, None, 5)  # among them
+# A cue's leading numbers, which NumPy would take longer to check. The one after them may be NaN.
+_FINITE = list(takewhile(lambda name: name != "error_nm", CUE.names or ()))
+_NUMBERS = struct.Struct(f"<{len(_FINITE)}d{CUE.itemsize - 8 * len(_FINITE)}x")
+_VARIANCES = itemgetter(*(n for n, name in enumerate(_FINITE) if name.endswith("variance")))
 _HUGE = 1e30  # beyond any variance, and far from an overflow
 
 
@@ -73,14 +77,14 @@ def star_fit(recording: Recording, entry: Entry, config: Config) -> StarFit:
     raise recording.damaged("a star entry is not valid")
 
 
-def stroke_cues(recording: Recording, entry: Entry, config: Config) -> Array | None:
+def stroke_cues(recording: Recording, entry: Entry) -> Array | None:
     """[baseline]. None if an earlier release made the recording."""
     if (cues := entry.get("cues")) is None:
         return None
-    if not isinstance(cues, bytes) or len(cues) != CUE.itemsize * len(config.pairs):
+    if not isinstance(cues, bytes) or len(cues) != CUE.itemsize * recording.baselines:
         raise recording.damaged("a stroke's cues are not valid")
     for numbers in _NUMBERS.iter_unpack(cues):
-        if not (sum(map(abs, numbers)) < _HUGE and min(numbers[_VARIANCES]) >= 0):
+        if not (sum(map(abs, numbers)) < _HUGE and min(_VARIANCES(numbers)) >= 0):
             raise recording.damaged("a stroke's cues are not valid")
     return np.frombuffer(cues, CUE)
 

@@ -36,7 +36,7 @@ class Hindsight:
     def __init__(self, series: Series, span_ns: range) -> None:
         self._verdicts, self._naming = deque[Verdict](), Naming()
         self._count = self._judged = 0  # the strokes that have been read, and those that need no further verdict
-        self._settings = series.settings  # of the last stroke
+        self._settings, self._pauses = series.settings, Pauses(series.settings.config)  # of the last stroke
         self._reading = self._read(copy(series), span_ns)
 
     def verdict(self, index: int) -> Verdict:
@@ -62,7 +62,7 @@ class Hindsight:
     def _read(self, series: Series, span_ns: range) -> Iterator[bool]:
         """Yields after each stroke. Damage ends it quietly, since the first reading will come to that."""
         series.on_progress = lambda _: None
-        pauses, last = Pauses(series.settings.config), None
+        last = None
         with suppress(InputError):
             for read in series.entries(True, span_ns):
                 kind, stroke = read.entry["type"], read.stroke
@@ -73,7 +73,8 @@ class Hindsight:
                     self._judge(read.entry["first_stroke"], read.recording.flags(read.entry), read.stars)
                 elif stroke and kind == "stroke":
                     self._note_settings(read.settings)
-                    interrupted = pauses.precede(stroke.t_ns) or not (last is None or follows(last, stroke.number))
+                    paused = self._pauses.precede(stroke.t_ns)
+                    interrupted = paused or not (last is None or follows(last, stroke.number))
                     self._naming.note(self._count, _is_held(read.recording.correction(read.entry)), interrupted)
                     last, self._count = stroke.number, self._count + 1
                     yield True
@@ -82,7 +83,11 @@ class Hindsight:
 
     def _note_settings(self, settings: Settings) -> None:
         before, self._settings = self._settings, settings
-        if settings is not before and not settings.same_pointing(before):
+        if settings is before:
+            return
+        if not settings.same_optics(before):
+            self._pauses = Pauses(settings.config)
+        if not settings.same_pointing(before):
             self._naming.name(self._count, settings.config.target.name != before.config.target.name)
 
     def _judge(self, first_stroke: int | None, flags: list[list[str]], stars: dict[int, StarFit]) -> None:

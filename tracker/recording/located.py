@@ -100,7 +100,7 @@ class _Lines:
         else:
             located_nm = positions_nm[0] if math.isnan(reading_nm) else reading_nm
         doubts, errors_nm = _doubts(entry, len(positions_nm)) + self._unlocked, np.subtract(reading_nm, positions_nm)
-        stroke, cues = stroke._replace(delay_line_nm=located_nm), stroke_cues(read.recording, entry, settings.config)
+        stroke, cues = stroke._replace(delay_line_nm=located_nm), stroke_cues(read.recording, entry)
         return Located(
             stroke, index, settings, settings, cues, read.stars, doubts, entry, correction, reading_nm, errors_nm
         )

@@ -3,6 +3,7 @@
 import mmap
 import re
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -49,6 +50,7 @@ class Recording:
         if self.header.get("version") not in VERSIONS:
             raise InputError(f"{path} has a recording format that this release does not read: upgrade")
         self.settings = Settings.unpack(self.header, str(path))
+        self.lines, self.baselines = len(self.settings.config.moving_telescopes), len(self.settings.config.pairs)
 
     def __iter__(self) -> Iterator[Entry]:
         """The entries after the header. Types from later releases are passed over."""
@@ -72,24 +74,23 @@ class Recording:
         message = wire.unpack(entry["correction"]) or {}
         try:
             setpoints, states, forecasts = wire.by_line(message)
-            numbers = [message.get(name) for name in ("opd_nm", "opd_sigma_nm", "snr")]
-            numbers += [value for name in ("opds_nm", "opd_sigmas_nm", "snrs") for value in message.get(name, ())]
-            valid = len(setpoints) == len(states) == len(forecasts) == len(self.settings.config.moving_telescopes)
-            valid &= {
-                len(message.get(name, self.settings.config.pairs)) for name in ("opds_nm", "opd_sigmas_nm", "snrs")
-            } == {len(self.settings.config.pairs)}
-            valid &= all(isinstance(value, float) for plan in (setpoints, *forecasts) for value in plan)
-            valid &= all(isinstance(state, str) for state in (message["state"], *states))
+            numbers = [message.get("opd_nm"), message.get("opd_sigma_nm"), message.get("snr")]
+            by_baseline = [message[name] for name in ("opds_nm", "opd_sigmas_nm", "snrs") if name in message]
+            valid = len(setpoints) == len(states) == len(forecasts) == self.lines
+            valid &= set(map(len, by_baseline)) <= {self.baselines}
+            valid &= set(map(type, chain(numbers, *by_baseline))) <= {float, _NIL}
+            valid &= set(map(type, chain(setpoints, *forecasts))) == {float}
+            valid &= {type(message["state"]), *map(type, states)} == {str}
         except (KeyError, TypeError):
             valid = False
-        if not (valid and all(isinstance(number, float | None) for number in numbers)):
+        if not valid:
             raise self.damaged("a correction is not valid")
         return message
 
     def flags(self, entry: Entry) -> list[list[str]]:
         """A window entry's, by baseline."""
         flags: list[list[str]] = entry["flags"]
-        if [type(own) for own in flags] != [list] * len(self.settings.config.pairs) or not all(
+        if [type(own) for own in flags] != [list] * self.baselines or not all(
             isinstance(flag, str) and _FLAG.fullmatch(flag) for own in flags for flag in own
         ):
             raise self.damaged("a window entry is not valid")

@@ -8,7 +8,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict
 
 from tracker.config.schema import Config
-from tracker.config.settings import Settings, from_dict
+from tracker.config.settings import OPTICS, Settings, from_dict
 from tracker.config.validation import validate
 from tracker.errors import InputError
 from tracker.files.disk import read_bytes
@@ -19,7 +19,6 @@ from tracker.service.reload import FIXED_KEYS
 _CLOSED, _ON_START = "control.closed", "recording.on_start"  # which say only how the daemon starts
 _NOT_COMMANDED = {_CLOSED, _ON_START, *map(".".join, FIXED_KEYS)}
 _WHOLE = "target"  # its keys describe one star, so they count as one
-_OPTICS = ("instrument", "source", "modulation", "detector")
 _MOST_BYTES = 2**24
 
 
@@ -88,7 +87,7 @@ def after_edits(commanded: Commanded, own: Config) -> tuple[Commanded, list[str]
 
 
 def without_optics(commanded: Commanded) -> Commanded:
-    keys = {key: value for key, value in commanded.keys.items() if key.partition(".")[0] not in _OPTICS}
+    keys = {key: value for key, value in commanded.keys.items() if key.partition(".")[0] not in OPTICS}
     return commanded.model_copy(update={"keys": keys, "elsewhere": {}})
 
 
