@@ -14,7 +14,9 @@ from sim_camera.bench.truth import Fringes
 from sim_camera.scene import DRIFT, LAB, Star
 from sim_camera.star import coherence, projected_m
 from tracker.core.coupling import central_probability
+from tracker.core.stroke import shift_path
 from tracker.estimation.belief import doubt
+from tracker.jit.compiler import call
 from tracker.service.status import is_lock_loss
 
 PAIR = {"companion": 0.7, "companion_mas": [22.0, -30.0]}
@@ -119,6 +121,18 @@ def test_the_averages_give_the_slide_and_flag_a_move_which_is_no_loss_of_lock():
         fringes = (first + WINDOW / 2) / 4000 - (first > moved)
         assert average["flags"] or average["slide_nm"] == pytest.approx(fringes * fringe_nm(bench), abs=60)
     assert not any(is_lock_loss(change.before, change.reason) for change in done.tracker.take_changes())
+
+
+def test_a_telescope_that_is_held_a_fringe_away_is_moved_back_though_its_star_needs_no_new_fit():
+    def displace(exposure, tracker):
+        if exposure.stroke == 1500:
+            call(shift_path, tracker.machine, 1, fringe_nm(bench))
+        return exposure
+
+    bench = observatory("K", 3)
+    done = run(bench, 2700, alter=displace)
+    assert np.abs(done.opd_nm[1500:]).max() > 0.9 * fringe_nm(bench)
+    assert done.central[-100:].all()
 
 
 def test_air_that_lingers_near_half_a_fringe_moves_nothing():

@@ -38,12 +38,11 @@ class Stars:
             if not sensor.locked:
                 sensor.forget_visibility()
             sensor.star.tentative = sensor.duty == VERIFY and sensor.locked
-        if not (changed := [link for link in links if link.sensor.star.changed]):
-            return
+        changed = [link for link in links if link.sensor.star.changed]
         for link in changed:
             self._refit(link)
         still = 0 if self._machine.lines[0].fixed else None
-        for _ in range(_MOST_MOVES):
+        for _ in range(_MOST_MOVES):  # also with no new fit, since a telescope may have joined a fringe away
             if not (move := choose_move([self._slide(link) for link in ties], still)):
                 break
             self._move(move, ties)
@@ -102,7 +101,8 @@ class Stars:
 
     def _slide(self, link: Link) -> Slide:
         star, fringe_nm = link.sensor.star, _fringe_nm(link)
-        held_nm = star.slide_nm + self._machine.pistons.closures_nm[link.number] if star.resolved else 0.0
+        known = star.resolved and star.strokes > 0
+        held_nm = star.slide_nm + self._machine.pistons.closures_nm[link.number] if known else 0.0
         return Slide(link.first, link.second, held_nm / fringe_nm, star.slide_sigma_nm / fringe_nm, link.snr**2 + 1e-9)
 
     def _move(self, move: Move, ties: list[Link]) -> None:
