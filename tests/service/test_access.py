@@ -47,9 +47,13 @@ def test_the_status_leads_with_sentences_and_can_fail_when_unhealthy():
         def status(*options, code=0):
             return invoke("ctl", "status", "--config", rig.config, *options, status=code).stdout.splitlines()
 
+        def status_in_lock():
+            lines = status()
+            return "tracking" in lines[1] and lines[2].startswith("The residual is") and lines
+
         rig.run(300)
         with rig.streaming():
-            lines = eventually(lambda: (lines := status())[2].startswith("The residual is") and lines)
+            lines = eventually(status_in_lock)
             assert status("--check")[0] == lines[0] == "The daemon is healthy."
         assert lines[1] == "It is tracking the fringe. The target is 'Vega'."
         assert lines[3:6] == ["Nothing is being recorded.", "", "name                    default"]
