@@ -7,6 +7,9 @@ from sim_camera.bench.bounds import cramer_rao_nm
 from sim_camera.bench.lockstep import Bench, rms
 from sim_camera.bench.sweep import true_light
 from sim_camera.seeds import seeded
+from tracker.acquisition.inspector import Panel
+from tracker.optics.model import build_models
+from tracker.protocol.strokes import Stroke
 
 CAMERAS = [
     {"instrument": {"channels": 4}},
@@ -60,3 +63,19 @@ def test_single_strokes_of_a_sound_camera_are_not_lost_to_chance(bench):
     means_e = np.array([bench(4).light.mean(50.0, bench(4).flux(10), 0.9)] * 300)
     counts = seeded(0).normal(means_e, np.sqrt(means_e + 1))
     assert all(average["opd_nm"] is not None for average in bench(4).reduce(counts, 1)[20:])
+
+
+@pytest.mark.parametrize("recalibrated", [False, True])
+def test_a_misfit_lingers_only_while_the_calibration_is_the_same(bench, recalibrated):
+    """The second light's misfit is significant, and well within the tolerance."""
+    tracker = bench(4).tracker({"control": {"closed": False}, "average": {"strokes": 8}})
+    panel, flags = Panel(tracker.config), []
+    for first, bow_nm in ((0, 30.0), (8, 1.0)):
+        counts = true_light(bench(4), {"bow_nm": bow_nm}).mean(100.0, 1e8, 0.9)
+        for number in range(first, first + 8):
+            tracker.step(Stroke(number, counts))
+        flags.append(panel.finish(tracker.models, *tracker.take_windows())[0]["flags"])
+        if recalibrated:
+            tracker.configure(tracker.config, build_models(bench(4).settings))
+    assert flags == [["misfit"], [] if recalibrated else ["misfit"]]
+    assert ("misfit" in panel.warnings) != recalibrated

@@ -74,12 +74,17 @@ class Inspector:
 
 
 class Panel:
-    """An inspector for each baseline."""
+    """An inspector for each baseline. What they have seen is forgotten when the models change."""
 
     def __init__(self, config: Config) -> None:
-        self._config, self._inspectors = config, [Inspector(config.modulation.stroke_hz) for _ in config.pairs]
+        self._config = config
+        self._begin(None)
         self._has_triangles = bool(triangles(config))
         self._done: list[tuple[dict[str, Any], float]] = []  # of this window: each average, and its motion
+
+    def _begin(self, models: Sequence[Model] | None) -> None:
+        self._models = models
+        self._inspectors = [Inspector(self._config.modulation.stroke_hz) for _ in self._config.pairs]
 
     @property
     def warnings(self) -> dict[str, str]:
@@ -88,6 +93,8 @@ class Panel:
 
     def finish(self, models: Sequence[Model], window: Window) -> list[dict[str, Any]]:
         """The `average` message, and after an array's last baseline the `closure` message too."""
+        if models is not self._models:  # the old ones' misfit says nothing about these
+            self._begin(models)
         config, model = self._config, models[window.baseline]
         if window.baseline == 0:
             self._done = []
