@@ -4,7 +4,9 @@ import contextlib
 import importlib
 import io
 import os
+import re
 import tempfile
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,6 +23,7 @@ from sim_camera.scene import DRIFT, load_named, scene_of
 from tracker.averaging.average import band_means
 from tracker.cli.export import export
 
+_NO_FAULT = re.compile(r"Verification reported|HDU \d+:|Note: astropy|Column (TARGET|SPECTYP): type must be 32A but")
 _NIGHT = load_named(Path("night"))
 _FOUR: Sections = STATIC | {"array": {"telescopes": list("ABCD")}, "average": {"strokes": 250}}
 _BEAMS, _STROKES, _SETTLING_WINDOWS = [1.0, 0.5, 0.8, 0.25], 30_000, 4
@@ -32,12 +35,24 @@ class Fitted(NamedTuple):
     truth: float
 
 
+def verify(path: Path) -> None:
+    """Raises ValueError if pyoifits finds fault with the file.
+
+    It wants 32 characters in two columns for which JMMC's oitools allows only 16. No file can please both.
+    """
+    with importlib.import_module("pyoifits").open(path) as opened, warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        opened.verify("warn")
+    faults = [str(it.message).strip() for it in said if not _NO_FAULT.match(str(it.message).strip())]
+    if faults:
+        raise ValueError(f"pyoifits finds fault with {path}: {faults}")
+
+
 def fitted(path: Path) -> dict[str, Fitted]:
     """The shipped night's disc and binary, by PMOIRED. Raises if pyoifits does not verify the file."""
     os.environ["MPLBACKEND"] = "agg"
-    pmoired, pyoifits = map(importlib.import_module, ("pmoired", "pyoifits"))
-    with pyoifits.open(path) as opened:
-        opened.verify("exception")
+    pmoired = importlib.import_module("pmoired")
+    verify(path)
     stars = {slew.target.name: slew.star for slew in scene_of(_NIGHT).slews if slew.target}
 
     def fit(star: str, data: list[str], truths: dict[str, float], guess: dict[str, float]) -> dict[str, Fitted]:

@@ -1,7 +1,9 @@
 """TIFF stacks and HDF5, as cameras' programs write them."""
 
+import gc
 import gzip
 import os
+import subprocess
 import sys
 
 import h5py
@@ -9,18 +11,20 @@ import numpy as np
 import pytest
 import tifffile
 
+from tracker.calibration.pixel_map import measure_cube
 from tracker.errors import InputError
 from tracker.files.columns import read_numbers
 from tracker.files.cube_series import CubeSeries
 from tracker.files.cubes import SUFFIXES, Cube
 from tracker.files.folders import list_files
+from tracker.recording.stored import StoredStrokes
 
 CUBE = (np.arange(6 * 8 * 5).reshape(6, 8, 5) + 40_000).astype("<u2")
 ROWS = CUBE.reshape(-1, 5)
 
 
 def read(source, stroke=(8, 5)):
-    source = source if isinstance(source, CubeSeries) else Cube(source)
+    source = source if isinstance(source, Cube | CubeSeries) else Cube(source)
     assert source.fit(stroke)
     return np.concatenate([counts for _, counts, _ in source.pieces()]).tolist()
 
@@ -120,3 +124,120 @@ def test_what_cannot_be_read_says_what_to_do(tmp_path, monkeypatch, name, conten
     for reader in (Cube, lambda path: read_numbers(path, 1)):
         with pytest.raises(InputError, match=message):
             reader(tmp_path / name)
+
+
+def save(path, **members):
+    with h5py.File(path, "w") as file:
+        for name, member in members.items():
+            file[name.replace("__", "/")] = member
+    return path
+
+
+def test_hdf5_links_are_followed_and_each_array_counts_once(tmp_path):
+    save(tmp_path / "raw.h5", frames=CUBE)
+    outside = save(tmp_path / "a.h5", entry__data=h5py.ExternalLink("raw.h5", "/frames"), loop=h5py.SoftLink("/"))
+    group = save(tmp_path / "b.h5", scan=h5py.ExternalLink("raw.h5", "/"))
+    inside = save(tmp_path / "c.h5", raw__frames=CUBE, plot=h5py.SoftLink("/raw/frames"), dark=0 * CUBE[0, 0, :2])
+    for path in (outside, group, inside, tmp_path / "c.h5[plot]", tmp_path / "c.h5[frames]"):
+        assert read(path) == CUBE.tolist()
+
+
+def test_a_broken_link_is_named_and_is_refused_if_it_would_shift_what_follows(tmp_path):
+    links = {f"data_{n}": h5py.ExternalLink(f"{n}.h5", "/data") for n in range(3)}
+    master = save(tmp_path / "master.h5", **links, note=h5py.SoftLink("/nothing"))
+    for reader in (Cube, lambda path: read_numbers(path, 1)):
+        with pytest.raises(InputError, match=r"has a link, data_0, to 0\.h5:/data, which is missing"):
+            reader(master)
+    save(tmp_path / "1.h5", data=ROWS[20:])
+    with pytest.raises(InputError, match="data_0"):
+        read(master)
+    save(tmp_path / "0.h5", data=ROWS[:20])
+    cube = Cube(master)
+    assert read(cube) == CUBE.tolist()
+    assert ["data_2" in note for note in cube.notes if "has a link" in note] == [True]
+
+
+@pytest.mark.parametrize("absolute", [False, True])
+def test_a_virtual_dataset_is_refused_once_a_source_is_gone(tmp_path, absolute):
+    (tmp_path / "old").mkdir()
+    layout = h5py.VirtualLayout(CUBE.shape, CUBE.dtype)
+    for n in range(2):
+        source = save(tmp_path / f"old/{n}.h5", data=CUBE[n::2])
+        layout[n::2] = h5py.VirtualSource(source if absolute else source.name, "data", (3, 8, 5))
+    with h5py.File(tmp_path / "old/all.h5", "w") as file:
+        file.create_virtual_dataset("data", layout)
+    folder = (tmp_path / "old").rename(tmp_path / "new")
+    assert read(folder / "all.h5") == CUBE.tolist()
+    for spoil in (lambda: save(folder / "1.h5", other=CUBE), (folder / "1.h5").unlink):
+        gc.collect()  # which closes the files
+        spoil()
+        for reader in (read, lambda path: read_numbers(path, 1)):
+            with pytest.raises(InputError, match=r"virtual dataset, and its source .*1\.h5:/?data is missing"):
+                reader(folder / "all.h5")
+
+
+@pytest.mark.parametrize("codec", ["Blosc", "Bitshuffle", "LZ4"])
+def test_a_compressed_dataset_is_read_by_a_process_that_has_not_loaded_its_codec(tmp_path, codec):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        counts = np.tile(CUBE, (50, 1, 1))
+        file.create_dataset("data", data=counts, compression=getattr(pytest.importorskip("hdf5plugin"), codec)())
+        assert file["data"].id.get_storage_size() < counts.nbytes
+    program = "import pathlib, sys; from tracker.files.cubes import Cube; cube = Cube(pathlib.Path(sys.argv[1]))\n"
+    program += "cube.fit((8, 5)); print(sum(int(counts.sum()) for _, counts, _ in cube.pieces()))"
+    assert int(subprocess.check_output([sys.executable, "-c", program, tmp_path / "a.h5"])) == counts.sum()
+
+
+def area_detector(path, frames, ids):
+    """Its default layout."""
+    attributes = {"entry__instrument__NDAttributes__NDArrayUniqueId": np.array(ids, "i4")}
+    save(path, entry__instrument__detector__data=frames, **attributes)
+    with h5py.File(path, "a") as file:
+        file["entry/data/data"] = file["entry/instrument/detector/data"]
+    return path
+
+
+@pytest.mark.parametrize("piece", [2**19, 15])
+@pytest.mark.parametrize("saved", ["one file", "three files", "linked files"])
+def test_a_frame_that_area_detector_dropped_costs_only_its_own_stroke(tmp_path, monkeypatch, saved, piece):
+    monkeypatch.setattr("tracker.files.cubes._PIECE_SAMPLES", piece)
+    kept = np.delete(np.arange(48), [11, 31, 32])
+    parts = [kept] if saved == "one file" else np.split(kept, [19, 30])
+    paths = [area_detector(tmp_path / f"{n}.h5", ROWS[own, None], 901 + own) for n, own in enumerate(parts)]
+    links = {f"data_{path.stem}": h5py.ExternalLink(path.name, "/entry/data/data") for path in paths}
+    if saved == "three files":
+        source = CubeSeries(paths, 1000.0)
+    else:
+        source = Cube(paths[0] if saved == "one file" else save(tmp_path / "master.h5", **links))
+    source.fit((8, 5))
+    numbers, counts, _ = map(np.concatenate, zip(*source.pieces(), strict=True))
+    assert (numbers.tolist(), counts.tolist()) == ([0, 2, 5], CUBE[[0, 2, 5]].tolist())
+    assert any("the camera's numbers skip" in note for note in source.notes)
+
+
+def test_frame_numbers_of_whole_strokes_and_those_that_say_nothing_or_are_out_of_order(tmp_path):
+    cube = Cube(area_detector(tmp_path / "a.h5", CUBE, [4, 5, 7, 8, 9, 20]))
+    cube.fit((8, 5))
+    assert np.concatenate([numbers for numbers, _, _ in cube.pieces()]).tolist() == [0, 1, 3, 4, 5, 16]
+    assert read(area_detector(tmp_path / "b.h5", CUBE, [0] * 6)) == CUBE.tolist()
+    with pytest.raises(InputError, match="out of order: 2 follows 3"):
+        read(area_detector(tmp_path / "c.h5", CUBE, [1, 3, 2, 4, 5, 6]))
+    with pytest.raises(InputError, match="no whole stroke"):
+        read(area_detector(tmp_path / "d.h5", ROWS, 2 * np.arange(48)))
+
+
+@pytest.mark.parametrize("byteorder", "<>")
+def test_imagejs_signed_counts_are_shifted_back(tmp_path, byteorder):
+    signed = (CUBE.astype(int) - 40_100).astype("i2")
+    stored = (signed.astype(int) + 32_768).astype("u2")
+    calibration = {"cf": 0, "c0": -32768.0, "c1": 1.0, "vunit": "Gray Value"}
+    tifffile.imwrite(tmp_path / "a.tif", stored, imagej=True, metadata=calibration, byteorder=byteorder)
+    assert read(tmp_path / "a.tif") == signed.tolist()
+
+
+def test_a_colour_image_is_called_one_unless_its_colours_are_the_channels(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", np.zeros((8, 8, 8, 3), "u1"), photometric="rgb")
+    for reader in (lambda path: list(StoredStrokes(path, None)), measure_cube):
+        with pytest.raises(InputError, match=r"a\.tif is a colour \(RGB\) image"):
+            reader(tmp_path / "a.tif")
+    tifffile.imwrite(tmp_path / "b.tif", CUBE[..., :3], photometric="rgb")
+    assert read(tmp_path / "b.tif", (8, 3)) == CUBE[..., :3].tolist()

@@ -5,6 +5,7 @@ import pytest
 from astropy.io import fits
 
 from recorded import MIDNIGHT_NS, ONE, SITE, Recorder, star
+from sim_camera.bench.science import verify
 from sim_camera.processes import merged, to_toml
 from sim_camera.star import projected_m
 from support import SAMPLES, invoke
@@ -28,8 +29,8 @@ def export(folder, *options, status=0):
     if status:
         assert not path.exists()
         return said[-1]
-    with pytest.importorskip("pyoifits").open(path) as opened:
-        opened.verify("exception")
+    pytest.importorskip("pyoifits")
+    verify(path)
     with fits.open(path, memmap=False, checksum=True) as hdus:
         return {(hdu.name, hdu.ver): hdu.data for hdu in hdus[1:]} | {"header": hdus[0].header}, said
 
@@ -61,6 +62,21 @@ def test_each_row_has_its_own_star_and_its_own_u_and_v(tmp_path):
         np.testing.assert_allclose(rows["VIS2DATA"].mean(axis=1), [0.64, 0.64, 0.16, 0.16, 0.64], rtol=0.01)
         truth = [projected_m(from_dict(merged(ONE, stars[n - 1])), MIDNIGHT_NS / 1e9)[0] for n in rows["TARGET_ID"]]
         np.testing.assert_allclose(np.transpose([rows["UCOORD"], rows["VCOORD"]]), truth, atol=0.02)
+
+
+@pytest.mark.parametrize(("name", "width"), [("Vega", "16A"), ("2MASS J18365633+3847012", "23A")])
+def test_text_columns_have_the_standards_width_unless_a_name_needs_more(tmp_path, name, width):
+    Recorder(tmp_path, star(name)).expose(20).save("a.ftr")
+    stars = export(tmp_path)[0]["OI_TARGET", 1]
+    assert (stars["TARGET"][0], stars.columns["TARGET"].format, stars.columns["SPECTYP"].format) == (name, width, "16A")
+
+
+def test_the_outside_check_still_finds_other_faults(tmp_path):
+    Recorder(tmp_path, star("Vega")).expose(20).save("a.ftr")
+    export(tmp_path)
+    (tmp_path / "out.oifits").write_bytes((tmp_path / "out.oifits").read_bytes().replace(b"'m       '", b"'kg      '"))
+    with pytest.raises(ValueError, match="unit must be m"):
+        verify(tmp_path / "out.oifits")
 
 
 def test_a_star_that_was_not_named_is_left_out_or_given_and_a_lone_one_is_renamed_aloud(tmp_path):

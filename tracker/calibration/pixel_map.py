@@ -15,6 +15,7 @@ from tracker.files.cubes import Cube, squeezed
 from tracker.files.disk import create
 from tracker.optics.pixels import hot_pixels
 
+_COLOURS = (3, 4)  # the last axis of a colour image, without and with transparency
 _LIT_SIGMAS = 5.0
 _EDGE_SHARE = 0.05  # of the brightest column: where a spectrum ends
 _VALLEY_SHARE = 0.7  # of the lower peak: a shallower dip does not part two spectra
@@ -43,8 +44,9 @@ class Proposal(NamedTuple):
 
 def measure_cube(path: Path) -> tuple[Exposed, list[str]]:
     cube = Cube(path)
-    if len(shape := squeezed(cube.shape[-2:])) != 2:
-        raise InputError(f"{cube.path} has shape {list(cube.shape)}, and must hold images")
+    shape = squeezed(cube.shape[-2:])
+    if len(shape) != 2 or (cube.oddity and shape[-1] in _COLOURS):
+        raise InputError(cube.oddity or f"{cube.path} has shape {list(cube.shape)}, and must hold images")
     cube.fit((1, *shape), any_order=True)
     measured = measure_dark(image for _, images, _ in cube.pieces() for image in images)
     return Exposed(measured.bias.reshape(shape), measured.noise.reshape(shape), measured.strokes), cube.notes

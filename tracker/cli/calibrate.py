@@ -133,7 +133,8 @@ def _summed_scan(file: Path, settings: Settings) -> Any:
     if not pixels or len(pixels.read_variance) != channels:
         raise InputError("a scan has one spectrum an image, and this pixel map has several: use `calibrate sweep`")
     if not cube.fit((1, *pixels.shape[1:])):
-        raise InputError(f"{file} has shape {list(cube.shape)}, and the pixel map is {list(pixels.shape[1:])}")
+        misfit = f"{file} has shape {list(cube.shape)}, and the pixel map is {list(pixels.shape[1:])}"
+        raise InputError(cube.oddity or misfit)
     if sum(map(math.prod, cube.shapes)) > limits.SCAN_BYTES // 8:
         raise InputError(f"{file} has more than {limits.SCAN_BYTES // 8} pixels")
     images = np.concatenate([piece[:, 0] for _, piece, _ in cube.pieces()])

@@ -73,10 +73,13 @@ def _read_array(kind: str, path: Path, choice: str | None) -> Array:
     """With two axes."""
     with ExitStack() as files:
         stack, *others = stacks = choose(open_stacks(kind, path, path, files), choice, path)
+        if not stack.shape and stack.oddity:
+            raise InputError(f"{path} {stack.oddity}")
         if others:
             raise InputError(f"{path} has several arrays: {listed(stacks)}. Choose one as {path.name}[NAME]")
         if not stack.shape or not 0 < math.prod(stack.shape) <= limits.SCAN_BYTES:
             raise InputError(f"{path} has shape {list(stack.shape)}, which is empty or beyond the size limit")
+        stack.prepare()
         try:
             return stack.read(slice(None)).reshape(stack.shape[0], -1)
         except Exception as error:  # each library and codec has its own kinds

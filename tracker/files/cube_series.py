@@ -3,6 +3,7 @@
 import filecmp
 import re
 from collections.abc import Callable, Iterator, Sequence
+from itertools import groupby, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,8 +11,9 @@ import numpy as np
 
 from tracker.arrays import Array, Floats
 from tracker.errors import InputError
-from tracker.files.cubes import Cube, Shape, as_strokes, split_choice
+from tracker.files.cubes import Cube, Shape, split_choice
 from tracker.files.folders import as_people_count, few
+from tracker.files.runs import as_strokes
 
 _JITTER = 0.25  # of an exposure: stamps that stray further cannot count frames
 _CLOCK_ERROR = 0.01  # of a cube's length: how far modulation.stroke_hz may be from the camera's true rate
@@ -20,8 +22,10 @@ _PAUSE_STEPS = 10  # times the usual step between two stamps, which no jitter ex
 
 class _File(NamedTuple):
     path: Path
-    rows: int  # exposures
+    rows: int  # exposures, with any that were dropped among them
     time_s: float  # at its start, or NaN
+    frame_ids: range | None  # the camera's own numbers
+    is_labelled: bool
 
 
 class CubeSeries:
@@ -31,7 +35,7 @@ class CubeSeries:
         self._paths, self._stroke_hz = sorted(paths, key=as_people_count), stroke_hz
         self.on_progress: Callable[[float], None] = lambda _fraction: None  # of `fit`, which opens every file
         first = Cube(self._paths[0])
-        self.path, self.shape, self.notes = first.path, first.shape, list[str]()
+        self.path, self.shape, self.oddity, self.notes = first.path, first.shape, first.oddity, list[str]()
 
     def fit(self, stroke: Shape) -> int:
         """As for a cube."""
@@ -39,8 +43,8 @@ class CubeSeries:
         for done, path in enumerate(self._paths):
             self.on_progress(done / len(self._paths))
             cube = Cube(path)
-            if rows := cube.choose(stroke):
-                files.append(_File(path, rows, cube.time_s))
+            if cube.choose(stroke):
+                files.append(_File(path, cube.span, cube.time_s, cube.frame_ids, cube.is_labelled))
                 own_notes += cube.notes
             else:
                 misfits.append(f"left out {path}, whose shape is {list(cube.shape)}")
@@ -73,7 +77,9 @@ class CubeSeries:
         """Each file's first exposure. A missing frame must not shift the bins of all that follow it."""
         bins, rows = self._stroke[0], np.array([file.rows for file in files])
         steps_s, notes = np.diff([file.time_s for file in files]), []
-        if rows.max() > bins:
+        if (dropped := _dropped_between(files)) is not None:
+            excess_s, missing = np.zeros(len(dropped)), dropped
+        elif rows.max() > bins:
             excess_s, missing = self._cube_gaps(files, steps_s, rows[:-1])
         else:
             excess_s, missing = _frame_gaps(files, steps_s, rows[:-1], bins)
@@ -100,27 +106,40 @@ class CubeSeries:
 
     def pieces(self) -> Iterator[tuple[Array, Array, Floats]]:
         """As for a cube. An exported recording keeps its own numbers and positions."""
-        position, left, bins, used = 0, None, self._stroke[0], 0
-        for file, start in zip(self._files, self._starts, strict=True):
-            cube = Cube(file.path)
-            cube.choose(self._stroke)
-            if cube.is_labelled:
-                yield from cube.pieces()
-                used += file.rows
-                continue
-            if start != position:
-                position, left = start, None
-            for rows in cube.exposures():
-                skipped = -position % bins if left is None else 0  # the rest of a stroke whose start is missing
-                position += len(rows)
-                if skipped <= len(rows):
-                    counts, left = as_strokes(left, rows[skipped:], self._stroke)
-                    used += len(counts) * bins
-                    if len(counts):
-                        numbers = np.arange(position // bins - len(counts), position // bins)
-                        yield numbers, counts, np.full(len(counts), np.nan)
+        used = 0
+        placed = zip(self._files, self._starts, strict=True)
+        for is_labelled, group in groupby(placed, key=lambda pair: pair[0].is_labelled):
+            cubes = ((self._open(file), start) for file, start in group)
+            for piece in self._labelled(cubes) if is_labelled else self._numbered(cubes):
+                used += len(piece[0]) * self._stroke[0]
+                yield piece
         if unused := sum(file.rows for file in self._files) - used:
             self.notes.append(f"left out {unused} exposures, which make no whole stroke")
+
+    def _open(self, file: _File) -> Cube:
+        cube = Cube(file.path)
+        cube.choose(self._stroke)
+        return cube
+
+    def _labelled(self, cubes: Iterator[tuple[Cube, int]]) -> Iterator[tuple[Array, Array, Floats]]:
+        for cube, _ in cubes:
+            yield from cube.pieces()
+
+    def _numbered(self, cubes: Iterator[tuple[Cube, int]]) -> Iterator[tuple[Array, Array, Floats]]:
+        """A stroke may begin in one file and end in another."""
+        exposures = (piece for cube, start in cubes for piece in cube.placed_exposures(start))
+        for first, counts in as_strokes(exposures, self._stroke):
+            yield first + np.arange(len(counts)), counts, np.full(len(counts), np.nan)
+
+
+def _dropped_between(files: list[_File]) -> Array | None:
+    """The exposures that are missing after each file, if the camera's own numbers run on through them all."""
+    missing = []
+    for before, after in pairwise(files):
+        if not (before.frame_ids and after.frame_ids) or after.frame_ids.start < before.frame_ids.stop:
+            return None
+        missing.append((after.frame_ids.start - before.frame_ids.stop) * before.rows // len(before.frame_ids))
+    return np.array(missing, int)
 
 
 def _frame_gaps(files: list[_File], steps_s: Floats, rows: Array, bins: int) -> tuple[Floats, Array]:

@@ -16,9 +16,10 @@ from typing import Any
 
 import numpy as np
 
-from tracker.arrays import Array, Floats
+from tracker.arrays import Array, Floats, Integers
 from tracker.errors import InputError, need_extra
 from tracker.files.formats import CONVERSIONS, FITS, GZIP, format_of_file
+from tracker.files.runs import Run, as_strokes, runs_of, whole_strokes
 from tracker.files.stacks import OPENERS, Stack, choose, listed, open_stacks
 from tracker.files.times import start_s
 
@@ -91,10 +92,11 @@ class Cube:
         self._stacks = choose(stacks, choice, self.path)
         self.shapes = [stack.shape for stack in self._stacks]
         self.shape = max(self.shapes, key=len)
+        # The likeliest reason, if it does not fit.
+        self.oddity = next((f"{self.path} {stack.oddity}" for stack in self._stacks if stack.oddity), None)
         if not self.shape or 0 in self.shape:
-            raise InputError(
-                f"{self.path} has shape {list(self.shape)}, and must be a non-empty [stroke, bin, channel]"
-            )
+            empty = f"{self.path} has shape {list(self.shape)}, and must be a non-empty [stroke, bin, channel]"
+            raise InputError(self.oddity or empty)
 
     def _unzip(self) -> Any:
         try:
@@ -130,10 +132,14 @@ class Cube:
 
     def fit(self, stroke: Shape, any_order: bool = False) -> int:
         """Choose the parts that hold strokes of this shape, and return how many strokes that makes."""
-        strokes, left = divmod(self.choose(stroke, any_order), stroke[0])
-        if left and not strokes:
-            raise InputError(f"{self.path} has {left} exposures, and a stroke needs {stroke[0]}")
-        self.notes += [f"{self.path}: left out its last {left} exposures, which make no whole stroke"] * bool(left)
+        if not (rows := self.choose(stroke, any_order)):
+            return 0
+        if rows < stroke[0]:
+            raise InputError(f"{self.path} has {rows} exposures, and a stroke needs {stroke[0]}")
+        if not (strokes := whole_strokes(self.runs, stroke[0])):
+            raise InputError(f"{self.path} has no whole stroke, since the camera's numbers skip frames in each one")
+        if left := self.span % stroke[0]:
+            self.notes.append(f"{self.path}: left out its last {left} exposures, which make no whole stroke")
         return strokes
 
     def choose(self, stroke: Shape, any_order: bool = False) -> int:
@@ -147,7 +153,10 @@ class Cube:
             return 0
         self._parts = [part for part, count in enumerate(rows) if count]
         self._choose_family(rows)
+        for part in self._parts:
+            self._stacks[part].prepare()
         total = sum(rows[part] for part in self._parts)
+        self._number_frames(total)
         if self._table is not None and self._table.header.get("NAXIS2") != total // stroke[0]:
             self._table = None
         return total
@@ -165,6 +174,11 @@ class Cube:
         if rows[first] == 1 and singles[0] not in singles[1:2] and len(singles) > 1:
             families[first] = singles[1]  # the primary has no name of its own
         self._parts = [part for part in self._parts if families[part] == families[first]]
+        for part, stack in enumerate(self._stacks):
+            if families[part] == families[first] and not stack.shape:  # a broken link
+                if part < self._parts[-1]:  # its length is not known, so nor are the bins of all that follows
+                    raise InputError(f"{self.path} {stack.oddity}")
+                self.notes.append(f"{self.path} {stack.oddity}")
         chosen = set(self._parts)
         others = [stack for part, stack in enumerate(self._stacks) if part not in chosen]
         if others and self._hdus is not None:
@@ -176,8 +190,38 @@ class Cube:
                 f"{self.path}: read its {len(self._parts)} cubes in turn. Read one as {self.path.name}[N]"
             )
 
-    def exposures(self) -> Iterator[Array]:
-        """After `choose`: [exposure, ...], a piece at a time."""
+    def _number_frames(self, total: int) -> None:
+        """Find the `runs` of exposures between dropped frames, which must not shift the bins of those that follow."""
+        self.runs, self.span, self.frame_ids = [Run(0, total)], total, None
+        numbered: list[Integers] = []
+        for part in self._parts:
+            if (own := self._stacks[part].frame_ids()) is None:
+                return
+            for frame in np.flatnonzero(np.diff(own) <= 0)[:1]:
+                raise InputError(f"{self.path}: its frames are out of order: {own[frame + 1]} follows {own[frame]}")
+            restart = max(numbered[-1][-1] + 1 - own[0], 0) if numbered else 0  # each part may count afresh
+            numbered.append(own + restart)
+        ids = np.concatenate(numbered)
+        if total % len(ids):
+            return
+        self.runs = runs_of(ids, total // len(ids))
+        self.span = self.runs[-1].place + self.runs[-1].length
+        self.frame_ids = range(ids[0], ids[-1] + 1)
+        if dropped := len(self.frame_ids) - len(ids):
+            self.notes.append(f"{self.path}: the camera's numbers skip {dropped} frames, whose strokes are left out")
+
+    def placed_exposures(self, start: int = 0) -> Iterator[tuple[int, Array]]:
+        """After `choose`: [exposure, ...] a piece at a time, each after the place of its first, from `start`."""
+        pieces, rows = self._exposures(), np.empty(0)
+        for place, length in self.runs:
+            while length:
+                rows = rows if len(rows) else next(pieces)
+                taken, rows = rows[:length], rows[length:]
+                yield start + place, taken
+                place += len(taken)
+                length -= len(taken)
+
+    def _exposures(self) -> Iterator[Array]:
         done = 0
         try:
             for part in self._parts:
@@ -194,16 +238,12 @@ class Cube:
 
     def pieces(self) -> Iterator[tuple[Array, Array, Floats]]:
         """After `fit`: stroke numbers, counts, and delay-line positions (NaN if unknown)."""
-        done, left = 0, None
-        for rows in self.exposures():
-            counts, left = as_strokes(left, rows, self._stroke)
-            if len(counts):
-                try:
-                    numbers, positions = self._labels(done, len(counts))
-                except (OSError, ValueError, TypeError, KeyError) as error:
-                    raise self._damaged(done, error) from None
-                yield numbers, counts, positions
-                done += len(counts)
+        for first, counts in as_strokes(self.placed_exposures(), self._stroke):
+            try:
+                numbers, positions = self._labels(first, len(counts))
+            except (OSError, ValueError, TypeError, KeyError) as error:
+                raise self._damaged(first, error) from None
+            yield numbers, counts, positions
 
     def _damaged(self, stroke: int, error: Exception) -> InputError:
         return InputError(f"{self.path} is damaged or cut short at stroke {stroke}: {error}")
@@ -239,10 +279,3 @@ class Cube:
         kind = "position_nm" if any(name.startswith("position_nm") for name in names) else "delay_line_nm"
         lines = [table[name].astype(float) for name in names if name.startswith(kind)]
         return numbers, np.column_stack(lines).reshape(count, *[len(lines)] * (len(lines) > 1))
-
-
-def as_strokes(left: Array | None, rows: Array, stroke: Shape) -> tuple[Array, Array]:
-    """Whole strokes from the exposures that were left and these, and the exposures that are left now."""
-    rows = rows if left is None or not len(left) else np.concatenate([left, rows])
-    whole = len(rows) // stroke[0] * stroke[0]
-    return rows[:whole].reshape(-1, *stroke), rows[whole:]

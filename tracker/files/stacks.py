@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tracker.arrays import Array
+from tracker.arrays import Array, Integers
 from tracker.errors import InputError, need_extra
-from tracker.files.folders import as_people_count
+from tracker.files import hdf5
 from tracker.files.formats import HDF5, NPY, TIFF
 
 _MOST_LISTED = 5
+_IMAGEJ_SIGNED = {"cf": 0, "c0": -32768, "c1": 1}  # ImageJ has no signed type, so it stores this line as a calibration
+_COLOUR = "is a colour (RGB) image: save the camera's own counts, in greyscale"
 
 
 class Stack(NamedTuple):
@@ -22,6 +24,10 @@ class Stack(NamedTuple):
     name: str
     shape: tuple[int, ...]
     read: Callable[[slice], Array]  # along the first axis
+    aliases: tuple[str, ...] = ()  # its other names
+    prepare: Callable[[], None] = lambda: None  # before it is read. Raises InputError if it would be misread
+    frame_ids: Callable[[], Integers | None] = lambda: None  # the camera's own number for each frame
+    oddity: str = ""  # why it may not be the counts that it seems to be, as the rest of a sentence about its file
 
 
 def listed(stacks: list[Stack]) -> str:
@@ -34,12 +40,13 @@ def choose(stacks: list[Stack], choice: str | None, name: Path) -> list[Stack]:
     if choice is None:
         return stacks
     wanted = choice.strip("/").casefold()
+    paths = [[path.casefold() for path in (stack.name, *stack.aliases)] for stack in stacks]
     for keys in (
-        [stack.name.casefold() for stack in stacks],
-        [stack.name.casefold().rpartition("/")[2] for stack in stacks],
-        [str(stack.number) for stack in stacks],
+        paths,
+        [[path.rpartition("/")[2] for path in own] for own in paths],
+        [[str(stack.number)] for stack in stacks],
     ):
-        if chosen := [stack for stack, key in zip(stacks, keys, strict=True) if key == wanted]:
+        if chosen := [stack for stack, own in zip(stacks, keys, strict=True) if wanted in own]:
             return chosen
     raise InputError(f"{name} has no array {choice!r}. It has {listed(stacks)}")
 
@@ -72,12 +79,20 @@ def _npy(path: Path, name: Path, _files: ExitStack) -> list[Stack]:
 
 
 def _hdf5(path: Path, _name: Path, files: ExitStack) -> list[Stack]:
-    h5py = need_extra("h5py", "hdf5")
-    file, names = files.enter_context(h5py.File(path, "r", locking=False)), list[str]()
-    file.visit(names.append)
-    found = ((name, file[name]) for name in sorted(names, key=lambda name: as_people_count(Path(name))))
-    arrays = [(name, it) for name, it in found if isinstance(it, h5py.Dataset) and it.shape and it.dtype.kind in "iuf"]
-    return [Stack(number, name, array.shape, array.__getitem__) for number, (name, array) in enumerate(arrays)]
+    """A broken link is a stack with no shape."""
+    file = files.enter_context(need_extra("h5py", "hdf5").File(path, "r", locking=False))
+    members = hdf5.members(file)
+    counters, stacks = hdf5.counters(members), []
+    for number, member in enumerate(members):
+        (name, *aliases), dataset, lost_target = member
+        if dataset is None:
+            oddity = f"has a link, {name}, to {lost_target}, which is missing"
+            stacks.append(Stack(number, name, (), lambda _rows: np.empty(0), oddity=oddity))
+        else:
+            prepare = partial(hdf5.prepare, dataset)
+            frame_ids = partial(hdf5.frame_ids, member, file, counters)
+            stacks.append(Stack(number, name, dataset.shape, dataset.__getitem__, tuple(aliases), prepare, frame_ids))
+    return stacks
 
 
 def _tiff(path: Path, _name: Path, files: ExitStack) -> list[Stack]:
@@ -86,14 +101,24 @@ def _tiff(path: Path, _name: Path, files: ExitStack) -> list[Stack]:
     if any(series.is_multifile for series in file.series):  # or each file of a folder would bring all the others
         file = files.enter_context(tifffile.TiffFile(path, is_ome=False, is_mmstack=False))
     page = lru_cache(1)(lambda number, index: file.asarray(key=index, series=number).ravel())
-    stacks = [
-        Stack(number, series.name, series.shape, partial(_tiff_rows, path, series, partial(page, number)))
-        for number, series in enumerate(file.series)
-        if series.shape and series.dtype.kind in "iuf"
-    ]
+    is_shifted = _IMAGEJ_SIGNED.items() <= (file.imagej_metadata or {}).items()
+    stacks = []
+    for number, series in enumerate(file.series):
+        if series.shape and series.dtype.kind in "iuf":
+            read = partial(_tiff_rows, path, series, partial(page, number))
+            if is_shifted and series.dtype == np.uint16:
+                read = partial(_signed, read)
+            # tifffile calls any array with three or four channels RGB, so this alone is no reason to refuse it.
+            is_colour = series.keyframe.photometric in (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.YCBCR)
+            stacks.append(Stack(number, series.name, series.shape, read, oddity=_COLOUR * is_colour))
     for stack in stacks[:1]:
         stack.read(slice(0, 1))  # now, since its compression may need a codec that is not installed
     return stacks
+
+
+def _signed(read: Callable[[slice], Array], rows: slice) -> Array:
+    """Taking 32,768 from each value is flipping its top bit."""
+    return np.asarray(read(rows) ^ 0x8000).view(np.int16)
 
 
 def _tiff_rows(path: Path, series: Any, page: Callable[[int], Array], rows: slice) -> Array:

@@ -105,6 +105,8 @@ class StoredStrokes:
         if isinstance(self._source, CubeSeries):
             surveyed, self._source.on_progress = 0.5, lambda fraction: self.on_progress(fraction / 2)
         if not (total := self._source.fit(shape)):
+            if self._source.oddity:
+                raise InputError(self._source.oddity)
             raise self._misfit(self._source.shape[1:] or self._source.shape, shape)
         for numbers, counts, positions in self._source.pieces():
             scale = full_scale(counts.dtype)

@@ -31,7 +31,8 @@ _KEYS_BY_UNIT = {
     "arcsec": ("FOV",),
 }
 _UNITS = {key: unit for unit, keys in _KEYS_BY_UNIT.items() for key in keys}
-_WIDTHS = {"TARGET": 32, "SPECTYP": 32, "TEL_NAME": 16, "STA_NAME": 16, "VELTYP": 8, "VELDEF": 8, "FOVTYPE": 6}
+# JMMC's tools reject wider ones, so a column is wider only if a name needs it.
+_WIDTHS = {"TARGET": 16, "SPECTYP": 16, "TEL_NAME": 16, "STA_NAME": 16, "VELTYP": 8, "VELDEF": 8, "FOVTYPE": 6}
 _SINGLE = ("EFF_WAVE", "EFF_BAND", "DIAMETER", "EQUINOX", "PARALLAX", "PARA_ERR")
 _DATA_TABLES: dict[str, dict[str, Any]] = {
     "OI_VIS": {"AMPTYP": "absolute", "PHITYP": "differential", "PHIORDER": 1},
