@@ -18,8 +18,10 @@ from tracker.recording.reader import Recording
 from tracker.recording.replay import replay
 from tracker.service.outlets import ReadingOutlet, Ring
 from tracker.service.sockets import Sockets
+from tracker.streams.follower import Follower
 from tracker.streams.header import stream_path
 from tracker.streams.setpoints import STATES, SetpointReader
+from tracker.streams.writer import Keyword, Writer
 
 BUSY = {"realtime": {"busy_poll": True}}
 SCENE = {
@@ -148,6 +150,39 @@ def test_the_daemon_says_what_is_wrong_with_a_stream_and_goes_on():
         assert "not marked as a ring" in rig.log
         assert rig.commands.status()["strokes_answered"] == 0
         assert "another program is writing it" in second_daemon(rig).stderr
+
+
+@pytest.mark.parametrize(
+    ("config", "shape", "room", "dao"),
+    [({}, (33,), 0, False), (BUSY, (1, 33), 1, True), (BUSY, (33, 1), 50, False)],
+    ids=["no keywords", "dao", "many keywords"],
+)
+def test_the_setpoints_go_into_the_stream_that_a_controller_made(config, shape, room, dao):
+    with StreamRig(config, {"control": {"forecast_strokes": 32}}) as rig:
+        path = stream_path(rig.endpoints["setpoints"])
+        rig.daemon.terminate()
+        rig.daemon.wait(PATIENCE_S)
+        path.unlink()
+        Writer(path, shape, "<f8", keywords=[Keyword("", "N", "")] * room, dao=dao).close()
+        controller, reader = Follower(path), SetpointReader(rig.endpoints["setpoints"])
+        controller.begin()
+        rig.relaunch()
+        for _ in range(5):
+            rig.send()
+            correction = msgpack.unpackb(rig.corrections.recv())
+            _, t_ns, pixels = controller.take(PATIENCE_S)
+            plan_nm = [correction["setpoint_nm"], *correction["forecast_nm"]]
+            assert (t_ns, np.frombuffer(pixels).tolist()) == (correction["t_ns"], pytest.approx(plan_nm))
+        assert (controller.tally.renewed, plan_nm[0] != 0) == (0, True)
+        answer = reader.newest(0.0)
+        assert answer["stroke"] == correction["stroke"] if room == 50 else "without room" in reader.problem
+
+
+def test_the_setpoints_can_be_laid_out_for_dao_compat():
+    with StreamRig({"endpoints": {"setpoints_dao": True}}) as rig:
+        last = rig.run(5)[-1]
+        content = stream_path(rig.endpoints["setpoints"]).read_bytes()
+        assert struct.unpack_from("<d", content, 4496) == (last["setpoint_nm"],)
 
 
 def second_daemon(rig):

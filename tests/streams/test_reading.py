@@ -200,3 +200,27 @@ def test_readers_claim_different_semaphores_and_give_them_back(sample, tmp_path)
     first.close()
     second.close()
     assert readers() == (-1,) * 10
+
+
+def shapes_and_numbers(tmp_path, counters):
+    """Of the images that are taken from an unmarked third axis of four, as cnt0 and cnt1 go through those values."""
+    follower, seen = following(tmp_path / "a", header((1, 1, 4), *counters[0], imagetype=2) + b"a.b.c.d."), []
+    for count, last in counters[1:]:
+        rewrite(follower.path, header((1, 1, 4), count, last, imagetype=2))
+        seen += [(len(pixels), number) for number, pixels in taken(follower) + taken(follower)]
+    return seen
+
+
+def test_a_cube_from_the_python_binding_is_no_ring_though_its_slice_moves(tmp_path):
+    assert shapes_and_numbers(tmp_path, [(n, n) for n in range(1, 7)]) == [(8, 3), (8, 4), (8, 5)]
+    assert shapes_and_numbers(tmp_path, [(n, n) for n in range(90, 93)]) == [(8, 90), (8, 91)]
+
+
+def test_a_ring_that_begins_with_its_second_slice_loses_nothing(tmp_path):
+    assert shapes_and_numbers(tmp_path, [(n, n % 4) for n in range(7)]) == [(2, n) for n in range(6)]
+
+
+def test_a_cube_that_seemed_a_ring_is_put_right(tmp_path):
+    """The binding raises cnt0 and then cnt1, and the reader looks in between."""
+    seen = shapes_and_numbers(tmp_path, [(1, 1), (3, 2), *((n, n) for n in range(3, 8))])
+    assert (seen[0][0], seen[-2:]) == (2, [(8, 5), (8, 6)])

@@ -10,7 +10,7 @@ import pytest
 from images import header
 from tracker.errors import InputError
 from tracker.streams.follower import Follower
-from tracker.streams.writer import Writer
+from tracker.streams.writer import Keyword, Writer
 
 libc = ctypes.CDLL(None)
 libc.sem_open.restype = ctypes.c_void_p
@@ -95,3 +95,41 @@ def test_another_file_is_never_replaced(tmp_path, content):
     assert (tmp_path / "a").read_bytes() == content
     with pytest.raises(InputError, match="No such file"):
         Writer(tmp_path / "missing/a", (1, 1), "<f8")
+
+
+@pytest.mark.parametrize(("version", "pixels_at"), [("2.00", 384), ("2.00-dao", 4496), ("0.0.01", 336)])
+def test_a_stream_that_a_waiting_program_made_is_written_on_and_wakes_it(shared, tmp_path, version, pixels_at):
+    path, content = tmp_path / "made.im.shm", (shared / f"data/streams/stream-{version}.im.shm").read_bytes()
+    path.write_bytes(content)
+    with path.open("r+b") as file:
+        theirs = mmap.mmap(file.fileno(), 0)
+    name = f"{str(tmp_path).replace('/', '.')}.made_sem00".encode()
+    if version == "0.0.01":
+        semaphore = ctypes.c_void_p(libc.sem_open(name, os.O_CREAT, 0o600, 0))
+    else:
+        semaphore = ctypes.byref(
+            ctypes.c_char.from_buffer(theirs, pixels_at + 4096 + 1280 * ("dao" in version))
+        )
+    while libc.sem_trywait(semaphore) == 0:
+        pass
+    waiter = threading.Thread(target=libc.sem_wait, args=(semaphore,), daemon=True)
+    waiter.start()
+    follower = Follower(path, sleeps=False)
+    follower.begin()
+    writer = Writer(path, (32, 64), "<u2", keywords=[Keyword("STROKE", "L", "")])
+    libc.sem_unlink(name)
+    waiter.join(0.02)
+    assert waiter.is_alive()
+    writer.write(b"ab" * 2048, 7)
+    waiter.join(60)
+    assert (waiter.is_alive(), theirs[pixels_at : pixels_at + 4096]) == (False, b"ab" * 2048)
+    assert (follower.take()[1:], follower.tally.renewed) == ((7, b"ab" * 2048), 0)
+
+
+def test_a_plain_stream_is_replaced_aloud_by_one_for_dao_compat(shared, tmp_path, caplog):
+    theirs = (shared / "data/streams/stream-2.00-dao.im.shm").read_bytes()
+    Writer(tmp_path / "a", (32, 64), "<u2").close()
+    Writer(tmp_path / "a", (32, 64), "<u2", keywords=[Keyword("", "N", "")] * 10, dao=True).write(theirs[4496:8592], 5)
+    ours = (tmp_path / "a").read_bytes()
+    assert (len(ours), ours[112:137], ours[312:8592]) == (len(theirs), theirs[112:137], theirs[312:8592])
+    assert "by one that has [32, 64] of <u2 for DAO_COMPAT" in caplog.text

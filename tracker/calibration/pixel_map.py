@@ -11,9 +11,10 @@ import numpy as np
 from tracker.arrays import Flags, Floats, Integers
 from tracker.calibration.dark import measure_dark
 from tracker.errors import InputError, need_extra
-from tracker.files.cubes import Cube, squeezed
+from tracker.files.cubes import Cube
 from tracker.files.disk import create
 from tracker.optics.pixels import hot_pixels
+from tracker.shapes import squeezed
 
 _COLOURS = (3, 4)  # the last axis of a colour image, without and with transparency
 _LIT_SIGMAS = 5.0

@@ -272,6 +272,7 @@ class Endpoints(Section):
     )
     frame_offset: int = key(0, "Which image of a stream, counted from 0, is the first bin of a stroke")
     setpoints: str | None = key(None, "A stream, `shm://NAME`, that gets each answer before the correction is sent")
+    setpoints_dao: bool = key(False, "Make that stream for programs whose ImageStreamIO was built with DAO_COMPAT")
     metrology: str | None = key(
         None, "Readings of the lines from another process than the camera's, which binds PUB. Or a stream"
     )

@@ -11,9 +11,10 @@ import numpy as np
 
 from tracker.arrays import Array, Floats
 from tracker.errors import InputError
-from tracker.files.cubes import Cube, Shape, split_choice
+from tracker.files.cubes import Cube, split_choice
 from tracker.files.folders import as_people_count, few
 from tracker.files.runs import as_strokes
+from tracker.shapes import Shape
 
 _JITTER = 0.25  # of an exposure: stamps that stray further cannot count frames
 _CLOCK_ERROR = 0.01  # of a cube's length: how far modulation.stroke_hz may be from the camera's true rate

@@ -22,6 +22,7 @@ from tracker.files.formats import CONVERSIONS, FITS, GZIP, format_of_file
 from tracker.files.runs import Run, as_strokes, runs_of, whole_strokes
 from tracker.files.stacks import OPENERS, Stack, choose, listed, open_stacks
 from tracker.files.times import start_s
+from tracker.shapes import Shape, squeezed
 
 # By which a folder's files are found. Those that cannot be read come last, so that the error can say what to do.
 SUFFIXES = (
@@ -34,17 +35,12 @@ SUFFIXES = (
 JOURNAL = "JOURNAL"  # the extension in which an export keeps all of its recording but the counts
 _PIECE_SAMPLES = 2**19
 _NO_FLAGS = "is an export that lacks the daemon's flags, so a window with none may be wrong: export its recording again"
-Shape = tuple[int, ...]
 
 
 def split_choice(path: Path) -> tuple[Path, str | None]:
     """`run.fits[2]` and `run.fits[SCI]` choose among a file's arrays."""
     chosen = re.fullmatch(r"(.+)\[([^]]+)]", str(path))
     return (Path(chosen[1]), chosen[2]) if chosen and not path.exists() else (path, None)
-
-
-def squeezed(shape: Shape) -> Shape:
-    return tuple(size for size in shape if size != 1)
 
 
 def rows_in(shape: Shape, stroke: Shape) -> int:

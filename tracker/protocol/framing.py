@@ -6,8 +6,8 @@ import struct
 import msgpack
 
 from tracker.errors import InputError
-from tracker.files.cubes import squeezed
 from tracker.protocol import wire
+from tracker.shapes import squeezed
 
 _UINT_8, _UINT_64, _BIN_32 = b"\xcc", b"\xcf", b"\xc6"  # msgpack's markers
 

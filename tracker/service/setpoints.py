@@ -12,7 +12,7 @@ from tracker.jit.compiler import bind, entry
 from tracker.jit.handles import handle
 from tracker.jit.parts import Part
 from tracker.jit.system import fence
-from tracker.logs import Throttled
+from tracker.logs import Throttled, log
 from tracker.streams.header import CURRENT, KEYWORD_BYTES, TIME_AT, Layout, stream_path
 from tracker.streams.setpoints import keywords
 from tracker.streams.writer import VALUE_AT, Writer
@@ -30,13 +30,24 @@ class Outlet(Part):
     integers: Integers  # [keyword, word], from the value on
     floats: Floats  # the same memory
 
-    def __init__(self, memory: Array, layout: Layout) -> None:
-        """`memory` is bytes."""
-        self.flag, self.count = memory[CURRENT.flag :][:1], memory[CURRENT.counters :][:8].view(np.int64)
+    def __init__(self, shape: tuple[int, int], keyword_count: int, writer: Writer | None = None) -> None:
+        """What the writer's stream has no place for goes to memory that nobody reads. With no writer, all does."""
+        layout = Layout(shape, "<f8", 0, CURRENT, CURRENT.pixels, keyword_count, 1, 0)
+        memory = np.zeros(layout.file_bytes, np.uint8)
+        values = _keyword_values(memory, layout)
+        if writer:
+            memory, layout = np.frombuffer(writer.bytes, np.uint8), writer.layout
+            values = _keyword_values(memory, layout) if writer.has_keywords else values
+        self.flag = memory[layout.dialect.flag :][:1]
+        self.count = memory[layout.dialect.counters :][:8].view(np.int64)
         self.time = memory[TIME_AT:][:16].view(np.int64)
-        self.plan_nm = memory[layout.pixels_at : layout.keywords_at].view(float).reshape(layout.shape)
-        values = memory[layout.keywords_at + VALUE_AT : layout.semaphores_at + VALUE_AT].reshape(-1, KEYWORD_BYTES)
+        self.plan_nm = memory[layout.pixels_at : layout.keywords_at].view(float).reshape(shape)
         self.integers, self.floats = values.view(np.int64), values.view(float)
+
+
+def _keyword_values(memory: Array, layout: Layout) -> Array:
+    """[keyword, byte], from its value on."""
+    return memory[layout.keywords_at + VALUE_AT : layout.semaphores_at + VALUE_AT].reshape(-1, KEYWORD_BYTES)
 
 
 @entry
@@ -62,8 +73,7 @@ def write_answer(outlet: Outlet, machine: Machine, exchange: Exchange, t_ns: int
 
 def blank_outlet(tracker: Tracker) -> Outlet:
     """One that nobody reads."""
-    layout = Layout(_shape(tracker), "<f8", 0, CURRENT, CURRENT.pixels, len(keywords(tracker.config.line_names)), 1, 0)
-    return Outlet(np.zeros(layout.file_bytes, np.uint8), layout)
+    return Outlet(_shape(tracker), len(keywords(tracker.config.line_names)))
 
 
 def _shape(tracker: Tracker) -> tuple[int, int]:
@@ -79,13 +89,16 @@ class SetpointStream:
         self._write = bind(write_answer, self.outlet, *tracker.handles, 0)
 
     def _make(self) -> None:
-        tracker, shape = self._tracker, _shape(self._tracker)
+        tracker, endpoints = self._tracker, self._tracker.config.endpoints
+        shape = self._shape = _shape(tracker)
         self._writer, self.outlet = None, handle(blank_outlet(tracker))
         # A reader that does not wait for the first answer must not be sent to 0.
         held = np.tile([line.servo.setpoint_nm for line in tracker.lines], shape[0]).tobytes()
-        path = stream_path(str(tracker.config.endpoints.setpoints))
-        self._writer = Writer(path, shape, "<f8", 0, keywords(tracker.config.line_names), held)
-        self.outlet = handle(Outlet(np.frombuffer(self._writer.bytes, np.uint8), self._writer.layout))
+        path, words = stream_path(str(endpoints.setpoints)), keywords(tracker.config.line_names)
+        self._writer = Writer(path, shape, "<f8", 0, words, held, endpoints.setpoints_dao)
+        self.outlet = handle(Outlet(shape, len(words), self._writer))
+        if not self._writer.has_keywords:
+            log.info("%s was made with no room for our %d keywords, so it gets only the setpoints", path, len(words))
 
     def write(self, t_ns: int) -> None:
         """The tracker's last answer. Then call `post`."""
@@ -98,7 +111,7 @@ class SetpointStream:
 
     def attend(self) -> None:
         """Make the stream again for another length of forecast, or if someone has removed it."""
-        if self._writer and self._writer.layout.shape == _shape(self._tracker) and not self._writer.is_lost():
+        if self._writer and self._shape == _shape(self._tracker) and not self._writer.is_lost():
             return
         if self._writer:
             self._writer.close()

@@ -44,7 +44,7 @@ class StreamSource:
         try:
             rows = exposures_in(stream.shape, self._shape, stream.path)
         except InputError as misfit:
-            hint = ". It is a cube, since it is not marked as a ring and cnt1 stands still" * (len(stream.shape) == 3)
+            hint = ". It is a cube: it is not marked as a ring, and cnt1 does not go round" * (len(stream.shape) == 3)
             raise InputError(f"{misfit}{hint}") from None
         self._frame = Framer(stream.layout.dtype, (rows, *self._shape[1:])).frame
         self._stream, self._parts = stream, self._shape[0] // rows

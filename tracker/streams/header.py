@@ -18,7 +18,7 @@ MATRIX, RING, TIMED_RING = 0x2, 0x1, 0x20001  # values of `imagetype`
 GEOMETRY = struct.Struct("<32s80sB3x3IQB7xQ")  # version, name, naxis, sizes, elements, datatype, imagetype
 _KIND_BITS = 0xF000F
 _TRACE_BYTES, _HISTORY_BYTES = 64, 48  # of one process's trace, and of one entry in the library's own ring
-_DAO_BYTES = 4112  # that a build with DAO_COMPAT adds to the header
+DAO_BYTES = 4112  # that a build with DAO_COMPAT adds to the header
 _SHIFTED_SIZE_AT = 328  # a build with a write history has the pixels' size here, and not 16 bytes before
 
 
@@ -65,6 +65,10 @@ class Layout(NamedTuple):
     def is_ring(self) -> bool:
         """By its own word. Many rings do not say so."""
         return len(self.shape) == 3 and bool(self.imagetype & RING)
+
+    @property
+    def is_dao(self) -> bool:
+        return self.pixels_at > self.dialect.pixels
 
     @property
     def pixel_bytes(self) -> int:
@@ -152,12 +156,12 @@ def read_layout(header: bytes, file_bytes: int, name: object) -> Layout:
         return layout
     # Builds with other options have the same version, and their pixels elsewhere.
     spare = file_bytes - layout.file_bytes - history * _HISTORY_BYTES - _padded(history * layout.pixel_bytes)
-    if spare > _DAO_BYTES or struct.unpack_from("<Q", header, _SHIFTED_SIZE_AT)[0] == layout.pixel_bytes:
+    if spare > DAO_BYTES or struct.unpack_from("<Q", header, _SHIFTED_SIZE_AT)[0] == layout.pixel_bytes:
         raise InputError(
             f"{name} is {spare} bytes longer than its header says, so its pixels cannot be found: "
             "build the writer's ImageStreamIO with no option but DAO_COMPAT"
         )
-    return layout._replace(pixels_at=layout.pixels_at + _DAO_BYTES) if spare == _DAO_BYTES else layout
+    return layout._replace(pixels_at=layout.pixels_at + DAO_BYTES) if spare == DAO_BYTES else layout
 
 
 def check_size(image_bytes: int, name: object) -> None:

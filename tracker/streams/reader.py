@@ -66,6 +66,17 @@ class Stream:
         check_size(self.layout.pixel_bytes // self.slices, self.path)
         self.shape = self.layout.shape[is_ring:]
 
+    def _tell_ring_from_cube(self, count: int, newest: int) -> None:
+        """For a third axis that does not say what it is. In a ring, cnt1 moves and stays below the number of slices.
+
+        The library's Python binding raises cnt1 with cnt0 for a whole cube, and so may a ring until it first wraps.
+        """
+        has_moved = newest != self._newest
+        if newest >= self.layout.shape[0] or (count > 1 and not has_moved):
+            self._settle(is_ring=False)
+        elif has_moved and newest != count:
+            self._settle(is_ring=True)
+
     def is_intact(self) -> bool:
         """Whether the file still holds the stream that it did."""
         return self.memory[:IDENTITY_BYTES] == self.identity
@@ -97,9 +108,11 @@ class Stream:
         if self.remade or not header.startswith(self.identity) or (count < self.count and not writing):
             self.remade, self.next = True, self.count
         elif count > self.count and not writing:
-            # A third axis that does not say what it is: only a ring moves cnt1, and not for its first image.
-            if not self.shape and (newest != self._newest or count > 1):
-                self._settle(newest != self._newest)
+            if not self.shape:
+                self._tell_ring_from_cube(count, newest)
+            elif newest >= self.slices > 1 and not self.layout.is_ring:  # it only seemed one, so it is opened again
+                self.remade, self.next = True, self.count
+                return int(count)
             t_ns = seconds * _SECOND_NS + nanoseconds
             if self._t_ns:
                 self._period_ns = (t_ns - self._t_ns) // (count - self.count)

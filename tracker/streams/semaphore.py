@@ -55,6 +55,14 @@ class Semaphore:
         self._words[_WAITERS], self._readers[self._index] = 0, _NOBODY
 
 
+def semaphores_of(path: Path, stream: Mapping, layout: Layout) -> list[tuple[Mapping, int]]:
+    """For each that a writer must post: the memory that holds it, and its place there."""
+    if layout.dialect.own_semaphores:
+        return [(stream, at) for at in range(layout.semaphores_at, layout.readers_at, SEMAPHORE_BYTES)]
+    names = (_named(path, index) for index in range(layout.semaphores))
+    return [(_map(name, SEMAPHORE_BYTES), 0) for name in names if os.path.exists(name)]
+
+
 def is_alive(pid: int) -> bool:
     with suppress(ProcessLookupError):
         return pid > 0 and os.getpgid(pid) >= 0

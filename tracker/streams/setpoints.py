@@ -35,7 +35,7 @@ class SetpointReader:
             try:
                 return _correction(follower.stream.layout, *image[1:])
             except ValueError:
-                self.problem = "it is no stream of a tracker's setpoints"
+                self.problem = "it is no stream of a tracker's setpoints, or was made without room for their keywords"
         self.problem = self.problem or follower.problem
         return None
 
@@ -45,9 +45,10 @@ class SetpointReader:
 
 def _correction(layout: Layout, t_ns: int, data: bytes) -> dict[str, Any]:
     (rows, lines), start = layout.shape, layout.keywords_at - layout.pixels_at
-    if layout.dtype != "<f8" or layout.keywords != 1 + (1 + len(_MEASURES)) * lines or len(data) <= start:
+    places = range(start, len(data), KEYWORD_BYTES)[: (count := 1 + (1 + len(_MEASURES)) * lines)]
+    if layout.dtype != "<f8" or len(places) < count or not data.startswith(b"STROKE\0", start):
         raise ValueError
-    plan, places = struct.unpack_from(f"<{rows * lines}d", data), range(start, len(data), KEYWORD_BYTES)
+    plan = struct.unpack_from(f"<{rows * lines}d", data)
     stroke, *states = (struct.unpack_from("<q", data, at + VALUE_AT)[0] for at in places[: 1 + lines])
     measures = [struct.unpack_from("<d", data, at + VALUE_AT)[0] for at in places[1 + lines :]]
     if not all(0 <= state < len(STATES) for state in states):
