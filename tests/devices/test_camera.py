@@ -2,6 +2,7 @@
 
 import sys
 import threading
+from contextlib import closing
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,8 +14,9 @@ from support import PATIENCE_S, ForkingStage, cli, eventually
 from tracker.client import Telemetry
 from tracker.config.settings import from_dict, load
 from tracker.devices import cameras, kinds
-from tracker.devices.camera import Acquirer
-from tracker.devices.cameras import CameraKeys, Image
+from tracker.devices.camera import Acquirer, acquire
+from tracker.devices.cameras import CameraKeys, Image, basler
+from tracker.devices.counting import ImageCounter
 from tracker.errors import InputError
 from tracker.service.listen import Listener
 
@@ -154,3 +156,102 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "pypylon.pylon", None)
     with pytest.raises(InputError, match=r"extra `basler`: run .* pip install pypylon"):
         opened(EMULATOR)
+
+
+def basler_that_was_set(monkeypatch, **values):
+    """The emulator forgets its settings with its device, so they are made on the very device that is then opened."""
+    pylon = pytest.importorskip("pypylon.pylon")
+    real = pylon.InstantCamera
+
+    def camera_of(device):
+        camera = real(device)
+        camera.Open()
+        for name, value in values.items():
+            getattr(camera, name).Value = value
+        camera.Close()
+        return camera
+
+    monkeypatch.setattr(pylon, "InstantCamera", camera_of)
+
+
+def trigger_of(camera, name):
+    camera.TriggerSelector.Value = name
+    return camera.TriggerMode.Value, camera.TriggerSource.Value, camera.TriggerActivation.Value
+
+
+def test_a_basler_keeps_its_own_trigger(monkeypatch):
+    basler_that_was_set(monkeypatch, TriggerMode="On", TriggerSource="Line2", AcquisitionMode="SingleFrame")
+    with closing(opened(EMULATOR)) as device:
+        assert trigger_of(device._camera, "FrameStart") == ("On", "Line2", "RisingEdge")
+        assert (device.grab(0.2), device._camera.AcquisitionMode.Value) == (None, "Continuous")
+    with closing(opened(EMULATOR | {"trigger": "Off"})) as device:
+        assert device.grab(PATIENCE_S).pixels is not None
+
+
+def test_a_bursts_trigger_gets_the_properties_and_the_other_trigger_is_off(monkeypatch, caplog):
+    basler_that_was_set(monkeypatch, TriggerMode="On", TriggerSource="Line2")
+    keys = {"trigger": "Line1", "trigger_starts": "FrameBurstStart", "properties": {"TriggerActivation": "FallingEdge"}}
+    with closing(opened(EMULATOR | keys)) as device:
+        assert trigger_of(device._camera, "FrameBurstStart") == ("On", "Line1", "FallingEdge")
+        assert trigger_of(device._camera, "FrameStart") == ("Off", "Line2", "RisingEdge")
+    assert "no AcquisitionBurstFrameCount" in caplog.text
+
+
+@pytest.mark.parametrize(("keys", "length"), [({}, 6), ({"images_per_stroke": 12}, 12)])
+def test_a_burst_is_one_stroke_long(monkeypatch, tmp_path, keys, length):
+    """The emulator has no length of burst, so another of its whole numbers stands in."""
+    pytest.importorskip("pypylon")
+    monkeypatch.setitem(basler._BURST_LENGTHS, "FrameBurstStart", "ForceFailedBufferCount")
+    stop, lengths = threading.Event(), []
+    monkeypatch.setattr(
+        Acquirer, "use", lambda _, it: (lengths.append(it._camera.ForceFailedBufferCount.Value), stop.set())
+    )
+    camera = EMULATOR | {"trigger": "Line1", "trigger_starts": "FrameBurstStart"} | keys
+    config = {"camera": camera, "modulation": {"bins": 6}, "endpoints": {"frames": f"shm://{tmp_path}/frames"}}
+    acquire(from_dict(config), None, stop)
+    assert lengths == [length]
+
+
+def tagged(monkeypatch, micromanager, tags, **keys):
+    """The demo camera's images, as if its adapter added these tags to each in turn."""
+    pymmcore = pytest.importorskip("pymmcore")
+    coming = iter(tags)
+
+    class Core(pymmcore.CMMCore):
+        def popNextImageMD(self, metadata):
+            pixels = super().popNextImageMD(metadata)
+            for name, value in next(coming).items():
+                tag = pymmcore.MetadataSingleTag(name, "_", True)
+                tag.SetValue(value)
+                metadata.SetTag(tag)
+            return pixels
+
+    monkeypatch.setattr(pymmcore, "CMMCore", Core)
+    counter = ImageCounter(4, 0, None)
+    with closing(opened(micromanager | {"region": [0, 0, 16, 1], "exposure_s": 0.001} | keys)) as device:
+        return [counter.place(*device.grab(PATIENCE_S)[1:]) for _ in tags]
+
+
+KEPT = [n for n in range(30) if n not in (12, 20, 21, 22)]
+
+
+@pytest.mark.parametrize(
+    ("tag", "text", "keys", "places"),
+    [
+        ("PVCAM-FrameNr", lambda n: str(n + 1), {}, KEPT),
+        ("PVCAM-FrameNr", lambda n: "1", {}, range(26)),
+        ("FrameCounter", str, {"number_tag": "FrameCounter"}, KEPT),
+        ("Andor-ElapsedTime-ms(HW)", lambda n: f"{n / 3:.2f}", {}, KEPT),
+        ("Andor-ElapsedTime-ms(HW)", lambda n: f"{np.float32(3e6 + n / 3):.2f}", {}, range(26)),
+    ],
+    ids=["number", "always 1", "named", "time", "a time too coarse to count by"],
+)
+def test_an_adapters_own_tag_shows_the_frames_that_the_camera_dropped(
+    monkeypatch, micromanager, tag, text, keys, places
+):
+    assert tagged(monkeypatch, micromanager, [{tag: text(n)} for n in KEPT], **keys) == list(places)
+
+
+def test_a_tag_that_the_images_lack_is_named(monkeypatch, micromanager):
+    with pytest.raises(InputError, match=r"no tag Frame\. They have .*ImageNumber"):
+        tagged(monkeypatch, micromanager, [{}], number_tag="Frame")

@@ -107,9 +107,8 @@ def test_a_stream_that_a_waiting_program_made_is_written_on_and_wakes_it(shared,
     if version == "0.0.01":
         semaphore = ctypes.c_void_p(libc.sem_open(name, os.O_CREAT, 0o600, 0))
     else:
-        semaphore = ctypes.byref(
-            ctypes.c_char.from_buffer(theirs, pixels_at + 4096 + 1280 * ("dao" in version))
-        )
+        keyword_bytes = 128 * int.from_bytes(content[290:292], "little")
+        semaphore = ctypes.byref(ctypes.c_char.from_buffer(theirs, pixels_at + 4096 + keyword_bytes))
     while libc.sem_trywait(semaphore) == 0:
         pass
     waiter = threading.Thread(target=libc.sem_wait, args=(semaphore,), daemon=True)

@@ -51,8 +51,8 @@ class Acquirer:
                 parts = self._parts(image.pixels)
                 counter = ImageCounter(parts, self._first_stroke() * parts + self._keys.first_bin, camera.modulus)
                 for spoilt in early:
-                    counter.place(spoilt.number, spoilt.ticks)
-            stroke, part = divmod(counter.place(image.number, image.ticks), parts)
+                    counter.place(*spoilt[1:])
+            stroke, part = divmod(counter.place(*image[1:]), parts)
             have = have if self._last and self._last[0] == stroke else 0
             self._last = stroke, heard_s
             if image.pixels is None:
@@ -83,6 +83,8 @@ class Acquirer:
 def acquire(settings: Settings, sockets: Sockets, stop: threading.Event) -> str:
     """Until `stop`, and returns a summary."""
     keys, device = checked(cameras, settings.config.camera, settings, "camera")
+    exposures = (image_shape(settings) or settings.config.shape)[0]
+    keys = keys.model_copy(update={"images_per_stroke": keys.images_per_stroke or exposures})
     with closing(FrameOutlet(sockets, settings.config.endpoints.frames)) as outlet:
         acquirer = Acquirer(settings, keys, outlet, stop)
         keep_open("the camera", lambda: device(keys), acquirer.use, stop, lambda: acquirer.opened > 0)

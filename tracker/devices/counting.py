@@ -5,6 +5,7 @@ from itertools import accumulate
 from statistics import fmean, median_low
 
 _MOST_MISS = 0.25  # of the shortest interval: a gap that is further from a whole number of images was a pause
+_MOST_ROUNDING = _MOST_MISS / 4  # of an interval: two are compared, and each has two ends that may be rounded
 _INTERVALS = 256  # kept for each bin, since a long gap can be counted only with a precise one
 
 
@@ -25,9 +26,11 @@ class ImageCounter:
         self._ticks: int | None = None
         self._intervals = [deque[int](maxlen=_INTERVALS) for _ in range(parts)]
 
-    def place(self, number: int | None, ticks: int | None) -> int:
+    def place(self, number: int | None, ticks: int | None, rounding: float = 0.0) -> int:
         """Counted from the first bin of stroke 0. Raises ValueError if the camera has begun to count again."""
         steps = self._steps_to(number)
+        if rounding and any(rounding > _MOST_ROUNDING * own[-1] for own in self._intervals if own):
+            ticks = None
         if ticks is not None and self._ticks is not None and ticks > self._ticks:
             elapsed, own = ticks - self._ticks, self._intervals[self._place % self._parts]
             timed = self._steps_in(elapsed)

@@ -20,9 +20,12 @@ class CameraKeys(Section):
         None, "What starts an exposure, in the camera's own words. By default it is left as it is"
     )
     properties: Properties = key(
-        {}, "Any other settings of the camera, by their own names. They are set first, in order"
+        {}, "Any other settings of the camera, by their own names. They are set in order, after `trigger`"
     )
     first_bin: int = key(0, "The bin of the first image. With a triangle, count on through the backward stroke", ge=0)
+    images_per_stroke: int | None = key(
+        None, "The length of a burst, where one trigger starts a stroke. By default, an image for each bin", ge=1
+    )
     latency_s: float = key(0.0, "From the end of an exposure to its arrival, which is taken off its time", ge=0, le=1)
 
 
@@ -30,6 +33,7 @@ class Image(NamedTuple):
     pixels: Array | None  # [height, width]; None if it was spoilt
     number: int | None = None  # by the camera's counter
     ticks: int | None = None  # by the camera's own clock, in any unit
+    rounding: float = 0.0  # of that time, in ticks
 
 
 class Camera(Protocol):

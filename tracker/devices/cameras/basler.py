@@ -6,10 +6,12 @@ from typing import Any, Literal
 from tracker.config.schema import key
 from tracker.devices.cameras import CameraKeys, Image
 from tracker.errors import InputError, need_extra
+from tracker.logs import log
 
 _TRANSPORTS = {"usb": "BaslerUsb", "gige": "BaslerGigE", "emulator": "BaslerCamEmu"}
 _GIGE_NUMBERS = 65_535  # from 1
 _NO_NUMBER = 2**64 - 1
+_BURST_LENGTHS = {"FrameBurstStart": "AcquisitionBurstFrameCount", "AcquisitionStart": "AcquisitionFrameCount"}
 _BUFFERS = 512  # so that a stall of tens of milliseconds drops nothing
 
 
@@ -18,7 +20,7 @@ class Keys(CameraKeys):
     serial: str | None = key(None, "Its serial number. By default, the first camera is taken")
     address: str | None = key(None, "Or a GigE camera's IP address")
     trigger_starts: Literal["FrameStart", "FrameBurstStart", "AcquisitionStart"] = key(
-        "FrameStart", "One exposure; or a burst of them, by its newer or older name, which can be a stroke"
+        "FrameStart", "One exposure; or a burst of them, by its newer or older name, which is then a stroke"
     )
 
 
@@ -37,6 +39,8 @@ class Device:
             wanted.SetIpAddress(keys.address)
         self._camera = pylon.InstantCamera(transport.CreateFirstDevice(wanted))
         try:
+            # Or pylon's own configuration would turn every trigger off as the camera is opened.
+            self._camera.RegisterConfiguration(None, pylon.RegistrationMode_ReplaceAll, pylon.Cleanup_None)
             self._camera.Open()
             self._set_up(keys)
             self._camera.MaxNumBuffer.Value = _BUFFERS
@@ -46,7 +50,7 @@ class Device:
             raise
 
     def _set_up(self, keys: Keys) -> None:
-        settings: list[tuple[str, Any]] = list(keys.properties.items())
+        settings = [("AcquisitionMode", "Continuous"), *self._trigger_settings(keys), *keys.properties.items()]
         if keys.region:  # the offsets go to 0 first, since the sizes must fit beside them
             x, y, width, height = keys.region
             settings += zip(("OffsetX", "OffsetY", "Width", "Height"), (0, 0, width, height), strict=True)
@@ -54,15 +58,28 @@ class Device:
         if keys.exposure_s:  # the emulator has both names, and obeys the older
             name = "ExposureTimeAbs" if self._camera.GetNodeMap().Contains("ExposureTimeAbs") else "ExposureTime"
             settings.append((name, 1e6 * keys.exposure_s))
-        if keys.trigger:
-            is_on = keys.trigger.lower() != "off"
-            settings += [("TriggerSelector", keys.trigger_starts), ("TriggerMode", "On" if is_on else "Off")]
-            settings += [("TriggerSource", keys.trigger)] * is_on
         for name, value in settings:
             try:
                 getattr(self._camera, name).FromString(str(int(value) if isinstance(value, bool) else value))
             except Exception as error:
                 raise InputError(f"{name} cannot be set to {value!r}: {error}") from None
+
+    def _trigger_settings(self, keys: Keys) -> list[tuple[str, Any]]:
+        """They leave our trigger selected, so that properties such as TriggerActivation are set on it."""
+        settings: list[tuple[str, Any]] = []
+        if keys.trigger:  # any other that was left on would hold up the exposures
+            for other in self._camera.TriggerSelector.Symbolics:
+                settings += [("TriggerSelector", other), ("TriggerMode", "Off")]
+        if keys.trigger or keys.trigger_starts in _BURST_LENGTHS:
+            settings.append(("TriggerSelector", keys.trigger_starts))
+        if keys.trigger and keys.trigger.lower() != "off":
+            settings += [("TriggerSource", keys.trigger), ("TriggerMode", "On")]
+        if (length := _BURST_LENGTHS.get(keys.trigger_starts)) and length not in keys.properties:
+            if self._camera.GetNodeMap().Contains(length):
+                settings.append((length, keys.images_per_stroke))
+            else:
+                log.warning("the camera has no %s, so a burst may not be one stroke long", length)
+        return settings
 
     def grab(self, timeout_s: float) -> Image | None:
         if self._camera.IsCameraDeviceRemoved():
