@@ -20,6 +20,7 @@ nav:
       - tutorials/array.md
   - How to:
       - how-to/devices.md
+      - how-to/controllers.md
       - how-to/adapters.md
       - how-to/images.md
       - how-to/shared-memory.md

@@ -149,6 +149,17 @@ def busy(
 
 
 @app.command()
+def devices(
+    seconds: Annotated[float, typer.Option(min=1, max=50, help="How long each case is measured.")] = 5.0,
+    as_json: JsonOption = False,
+) -> None:
+    """Count a drive's moves a second through stand-ins for controllers."""
+    from sim_camera.bench import devices as bench
+
+    report(bench.rows(seconds), as_json)
+
+
+@app.command()
 def soak(
     minutes: Annotated[float, typer.Option(min=0.05, max=10_080, help="How long to run.")] = 10.0,
     as_json: JsonOption = False,

@@ -6,26 +6,33 @@ from tracker.config.schema import Config
 from tracker.config.settings import from_dict
 from tracker.devices.axis import Axis, believed_ns
 from tracker.devices.drive import controllers
-from tracker.devices.stages import StageKeys
+from tracker.devices.stages import Reading, StageKeys
 from tracker.errors import InputError
 
 MS = 1_000_000
 TEXT = {"kind": "text", "port": "loop://", "move": "{axis} {position}", "unit_nm": 1000, "range": [-50, 50]}
 
 
-def axis(**keys):
-    return Axis("it", 0, StageKeys(**{"kind": "", "unit_nm": 1000, "range": [0, 100], "start": 50} | keys), Config())
+def axis(start=50.0, **keys):
+    line = Axis("it", 0, StageKeys(**{"kind": "", "unit_nm": 1000, "range": [0, 100]} | keys), Config())
+    line.whereabouts.assume(start)
+    return line
+
+
+def target(line, setpoint_nm):
+    line.add(0, [setpoint_nm])
+    return line.take(MS)
 
 
 def test_a_mirror_moves_by_half_of_the_setpoint_in_its_own_unit_and_sense():
-    assert axis().target(600.0) == pytest.approx(50.3)
+    assert target(axis(), 600.0) == pytest.approx(50.3)
     turned = axis(sign=-1, passes=1, zero=49.9, unit_nm=1e4)
-    assert (turned.target(-600.0), turned.path_nm(49.96)) == pytest.approx((49.96, -600.0))
+    assert (target(turned, -600.0), turned.path_nm(49.96)) == pytest.approx((49.96, -600.0))
 
 
 def test_it_keeps_its_own_range_and_step_and_enters_the_range_in_steps():
-    assert [axis().target(nm) for nm in (1e9, -1e9)] == [52, 48]
-    assert [axis(start=start, max_step_nm=3000).target(1e9) for start in (99.0, 130.0, -30.0)] == [100, 128.5, -28.5]
+    assert [target(axis(), nm) for nm in (1e9, -1e9)] == [52, 48]
+    assert [target(axis(start, max_step_nm=3000), 1e9) for start in (99.0, 130.0, -30.0)] == [100, 128.5, -28.5]
 
 
 def test_a_setpoint_waits_for_its_stroke_and_the_forecast_is_followed_to_its_end():
@@ -33,17 +40,19 @@ def test_a_setpoint_waits_for_its_stroke_and_the_forecast_is_followed_to_its_end
     line.add(0, [1.0, 2.0, 3.0, 4.0])
     line.add(MS + 5000, [20.0, 30.0, 40.0])
     taken = [line.take(t_ns) for t_ns in (MS // 2, MS, 2 * MS, 2 * MS + 5000, 4 * MS + 5000, 9 * MS)]
-    assert [due and due.setpoint_nm for due in taken] == [None, 1.0, None, 20.0, 40.0, None]
+    assert [it and round(line.path_nm(it), 6) for it in taken] == [None, 1.0, None, 20.0, 40.0, None]
 
 
-def test_a_slow_controller_gets_the_newest_and_its_delay_is_reported():
+def test_a_slow_controller_gets_the_newest_and_its_delay_counts_the_setpoints_that_were_dropped():
+    """They were due at 1 to 10 ms, and so waited 7.5 ms on average."""
     line = axis()
     for stroke in range(10):
         line.add(stroke * MS, [float(stroke)])
-    due = line.take(10 * MS)
-    line.note_move(line.target(due.setpoint_nm), due, 13 * MS)
-    assert (due.setpoint_nm, line.take(20 * MS)) == (9.0, None)
-    assert "100.0 moves a second, of which 0.0% were limited. Its delay is 5.00 strokes" in line.report(0.01)
+    assert line.path_nm(line.take(10 * MS)) == pytest.approx(9.0)
+    line.note_arrival(13 * MS)
+    assert line.take(20 * MS) is None
+    text = "100.0 moves a second, for 10% of its setpoints, and 0.0% were limited. Its delay is 9.50 strokes"
+    assert text in line.report(0.01, 0)[0]
 
 
 def test_a_setpoint_that_is_long_past_is_never_sent_and_another_clock_is_not_believed():
@@ -51,6 +60,15 @@ def test_a_setpoint_that_is_long_past_is_never_sent_and_another_clock_is_not_bel
     line.add(0, [1.0])
     assert line.take(2000 * MS) is None
     assert [believed_ns(t_ns, 5000 * MS) for t_ns in (4990 * MS, 0, 5001 * MS, None)] == [4990 * MS, *[5000 * MS] * 3]
+
+
+def test_a_measurement_is_published_once_and_by_another_clock_only_when_it_is_seen_to_change():
+    line, now_ns = axis(), 9000 * MS
+    stamps_ms = [1, 1, 2, 2, 8990, 8990]
+    published = [line.note_reading(Reading(50.0, MS * stamp), now_ns, now_ns) for stamp in stamps_ms]
+    assert published == [None, None, now_ns, None, 8990 * MS, None]
+    assert line.note_reading(Reading(50.0, 8995 * MS, measured=False), now_ns, now_ns) is None
+    assert line.note_reading(Reading(0.0), now_ns, now_ns) is None  # a stray reply
 
 
 def test_lines_on_one_port_share_a_controller():

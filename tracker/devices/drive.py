@@ -30,7 +30,7 @@ _POLL_S, _QUEUE = 0.1, 1000
 _FIRST_REPORT_S, _REPORT_S = 5.0, 60.0
 
 
-def controllers(settings: Settings, publish: Callable[[int, int, float], None]) -> list[Controller]:
+def controllers(settings: Settings, publish: Callable[[int, int, float], None] | None) -> list[Controller]:
     """From `[drive]`. Nothing is opened yet."""
     config, shared = settings.config, dict(settings.config.drive)
     own, names = shared.pop("telescopes", None), config.array.telescopes or []
@@ -66,9 +66,9 @@ def drive(settings: Settings, sockets: Sockets, endpoint: str, keys: ClientKeys 
         if outlet:
             outlet.send(t_ns, [reading_nm if n == line else math.nan for n in range(lines)])
 
-    every = controllers(settings, publish)
+    every = controllers(settings, publish if metrology else None)
     outlet = ReadingOutlet(sockets, metrology, lines) if metrology else None
-    axes, complaints = [axis for controller in every for axis in controller.axes], Throttled(period_s=60)
+    complaints = Throttled(period_s=60)
     with ThreadPoolExecutor(len(every)) as threads:
         runs = [threads.submit(controller.run, stop) for controller in every]
         for run in runs:
@@ -80,13 +80,22 @@ def drive(settings: Settings, sockets: Sockets, endpoint: str, keys: ClientKeys 
                     complaints.log(logging.WARNING, "odd", f"{endpoint} sends no valid setpoints for these lines")
                 if (seconds := time.monotonic() - reported_s) > wait_s:
                     reported_s, wait_s = reported_s + seconds, _REPORT_S
-                    for axis in axes:
-                        log.info("%s", axis.report(seconds))
+                    for text, is_sound in _reports(every, seconds):
+                        log.log(logging.INFO if is_sound else logging.WARNING, "%s", text)
         finally:
             stop.set()
+        lately = _reports(every, time.monotonic() - reported_s)  # now, since closing a device can take seconds
     for run in runs:
         run.result()
-    return "\n".join(f"Lately {axis.report(time.monotonic() - reported_s)}." for axis in axes)
+    return "\n".join(f"Lately {text}." for text, _ in lately)
+
+
+def _reports(every: list[Controller], seconds: float) -> list[tuple[str, bool]]:
+    reports = []
+    for controller in every:
+        with controller.news:
+            reports += [axis.report(seconds, time.time_ns()) for axis in controller.axes]
+    return reports
 
 
 def _answers(
@@ -94,9 +103,12 @@ def _answers(
 ) -> Iterator[dict[str, Any] | None]:
     """The newest each time, or None after a while."""
     if is_stream(endpoint):
+        complaints = Throttled(period_s=60)
         with closing(SetpointReader(endpoint)) as stream:
             while not stop.is_set():
                 yield stream.newest(_POLL_S)
+                if stream.problem:
+                    complaints.log(logging.WARNING, "stream", f"{endpoint} gives no setpoints: {stream.problem}")
         return
     subscription = Subscription(sockets, endpoint, None, _QUEUE)
     if keys:

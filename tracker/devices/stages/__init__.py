@@ -1,5 +1,6 @@
 """One file for each kind of controller. It has `Keys`, which extends `StageKeys`, and `Device`, which is a `Stage`."""
 
+import logging
 from typing import Annotated, Literal, NamedTuple, Protocol, Self
 
 from pydantic import Field, model_validator
@@ -36,14 +37,25 @@ class Reading(NamedTuple):
     measured: bool = True  # or else it is only the last command, and no metrology
 
 
+class Unsure(Exception):
+    """The controller is there, and has no position that can be trusted. The text says why, and follows "since"."""
+
+    def __init__(self, why: str, level: int = logging.WARNING) -> None:
+        super().__init__(why)
+        self.level = level  # for the log
+
+
 class Stage(Protocol):
-    """Making one from its keys connects it, and moves nothing. Any exception means that it has failed or gone."""
+    """Making one from its keys connects it, and moves nothing. Any exception means that it has failed or gone.
+
+    It may also have `error(axis)`, which returns what the controller has reported since the last call, or None.
+    """
 
     def move(self, axis: str, position: float) -> None:
         """To an absolute position. It returns when the controller can take the next command."""
 
     def read(self, axis: str) -> Reading | None:
-        """None if the controller cannot be asked."""
+        """None if the controller cannot be asked. Raises Unsure."""
 
     def close(self) -> None:
         """It moves nothing."""
