@@ -21,7 +21,7 @@ from sim_camera.devices.text import MAKES, TextController
 from sim_camera.processes import Sections, Stage
 from tracker.protocol import wire
 
-_STROKE_HZ, _DELAY_STROKES = 1000, 2
+_STROKE_HZ = 1000
 _FIRST_REPORT_S = 5.5  # after which the drive's next report holds only steady running
 _RAMP_NM = 2.0  # a stroke, so that each position names its stroke
 _START, _BAUD, _MOVE_BYTES = 50.0, 115_200, len("MOV 1 50.00000\n")
@@ -31,6 +31,25 @@ _BLIND = {"kind": "text", "axis": "1", "move": "MOV {axis} {position:.5f}", "sta
 _ASKING = _BLIND | {"query": "POS? {axis}", "reply": "{axis}={position}", "error_query": "ERR?"}
 
 
+class Case(NamedTuple):
+    name: str
+    keys: dict[str, Any]
+    timing: dict[str, Any]  # of the controller
+    metrology: bool = True
+    delay_strokes: int = 2
+
+
+_TEXT_CASES = [
+    Case("Serial, with no readback", _BLIND, {}, metrology=False),
+    Case("Serial, with checks and no metrology", _ASKING, {}, metrology=False),
+    Case("Serial, with metrology", _ASKING, {}),
+    Case("The same, with delay_strokes = 5", _ASKING, {}, delay_strokes=5),
+    Case("Serial, if replies are held for 16 ms", _ASKING, {"hold_s": 0.016}),
+    Case("Serial, if a move takes 5 ms", _ASKING, {"move_s": 0.005}),
+    Case("TCP, with metrology", _ASKING, {"baud": None}),
+]
+
+
 class Driven(NamedTuple):
     moves_hz: float  # as the drive reports them
     delay_strokes: float
@@ -38,10 +57,10 @@ class Driven(NamedTuple):
     first: int  # of the strokes in that report
 
 
-def drive_ramp(keys: dict[str, Any], metrology: bool, seconds: float) -> Driven:
+def drive_ramp(keys: dict[str, Any], metrology: bool, seconds: float, delay_strokes: int = 2) -> Driven:
     """Send a real drive one setpoint a stroke."""
     config: Sections = {"drive": _LINE | keys, "modulation": {"stroke_hz": _STROKE_HZ}}
-    config["control"] = {"delay_strokes": _DELAY_STROKES}
+    config["control"] = {"delay_strokes": delay_strokes}
     streams = ["metrology"] * metrology
     with Stage(config, transport="ipc", streams=streams) as stage, zmq.Context() as context:
         with context.socket(zmq.PUB) as corrections:
@@ -73,21 +92,13 @@ def true_delay_strokes(controller: TextController, driven: Driven) -> float:
 
 def _text_rows(seconds: float) -> Iterator[Row]:
     line_hz = _BAUD / 10 / _MOVE_BYTES
-    cases: list[tuple[str, dict[str, Any], bool, dict[str, Any], bool]] = [
-        ("Serial, with no readback", _BLIND, False, {}, True),
-        ("Serial, with checks and no metrology", _ASKING, False, {}, True),
-        ("Serial, with metrology", _ASKING, True, {}, False),
-        ("The same, if replies are held for 16 ms", _ASKING, True, {"hold_s": 0.016}, False),
-        ("The same, if a move takes 5 ms", _ASKING, True, {"move_s": 0.005}, False),
-        ("TCP, with metrology", _ASKING, True, {"baud": None}, False),
-    ]
-    for case, keys, metrology, timing, has_target in cases:
+    for case, keys, timing, metrology, delay_strokes in _TEXT_CASES:
         with closing(TextController(MAKES["pi"], _START, **timing)) as controller:
-            driven = drive_ramp(keys | {"port": controller.port}, metrology, seconds)
+            driven = drive_ramp(keys | {"port": controller.port}, metrology, seconds, delay_strokes)
         truth = true_delay_strokes(controller, driven)
         moves = [move for move in controller.moves if move.time_s > driven.ended_s[driven.first]]
         moves_hz = (len(moves) - 1) / (moves[-1].time_s - moves[0].time_s)
-        if has_target:
+        if not metrology:
             measured = f"{moves_hz:.0f} moves a second, {moves_hz / line_hz:.0%} of the line's"
             yield Row(case, measured, f"{_LEAST_SHARE:.0%}", moves_hz >= _LEAST_SHARE * line_hz)
         else:

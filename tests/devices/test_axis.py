@@ -1,5 +1,7 @@
 """What a drive may send, and when."""
 
+import math
+
 import pytest
 
 from tracker.config.schema import Config
@@ -53,6 +55,22 @@ def test_a_slow_controller_gets_the_newest_and_its_delay_counts_the_setpoints_th
     assert line.take(20 * MS) is None
     text = "100.0 moves a second, for 10% of its setpoints, and 0.0% were limited. Its delay is 9.50 strokes"
     assert text in line.report(0.01, 0)[0]
+
+
+@pytest.mark.parametrize(("delay_strokes", "reported"), [(2, 3.5), (4, 4.0), (9, 9.0)])
+def test_moves_are_sent_early_enough_to_arrive_on_time_if_the_delay_allows(delay_strokes, reported):
+    """Each takes 2.5 ms to arrive."""
+    config = from_dict({"control": {"delay_strokes": delay_strokes}}).config
+    line = Axis("it", 0, StageKeys(kind="", unit_nm=1000, range=[0, 100]), config)
+    line.whereabouts.assume(50.0)
+    for _ in range(2):
+        for _ in range(1000):
+            line.add(0, [1.0])
+            sent_ns = math.ceil(line.next_ns)
+            line.take(sent_ns)
+            line.note_arrival(sent_ns + 5 * MS // 2)
+        text, is_sound = line.report(1.0, 0)
+    assert (f"Its delay is {reported:.2f} strokes" in text, is_sound) == (True, delay_strokes > 2)
 
 
 def test_a_setpoint_that_is_long_past_is_never_sent_and_another_clock_is_not_believed():

@@ -39,13 +39,16 @@ def test_the_loop_closes_through_the_controller(request, tmp_path, kind, streams
         drive, positions, exposures = rig.start("tracker", "drive"), [], []
         eventually(lambda: rig.check(drive) or "a setpoint of 2000 nm" in rig.output(drive))
         time.sleep(0.3)  # for the daemon and the drive to find each other
+        began_ns = time.time_ns()
         for _ in range(150):
             positions.append(position())
             rig.testbed.delay_lines[0].command(rig.testbed.stroke - 1, path_nm(positions[-1]))
             exposures.append(exposure := rig.testbed.expose())
             before = moves()
-            rig.camera.send(pack_frame(exposure.stroke, 0, exposure.counts, None))
+            ended_ns = began_ns + round(0.8e9 / STROKE_HZ)
+            rig.camera.send(pack_frame(exposure.stroke, 0, exposure.counts, None, t_ns=ended_ns))
             answer, deadline_s = msgpack.unpackb(rig.corrections.recv()), time.monotonic() + 1.0
+            began_ns = time.time_ns()
             while moves() == before and time.monotonic() < deadline_s:
                 time.sleep(2e-4)
             time.sleep(0.8 / STROKE_HZ)

@@ -85,10 +85,11 @@ def test_a_refusal_is_told_and_its_end_gives_no_jump(start_ioc, keys, switch, re
         assert len(drive.log.splitlines()) < 10
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_random_faults_never_give_a_step_beyond_the_limit(start_ioc, seed):
-    rng, ioc, largest = seeded(seed), start_ioc(50.0), 0.0
-    switches = ["X:SP.DISP", "LOCK", "X:STUCK", "X:BROKEN", "X:SP.DISA"]
+@pytest.mark.parametrize(("seed", "scan"), enumerate(["Passive", ".1 second"]))
+def test_random_faults_never_give_a_step_beyond_the_limit(start_ioc, seed, scan):
+    """Between two scans, nothing can show a stage that sticks behind a record that takes its writes."""
+    rng, ioc, largest = seeded(seed), start_ioc(50.0, scan), 0.0
+    switches = ["X:SP.DISP", "LOCK", "X:BROKEN", "X:SP.DISA"] + ["X:STUCK"] * (scan == "Passive")
     with driven(KEYS) as drive:
         for fault in rng.permutation([*switches, *switches, "restart"]):
             wanted_nm, moves = path_nm(rng.uniform(20, 80)), ioc["X:STAGE.E"]
@@ -96,7 +97,7 @@ def test_random_faults_never_give_a_step_beyond_the_limit(start_ioc, seed):
             if fault == "restart":
                 largest = ioc["X:STAGE.D"]
                 ioc.close()
-                ioc = start_ioc(rng.uniform(30, 70))
+                ioc = start_ioc(rng.uniform(30, 70), scan)
                 continue
             together = {fault, *rng.choice(switches, rng.integers(2))}
             for value in (1, 0):

@@ -88,7 +88,8 @@ def test_a_stage_that_is_moved_by_hand_while_it_refuses_is_picked_up_where_it_is
 @pytest.mark.parametrize("gain", [-1.0, 1000.0])
 def test_a_readback_of_another_sign_or_unit_stops_the_line_within_three_tries(gain):
     line = Line(seeded(0), gain=gain)
-    line.run([0.0] * 200 + [20.0] * 1000)
+    line.position = line.aim = 10.0
+    line.run([20.0] * 1000)
     held = line.position
     line.run([20.0] * 3000)
     assert line.position == held and "does not follow" in line.axis.trouble(line.now_ns)

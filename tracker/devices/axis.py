@@ -12,6 +12,8 @@ from tracker.devices.whereabouts import WITNESSES, Span, Whereabouts
 
 _STEPS_AT_ONCE = 4  # of the tracker's own, so that a line that has missed some of a search's can catch up
 _SAME_CLOCK_NS = 10**9  # a time that is further from ours is another clock's, or long past
+_LEAD_GAIN = 0.01  # of each move's lateness: the lead settles in some hundreds, and one stall hardly shifts it
+_MOST_LATE_STROKES = 1.0  # on average, before the report is a warning
 _LEAST_TRAVEL_NM = 200.0  # of path: a stage that ignores more cannot hold a fringe, and a readback may round off less
 
 
@@ -43,6 +45,7 @@ class Axis:
         self._last_read: Reading | None = None  # on this connection
         self._published: Reading | None = None
         self._waiting = self._waiting_ns = 0  # the setpoints that the next move serves, and the sum of their times
+        self._lead_ns = 0.0  # by which a move is sent early, so that it arrives as its stroke begins
         self._begin_report()
 
     def _begin_report(self) -> None:
@@ -69,13 +72,18 @@ class Axis:
 
     @property
     def next_ns(self) -> float:
-        return self._schedule[0].t_ns if self._schedule else math.inf
+        """When the next setpoint should be sent."""
+        return self._send_ns(self._schedule[0]) if self._schedule else math.inf
+
+    def _send_ns(self, due: Due) -> float:
+        """A forecast gets no lead, since the answer that replaces it may be on its way."""
+        return due.t_ns if due.is_forecast else due.t_ns - self._lead_ns
 
     def wants_reading(self, now_ns: int) -> bool:
         """Whether another reading might let the move that is due go further."""
         if self._checks >= WITNESSES or self.next_ns > now_ns:
             return False
-        due = [due for due in self._schedule if due.t_ns <= now_ns][-1]
+        due = [due for due in self._schedule if self._send_ns(due) <= now_ns][-1]
         wanted, reach = self._wanted(due.setpoint_nm), self.whereabouts.reach
         return reach is None or reach.nearest(wanted) != wanted
 
@@ -107,7 +115,10 @@ class Axis:
         self.has_moved = True
         self._moves += 1
         self._served += self._waiting
-        self._late_ns += self._waiting * t_ns - self._waiting_ns
+        late_ns = self._waiting * t_ns - self._waiting_ns
+        self._late_ns += late_ns
+        leads_ns = Span(0.0, (self._delay_strokes - 1) * self.period_ns)  # with more, it would be due before it is made
+        self._lead_ns = leads_ns.nearest(self._lead_ns + _LEAD_GAIN * late_ns / self._waiting)
         self._waiting = self._waiting_ns = 0
 
     def lose(self, doubt: str | None = None) -> None:
@@ -168,4 +179,4 @@ class Axis:
             f"{limited / moves:.1%} were limited. Its delay is {self._delay_strokes + late_strokes:.2f} strokes, and "
             f"control.delay_strokes is {self._delay_strokes}"
         )
-        return text + f". It {trouble}" * bool(trouble), not trouble
+        return text + f". It {trouble}" * bool(trouble), not trouble and late_strokes <= _MOST_LATE_STROKES

@@ -72,6 +72,4 @@ class Port:
         return lines
 
     def close(self) -> None:
-        if self._is_serial:
-            self._port.reset_output_buffer()  # or a move that flow control has held would be made later
         self._port.close()
