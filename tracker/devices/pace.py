@@ -25,7 +25,7 @@ class Pace:
         self._idle_times: deque[int] = deque(maxlen=_KEPT)  # of readings with no move before them
         self._burst, self._moves = 1.0, 0  # the moves that may go before the next reading, and those that have
         self.read_ns = 0.0  # that a reading usually takes
-        self.queue_ns = 0.0  # that the last move waited in the controller
+        self.queue_ns = 0.0  # that the last burst's moves waited in the controller, on average
         self.has_room = False  # for a reading in every stroke
 
     @property
@@ -47,11 +47,12 @@ class Pace:
             return
         # A serial adapter holds replies for a time that varies, so the longer times count, but for the longest.
         idle_ns = sorted(self._idle_times or [0])[-2:][0]
-        self.queue_ns = max(took_ns - idle_ns, 0)
+        waited_ns = max(took_ns - idle_ns, 0)
+        self.queue_ns = waited_ns * (moves + 1) / (2 * moves)  # since a queue grows through its burst
         interval_ns = max(move_ns, self._period_ns)
         allowed_ns = max(idle_ns, _QUEUED_MOVES * interval_ns)
-        if self.queue_ns > allowed_ns:
-            self._burst = max(moves * allowed_ns / self.queue_ns, 1.0)
+        if waited_ns > allowed_ns:
+            self._burst = max(moves * allowed_ns / waited_ns, 1.0)
         else:
             longest = math.ceil(self.read_ns * (1 / self._share - 1) / interval_ns)
             self._burst = max(min(max(self._burst, _GROWTH * moves + 1), longest), 1.0)

@@ -123,7 +123,8 @@ class Whereabouts:
         """A stage that rests far from its command is no longer following that, so it starts afresh from there."""
         self._is_located = True
         if self.reach:
-            self._misses *= self.sent is None
+            if self.sent is not None:  # it has rested within a step of a command
+                self._misses = 0
             return
         self._misses = min(self._misses + 1, _MOST_MISSES)
         if self._misses < _MOST_MISSES:
