@@ -153,7 +153,7 @@ def devices(
     seconds: Annotated[float, typer.Option(min=1, max=50, help="How long each case is measured.")] = 5.0,
     as_json: JsonOption = False,
 ) -> None:
-    """Count a drive's moves a second through stand-ins for controllers."""
+    """Count a drive's moves a second, for each kind of controller."""
     from sim_camera.bench import devices as bench
 
     report(bench.rows(seconds), as_json)

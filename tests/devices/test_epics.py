@@ -85,7 +85,7 @@ def test_a_refusal_is_told_and_its_end_gives_no_jump(start_ioc, keys, switch, re
         assert len(drive.log.splitlines()) < 10
 
 
-@pytest.mark.parametrize(("seed", "scan"), enumerate(["Passive", ".1 second"]))
+@pytest.mark.parametrize(("seed", "scan"), [(0, "Passive"), (1, ".1 second")])
 def test_random_faults_never_give_a_step_beyond_the_limit(start_ioc, seed, scan):
     """Between two scans, nothing can show a stage that sticks behind a record that takes its writes."""
     rng, ioc, largest = seeded(seed), start_ioc(50.0, scan), 0.0

@@ -57,6 +57,13 @@ def test_late_replies_to_the_setup_are_not_taken_for_the_position(delays_s):
             assert {round(reading["delay_line_nm"]) for reading in eventually(drive.readings)} <= {-20_000, -20_200}
 
 
+def test_a_controller_that_echoes_has_its_echo_taken_for_a_moves_reply_and_not_for_a_position():
+    with serving(40.0, replace(UNTAGGED, echoes=True)) as (controller, keys):
+        with driven(keys | {"axis": "1", "reply": "*{position}", "move_reply": "MOV *"}) as drive:
+            drive.hold(path_nm(42.0), lambda: controller.positions["1"] == 42.0)
+        assert (largest_step(controller), controller.heard.count("MOV 1 40.500000")) == (STEP, 1)
+
+
 def test_a_refusal_of_small_moves_is_seen_in_the_readings_alone():
     with serving(40.0) as (controller, keys), driven(keys) as drive:
         controller.is_refusing = True

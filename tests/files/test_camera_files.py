@@ -223,6 +223,8 @@ def test_frame_numbers_of_whole_strokes_and_those_that_say_nothing_or_are_out_of
         read(area_detector(tmp_path / "c.h5", CUBE, [1, 3, 2, 4, 5, 6]))
     with pytest.raises(InputError, match="no whole stroke"):
         read(area_detector(tmp_path / "d.h5", ROWS, 2 * np.arange(48)))
+    with pytest.raises(InputError, match="a scan needs every one"):
+        read_numbers(tmp_path / "d.h5[data]", 5)
 
 
 @pytest.mark.parametrize("byteorder", "<>")

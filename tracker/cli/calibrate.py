@@ -125,6 +125,7 @@ def _summed_scan(file: Path, settings: Settings) -> Any:
     import numpy as np
 
     from tracker.files.cubes import Cube
+    from tracker.files.stacks import DROPPED
     from tracker.optics.pixels import load_pixel_map
     from tracker.protocol.images import UNUSABLE_ADU, ImageSummer
     from tracker.protocol.staging import full_scale
@@ -135,6 +136,8 @@ def _summed_scan(file: Path, settings: Settings) -> Any:
     if not cube.fit((1, *pixels.shape[1:])):
         misfit = f"{file} has shape {list(cube.shape)}, and the pixel map is {list(pixels.shape[1:])}"
         raise InputError(cube.oddity or misfit)
+    if len(cube.runs) > 1:
+        raise InputError(f"{file} {DROPPED}")
     if sum(map(math.prod, cube.shapes)) > limits.SCAN_BYTES // 8:
         raise InputError(f"{file} has more than {limits.SCAN_BYTES // 8} pixels")
     images = np.concatenate([piece[:, 0] for _, piece, _ in cube.pieces()])

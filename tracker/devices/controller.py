@@ -16,6 +16,7 @@ _LONGEST_WAIT_S = 0.1
 _IDLE_PERIODS = 1.25  # between readings while it is not moved: more than one, so that the next move is not held up
 _SILENT_NS, _SILENT_READ_NS = 1e9, 5e7  # with no move for so long, the tracker has stopped and needs few readings
 _PAUSE_NS, _PAUSE_READINGS = 2e7, 3  # between readings that make no sense, so that a late reply comes and is dropped
+_DISOBEYS = "disobeys"  # one kind of trouble, though its positions keep changing
 _INQUIRY_NS = 5e8  # between questions for errors
 # Of a controller that cannot keep up, readings may take this share of the time: as metrology, or only as a check.
 _METROLOGY_SHARE, _CHECK_SHARE = 0.1, 0.04
@@ -139,11 +140,11 @@ class Controller:
     def _tell(self, axis: Axis, level: int) -> None:
         """Log a change in its trouble."""
         trouble = axis.trouble(time.time_ns())
-        kind, before = trouble and trouble.partition(":")[0], self._troubles.get(axis.name)
-        self._troubles[axis.name] = kind
+        kind = axis.doubt or (_DISOBEYS if trouble else None)
+        before, self._troubles[axis.name] = self._troubles.get(axis.name), kind
         if trouble and kind != before:
             self._log.log(level, axis.name, f"{axis.name} {trouble}")
-        elif before == "does not follow" and not trouble:
+        elif before == _DISOBEYS and not trouble:
             self._log.log(logging.INFO, axis.name, f"{axis.name} follows again")
 
 

@@ -14,7 +14,7 @@ from tracker.files.cubes import split_choice, unread_format
 from tracker.files.disk import read_bytes
 from tracker.files.formats import CONVERSIONS, format_of_file
 from tracker.files.layout import LONG_ROW
-from tracker.files.stacks import OPENERS, choose, listed, open_stacks
+from tracker.files.stacks import DROPPED, OPENERS, choose, listed, open_stacks
 
 
 def read_numbers(
@@ -80,6 +80,8 @@ def _read_array(kind: str, path: Path, choice: str | None) -> Array:
         if not stack.shape or not 0 < math.prod(stack.shape) <= limits.SCAN_BYTES:
             raise InputError(f"{path} has shape {list(stack.shape)}, which is empty or beyond the size limit")
         stack.prepare()
+        if (frame_ids := stack.frame_ids()) is not None and (np.diff(frame_ids) != 1).any():
+            raise InputError(f"{path} {DROPPED}")
         try:
             return stack.read(slice(None)).reshape(stack.shape[0], -1)
         except Exception as error:  # each library and codec has its own kinds

@@ -14,6 +14,7 @@ from tracker.errors import InputError, need_extra
 from tracker.files import hdf5
 from tracker.files.formats import HDF5, NPY, TIFF
 
+DROPPED = "lacks frames that the camera dropped, and a scan needs every one: record it again"
 _MOST_LISTED = 5
 _IMAGEJ_SIGNED = {"cf": 0, "c0": -32768, "c1": 1}  # ImageJ has no signed type, so it stores this line as a calibration
 _COLOUR = "is a colour (RGB) image: save the camera's own counts, in greyscale"

@@ -50,13 +50,18 @@ class Device:
             raise
 
     def _set_up(self, keys: Keys) -> None:
+        helper, nodes = self._pylon.ConfigurationHelper, self._camera.GetNodeMap()
+        helper.DisableCompression(nodes)  # with either of these, its images would not be plain pixels
+        helper.DisableGenDC(nodes)
+        if keys.trigger:  # any other that was left on would hold up the exposures
+            helper.DisableAllTriggers(nodes)
         settings = [("AcquisitionMode", "Continuous"), *self._trigger_settings(keys), *keys.properties.items()]
         if keys.region:  # the offsets go to 0 first, since the sizes must fit beside them
             x, y, width, height = keys.region
             settings += zip(("OffsetX", "OffsetY", "Width", "Height"), (0, 0, width, height), strict=True)
             settings += [("OffsetX", x), ("OffsetY", y)]
         if keys.exposure_s:  # the emulator has both names, and obeys the older
-            name = "ExposureTimeAbs" if self._camera.GetNodeMap().Contains("ExposureTimeAbs") else "ExposureTime"
+            name = "ExposureTimeAbs" if nodes.Contains("ExposureTimeAbs") else "ExposureTime"
             settings.append((name, 1e6 * keys.exposure_s))
         for name, value in settings:
             try:
@@ -67,9 +72,6 @@ class Device:
     def _trigger_settings(self, keys: Keys) -> list[tuple[str, Any]]:
         """They leave our trigger selected, so that properties such as TriggerActivation are set on it."""
         settings: list[tuple[str, Any]] = []
-        if keys.trigger:  # any other that was left on would hold up the exposures
-            for other in self._camera.TriggerSelector.Symbolics:
-                settings += [("TriggerSelector", other), ("TriggerMode", "Off")]
         if keys.trigger or keys.trigger_starts in _BURST_LENGTHS:
             settings.append(("TriggerSelector", keys.trigger_starts))
         if keys.trigger and keys.trigger.lower() != "off":

@@ -85,10 +85,10 @@ class Device:
             self._port.send(line + keys.newline)
         self._strays = len(keys.setup) + 1  # answers that may still come: to those lines, and to an earlier program
 
-    def _exchange(self, command: str, answer: str | None, axis: str, may_fail: bool = False) -> tuple[str, ...]:
+    def _exchange(self, command: str, answer: str | None, axis: str, is_move: bool = False) -> tuple[str, ...]:
         """Send a command, and wait for its answer and the prompt, if there are such.
 
-        Returns the answer and any position in it. If it `may_fail`, an error will do in the answer's place.
+        Returns the answer and any position in it. A move may be answered by its own echo, or by an error.
         """
         keys = self._keys
         for line in self._port.drain():  # whatever came before the command is no answer to it
@@ -102,10 +102,10 @@ class Device:
             for line in lines or ():
                 if line == self._prompt:
                     awaits_prompt = False
-                elif line != command:  # which is its echo
+                elif is_move or line != command:
                     last = line
                     if self._overhear(line, axis):
-                        answer = None if may_fail else answer
+                        answer = None if is_move else answer
                     elif answer and (match := pattern(answer, axis).fullmatch(line)):
                         found, answer = (line, *match.groups()), None
             if (answer or awaits_prompt) and (lines is None or time.monotonic() > deadline_s):
@@ -137,7 +137,7 @@ class Device:
 
     def move(self, axis: str, position: float) -> None:
         self._errors.setdefault(axis, None)
-        self._exchange(fill(self._keys.move, axis, position), self._keys.move_reply, axis, may_fail=True)
+        self._exchange(fill(self._keys.move, axis, position), self._keys.move_reply, axis, is_move=True)
 
     def read(self, axis: str) -> Reading | None:
         if not self._keys.query:
