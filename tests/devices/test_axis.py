@@ -37,6 +37,12 @@ def test_it_keeps_its_own_range_and_step_and_enters_the_range_in_steps():
     assert [target(axis(start, max_step_nm=3000), 1e9) for start in (99.0, 130.0, -30.0)] == [100, 128.5, -28.5]
 
 
+def test_a_reading_beyond_the_range_does_not_draw_a_move_after_it():
+    line = axis(100.0)
+    line.note_reading(Reading(102.05), 0, 0)
+    assert target(line, 1e9) == 100
+
+
 def test_a_setpoint_waits_for_its_stroke_and_the_forecast_is_followed_to_its_end():
     line = axis()
     line.add(0, [1.0, 2.0, 3.0, 4.0])
@@ -51,8 +57,10 @@ def test_a_slow_controller_gets_the_newest_and_its_delay_counts_the_setpoints_th
     for stroke in range(10):
         line.add(stroke * MS, [float(stroke)])
     assert line.path_nm(line.take(10 * MS)) == pytest.approx(9.0)
+    assert line.take(11 * MS) is None
+    for stroke in range(10, 14):  # these come while the move is on its way, and must wait for the next
+        line.add(stroke * MS, [float(stroke)])
     line.note_arrival(13 * MS)
-    assert line.take(20 * MS) is None
     text = "100.0 moves a second, for 10% of its setpoints, and 0.0% were limited. Its delay is 9.50 strokes"
     assert text in line.report(0.01, 0)[0]
 

@@ -45,6 +45,7 @@ class Axis:
         self._last_read: Reading | None = None  # on this connection
         self._published: Reading | None = None
         self._waiting = self._waiting_ns = 0  # the setpoints that the next move serves, and the sum of their times
+        self._serving = 0, 0  # the same, for the move that is on its way
         self._lead_ns = 0.0  # by which a move is sent early, so that it arrives as its stroke begins
         self._begin_report()
 
@@ -100,11 +101,15 @@ class Axis:
             due = self._pop()
         if due is None:
             return None
+        self._serving = self._waiting, self._waiting_ns
+        self._waiting = self._waiting_ns = 0
         if reach is None or now_ns - due.t_ns >= _SAME_CLOCK_NS:
-            self._waiting = self._waiting_ns = 0
             return None
         wanted = self._wanted(due.setpoint_nm)
-        position = reach.nearest(Span(*self.keys.range).nearest(wanted))
+        allowed = Span(*self.keys.range)
+        position = reach.nearest(allowed.nearest(wanted))
+        if self.whereabouts.sent is not None:  # no reading may draw it out of the range
+            position = allowed.including(self.whereabouts.sent).nearest(position)
         self._limited += not math.isclose(position, wanted, abs_tol=1e-6 * self._step)
         self.whereabouts.note_move(position)
         self._checks = 0
@@ -114,12 +119,12 @@ class Axis:
         """The controller has the move by then. Each setpoint that was dropped for it has waited too."""
         self.has_moved = True
         self._moves += 1
-        self._served += self._waiting
-        late_ns = self._waiting * t_ns - self._waiting_ns
+        setpoints, due_ns = self._serving
+        self._served += setpoints
+        late_ns = setpoints * t_ns - due_ns
         self._late_ns += late_ns
         leads_ns = Span(0.0, (self._delay_strokes - 1) * self.period_ns)  # with more, it would be due before it is made
-        self._lead_ns = leads_ns.nearest(self._lead_ns + _LEAD_GAIN * late_ns / self._waiting)
-        self._waiting = self._waiting_ns = 0
+        self._lead_ns = leads_ns.nearest(self._lead_ns + _LEAD_GAIN * late_ns / setpoints)
 
     def lose(self, doubt: str | None = None) -> None:
         """At a connection, or when its controller says that its position is not to be trusted."""
